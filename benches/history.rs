@@ -16,15 +16,13 @@ use std::time::Instant;
 use varvefs::code::{Family, Shape};
 use varvefs::fs::{Caller, Creation, Fs, Ino, Opening, Options, ROOT};
 use varvefs::node::Place;
-use varvefs::store::{Blueprint, Environment, OpenOptions, Patience, Store};
+use varvefs::store::{Blueprint, Environment, OpenOptions, Store};
+
+#[path = "../tests/calls/mod.rs"]
+pub mod calls;
+use calls::Calls;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
-
-const WRITE: Opening = Opening {
-    write: true,
-    truncate: true,
-    drop_privileges: false,
-};
 
 /// The regular files below a directory.
 fn files_in(directory: &Path) -> Result<Vec<PathBuf>> {
@@ -113,6 +111,7 @@ impl Varvefs {
                                 ..Creation::default()
                             },
                         )?
+                        .0
                         .ino
                 }
             };
@@ -122,19 +121,14 @@ impl Varvefs {
 
     fn save(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         let (directory, name) = self.place(path)?;
-        let creation = Creation {
-            mode: libc::S_IFREG | 0o644,
-            opening: Some(WRITE),
-            ..Creation::default()
-        };
-        let ino = match self.child(directory, name)? {
-            Some(ino) => self.fs.open_file(ino, WRITE).map(|()| ino)?,
-            None => self.fs.create(directory, Some(name), creation)?.ino,
+        let handle = match self.child(directory, name)? {
+            Some(ino) => self.fs.open_to_write(ino, true)?,
+            None => self.fs.create_file(directory, name, &Caller::ROOT)?,
         };
         for (part, offset) in bytes.chunks(1 << 20).zip((0..).step_by(1 << 20)) {
-            self.fs.write(ino, offset, part, Patience::Full)?;
+            self.fs.write(handle, offset, part)?;
         }
-        self.fs.release(ino, true);
+        self.fs.release(handle);
         Ok(self.fs.pump()?)
     }
 
@@ -150,9 +144,9 @@ impl Varvefs {
             .child(directory, name)?
             .ok_or_else(|| format!("{} is missing", version.display()))?;
         let mut bytes = vec![0; wanted.len() + 1];
-        self.fs.open_file(ino, Opening::default())?;
-        let count = self.fs.read(ino, 0, &mut bytes, Patience::Full)?;
-        self.fs.release(ino, false);
+        let handle = self.fs.open(ino, Opening::Read)?;
+        let count = self.fs.read(ino, 0, &mut bytes)?;
+        self.fs.release(handle);
         if bytes[..count] == *wanted {
             Ok(())
         } else {

@@ -12,4 +12,5 @@ bench:
 	$(MOUNTED) peers --chart docs/performance.svg
 	$(MOUNTED) repair
 	$(MOUNTED) edit
+	$(MOUNTED) small-writes
 	$(MOUNTED) growth

@@ -10,6 +10,7 @@ mod peers;
 mod repair;
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
+mod small_writes;
 mod workloads;
 
 use std::path::PathBuf;
@@ -47,6 +48,8 @@ enum Benchmark {
     Repair,
     /// A small edit to a small file and to a large one
     Edit,
+    /// Writes of a few bytes, beside the same on the disk below
+    SmallWrites,
     /// The same work at one size and at ten times it
     Growth {
         /// By default, all
@@ -71,6 +74,7 @@ fn main() {
         }
         Benchmark::Repair => repair::run(rounds, mib),
         Benchmark::Edit => growth::edit(mib),
+        Benchmark::SmallWrites => small_writes::run(rounds),
         Benchmark::Growth { kinds } => growth::run(&all_if_empty(kinds)),
     }
 }

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use super::changes::Blob;
 use super::database::Database;
 use super::{Error, Key, Mirror, Result};
+use crate::store::Patience;
 
 /// Long scans take the database's lock for this many rows at a time.
 const SLICE: usize = 512;
@@ -31,6 +32,7 @@ pub struct Tables {
     pub(super) mirror: Arc<Mirror>,
     /// In a frozen view, the generation of the database that it is a view of.
     pub(super) frozen: Option<u64>,
+    pub(super) patience: Patience,
 }
 
 pub(super) fn key_bytes<R: Row>(key: &impl Key) -> Vec<u8> {
@@ -62,7 +64,10 @@ fn parse_both<R: Row>(key: &[u8], value: &[u8]) -> Result<(R::Key, R)> {
 
 impl Tables {
     fn query<T>(&self, query: impl Fn(&Database) -> Result<T>) -> Result<T> {
-        self.mirror.query(self.frozen, query)
+        match self.patience {
+            Patience::Brief => self.mirror.query_briefly(query),
+            Patience::Full => self.mirror.query(self.frozen, query),
+        }
     }
 
     pub fn get<R: Row>(&self, key: &R::Key) -> Result<Option<R>> {

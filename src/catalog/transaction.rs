@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -14,12 +15,14 @@ use super::database::Database;
 use super::tables::{Overlaid, key_bytes};
 use super::{Changes, Error, Payload, Result, Row, Tables, journal};
 use crate::history::Link;
-use crate::store::{Position, Store};
+use crate::store::{self, Patience, Position, Store};
 
 /// The database is locked for this many rows at a time, so that lookups get their turn.
 const SLICE: usize = 128;
 /// What a row in the overlay costs beyond its key and value.
 const ROW_OVERHEAD: usize = 160;
+/// A database that is locked for longer is being vacuumed, synced or rebuilt.
+const BRIEF: Duration = Duration::from_millis(2);
 
 /// The changes between two commits.
 pub struct Batch {
@@ -58,6 +61,15 @@ impl Mirror {
             Err(outdated())
         } else {
             query(&database)
+        }
+    }
+
+    /// Fails with "would block" rather than wait for the database, or rebuild it from the nodes.
+    pub(super) fn query_briefly<T>(&self, query: impl Fn(&Database) -> Result<T>) -> Result<T> {
+        let database = self.database.try_lock_for(BRIEF).filter(|it| it.whole);
+        match database.map(|database| query(&database)) {
+            None | Some(Err(Error::Corrupt(_))) => Err(store::Error::WouldBlock.into()),
+            Some(answer) => answer,
         }
     }
 
@@ -134,6 +146,11 @@ pub struct Catalog {
     /// Keys changed since the last batch was cut, and the memory that they take.
     pending: Vec<Blob>,
     pending_bytes: usize,
+    /// The most that those rows take in the journal: now, and as of the last [`Catalog::keep`].
+    journal_bytes: u64,
+    kept_journal_bytes: u64,
+    /// The same for the batch that is being committed.
+    committing_bytes: u64,
     undo: Vec<(Blob, Option<Overlaid>)>,
     /// Batches that the journal has and the database has not, and their memory.
     settled: Vec<(Batch, Position)>,
@@ -163,10 +180,14 @@ impl Catalog {
                 overlay: BTreeMap::new(),
                 mirror,
                 frozen: None,
+                patience: Patience::Full,
             },
             batch: 1,
             pending: Vec::new(),
             pending_bytes: 0,
+            journal_bytes: 0,
+            kept_journal_bytes: 0,
+            committing_bytes: 0,
             undo: Vec::new(),
             settled: Vec::new(),
             settled_bytes: 0,
@@ -176,6 +197,11 @@ impl Catalog {
 
     pub fn mirror(&self) -> Arc<Mirror> {
         self.tables.mirror.clone()
+    }
+
+    /// With brief patience a query fails with "would block" rather than wait.
+    pub fn set_patience(&mut self, patience: Patience) {
+        self.tables.patience = patience;
     }
 
     /// The links that hold the current checkpoint.
@@ -194,7 +220,8 @@ impl Catalog {
     }
 
     fn set(&mut self, key: Blob, value: Option<Blob>) {
-        let bytes = key.len() + value.as_ref().map_or(0, |value| value.len()) + ROW_OVERHEAD;
+        let size = |value: &Option<Blob>| key.len() + value.as_ref().map_or(0, |it| it.len());
+        let bytes = size(&value);
         let old = self.tables.overlay.insert(
             key.clone(),
             Overlaid {
@@ -202,20 +229,25 @@ impl Catalog {
                 batch: self.batch,
             },
         );
-        if old.as_ref().is_none_or(|old| old.batch != self.batch) {
+        let replaced = old.as_ref().filter(|old| old.batch == self.batch);
+        let grown = bytes.saturating_sub(replaced.map_or(0, |old| size(&old.value)));
+        self.journal_bytes += grown as u64;
+        if replaced.is_none() {
             self.pending.push(key.clone());
-            self.pending_bytes += bytes;
+            self.pending_bytes += bytes + ROW_OVERHEAD;
         }
         self.undo.push((key, old));
     }
 
     /// Ends an operation. Returns whether it changed anything.
     pub fn keep(&mut self) -> bool {
+        self.kept_journal_bytes = self.journal_bytes;
         self.undo.drain(..).count() > 0
     }
 
     /// Takes back every change since [`Catalog::keep`].
     pub fn roll_back(&mut self) {
+        self.journal_bytes = self.kept_journal_bytes;
         while let Some((key, old)) = self.undo.pop() {
             match old {
                 Some(old) => self.tables.overlay.insert(key, old),
@@ -226,6 +258,11 @@ impl Catalog {
 
     pub fn pending_bytes(&self) -> usize {
         self.pending_bytes
+    }
+
+    /// The most that the rows which the journal does not have yet will take in it.
+    pub fn unjournaled_bytes(&self) -> u64 {
+        self.journal_bytes + self.committing_bytes
     }
 
     pub fn settled_bytes(&self) -> usize {
@@ -253,6 +290,8 @@ impl Catalog {
             changes: Changes(rows.collect()),
         };
         self.batch += 1;
+        self.committing_bytes = std::mem::take(&mut self.journal_bytes);
+        self.kept_journal_bytes = 0;
         Batch {
             number: self.batch - 1,
             bytes: std::mem::take(&mut self.pending_bytes),
@@ -263,6 +302,8 @@ impl Catalog {
     /// The journal did not take the batch: its rows go into the next one.
     pub fn refused(&mut self, batch: Batch) {
         self.pending_bytes += batch.bytes;
+        self.journal_bytes += std::mem::take(&mut self.committing_bytes);
+        self.kept_journal_bytes = self.journal_bytes;
         for (key, _) in batch.payload.changes.0 {
             if let Some(found) = self.tables.overlay.get_mut(&key) {
                 found.batch = self.batch;
@@ -275,6 +316,7 @@ impl Catalog {
         if let Some(parts) = &batch.payload.checkpoint {
             self.checkpoint = parts.clone();
         }
+        self.committing_bytes = 0;
         self.settled_bytes += batch.bytes;
         self.settled.push((batch, position));
     }
@@ -301,6 +343,7 @@ impl Catalog {
             overlay: self.tables.overlay.clone(),
             mirror: self.mirror(),
             frozen: Some(generation),
+            patience: Patience::Full,
         }
     }
 }

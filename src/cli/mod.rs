@@ -83,6 +83,9 @@ pub fn main() -> ExitCode {
     if let Some(code) = mount_program::run_if_called_as_one() {
         return ExitCode::from(code);
     }
+    if std::env::args_os().skip(1).eq([crate::fuse::FLUSHER]) {
+        return crate::fuse::run_flusher().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let command = Arguments::parse().command;
     // For diff(1), 1 means that the files differ and 2 means trouble.
     let is_diff = matches!(command, Command::Diff(_));

@@ -175,10 +175,9 @@ pub fn unmount(target: &Target, places: &[&Mounted], force: bool) -> Result<()> 
     // Standing in the mount would keep it busy.
     std::env::set_current_dir("/")?;
     let reached = Client::connect(mount).map(drop);
-    let synced = reached.clone().and_then(|()| {
-        target.flush();
-        target.ask::<()>(Request::Sync)
-    });
+    let synced = reached
+        .clone()
+        .and_then(|()| target.ask::<()>(Request::Sync));
     match synced {
         Ok(()) => {}
         Err(_) if (force && reached.is_err()) || mount.is_dead() => {

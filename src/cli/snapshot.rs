@@ -59,7 +59,6 @@ impl Snapshot {
             target.ask::<()>(Request::DeleteSnapshot(name))?;
             return print_lines([format!("Deleted snapshot {text}.")]);
         }
-        target.flush();
         target.ask::<()>(Request::Snapshot(name))?;
         let root = target.root().unwrap_or_default();
         let moments = shown(root.join(".versions/.at"));

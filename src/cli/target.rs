@@ -1,14 +1,11 @@
 //! The path that a command was given, with the ways to reach its store: the daemon and `.versions`.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use super::terminal::{Progress, warn};
+use super::terminal::Progress;
 use super::units::{exact_time, local_time, now, quoted};
 use crate::daemon::client::Client;
 use crate::daemon::failure::{At, Failure, Result, shown};
@@ -67,36 +64,6 @@ impl Target {
         let client = Client::connect(&self.location.mount)?;
         let progress = Progress::start(doing);
         (client.follow(&request, &mut |done, total| progress.advance(done, total))).at(&self.typed)
-    }
-
-    /// As `try_flush`, for commands that can go on: the pages that failed are gone either way.
-    pub fn flush(&self) {
-        self.try_flush().unwrap_or_else(warn);
-    }
-
-    /// Hands the daemon what the kernel still holds for files that are open. The kernel also
-    /// reports here, once, a write that failed earlier.
-    pub fn try_flush(&self) -> Result<()> {
-        let point = &self.location.mount.point;
-        let mut options = File::options();
-        let opened = options
-            .read(true)
-            .custom_flags(libc::O_NONBLOCK)
-            .open(point);
-        match opened.and_then(|mount| Ok(nix::unistd::syncfs(mount)?)) {
-            // Even root is kept out of an ordinary user's mount, but sync(2) reaches it.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => nix::unistd::sync(),
-            // The daemon is dead, and the request that follows will say so.
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::NotConnected | io::ErrorKind::ConnectionAborted
-                ) => {}
-            outcome => outcome
-                .at(point)
-                .map_err(|why| why.about("some recent writes failed"))?,
-        }
-        Ok(())
     }
 
     /// Where the root of the store is mounted.

@@ -36,9 +36,7 @@ pub struct Sync {
 
 impl Sync {
     pub fn run(self) -> Result<()> {
-        let target = self.store.target()?;
-        let flushed = target.try_flush();
-        target.ask::<()>(Request::Sync).and(flushed)
+        self.store.target()?.ask(Request::Sync)
     }
 }
 
@@ -56,7 +54,6 @@ pub struct Compact {
 impl Compact {
     pub fn run(self) -> Result<()> {
         let target = self.store.target()?;
-        target.flush();
         let done: Compacted = target.follow("Compacting", Request::Compact)?;
         let freed = size(done.before_bytes.saturating_sub(done.after_bytes));
         let after = size(done.after_bytes);

@@ -20,6 +20,7 @@ use super::mounts::Table;
 use super::protocol::{Presence, Reply, Request, receive, send, socket_prefix};
 use super::requests::carry_out;
 use crate::fs::{Caller, Fs};
+use crate::fuse::Mappings;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
 const CONNECTIONS_OF_OPERATORS: usize = 128;
@@ -31,6 +32,7 @@ const SLOWEST_REQUEST_AT_EXIT: Duration = Duration::from_secs(60);
 pub struct Control {
     pub socket: String,
     fs: Arc<Fs>,
+    mappings: Arc<Mappings>,
     admission: Admission,
     jobs: Jobs,
     endings: Sender<Ending>,
@@ -45,6 +47,7 @@ pub struct Control {
 impl Control {
     pub fn listen(
         fs: Arc<Fs>,
+        mappings: Arc<Mappings>,
         admission: Admission,
         endings: Sender<Ending>,
     ) -> io::Result<Arc<Control>> {
@@ -56,6 +59,7 @@ impl Control {
         let control = Arc::new(Control {
             socket,
             fs,
+            mappings,
             admission,
             jobs: Jobs::default(),
             endings,
@@ -74,6 +78,11 @@ impl Control {
     pub fn drain(&self) {
         self.jobs.interrupt();
         drop(self.working.try_write_for(SLOWEST_REQUEST_AT_EXIT));
+    }
+
+    /// Whether an `unmount` command is waiting for the daemon to end.
+    pub fn has_mourners(&self) -> bool {
+        !self.mourners.lock().is_empty()
     }
 
     pub fn say_farewell(&self, last_commit: &Result<()>) {
@@ -143,7 +152,14 @@ impl Control {
                     // The work goes on when its command is interrupted or stops reading.
                     listening = listening && send(&**stream, &news).is_ok();
                 };
-                let answer = carry_out(&self.fs, &self.jobs, who, request, &mut progress)?;
+                let answer = carry_out(
+                    &self.fs,
+                    &self.mappings,
+                    &self.jobs,
+                    who,
+                    request,
+                    &mut progress,
+                )?;
                 drop(working);
                 (&**stream).write_all(&answer)?;
             }

@@ -1,10 +1,9 @@
 //! The daemon from start to end.
 //!
-//! The order of the end is what keeps data: the kernel's cache, then the mount, then commands and
-//! workers, and the last commit after all of them.
+//! The order of the end is what keeps data: the mount is taken away, shared mappings are flushed,
+//! changes are refused, commands and workers end, and the last commit comes after all of them.
 
 use std::io::{self, Read};
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
@@ -24,10 +23,13 @@ use super::opening::open;
 use super::process::{self, Side};
 use super::settings::Settings;
 use crate::fs::{Fs, Workers};
+use crate::fuse::Mappings;
 use crate::store::Environment;
 
 /// How long programs that still use a mount get, once it has been taken away from them.
 const LINGER: Duration = Duration::from_secs(2);
+/// How long changes that cannot be committed are held once the mount has ended.
+const LAST_CHANCE: Duration = Duration::from_secs(60);
 
 pub enum Ending {
     Unmounted(io::Result<()>),
@@ -38,6 +40,7 @@ pub enum Ending {
 
 struct Daemon {
     fs: Arc<Fs>,
+    mappings: Arc<Mappings>,
     workers: Workers,
     control: Arc<Control>,
     endings: Receiver<Ending>,
@@ -93,10 +96,12 @@ impl Daemon {
     fn start(settings: &Settings, environment: Environment) -> Result<Daemon> {
         let fs = open(settings, environment)?;
         let (ends, endings) = channel();
-        let control = attach(settings, &fs, ends).inspect_err(|_| _ = fs.close())?;
+        let mappings = Arc::<Mappings>::default();
+        let control = attach(settings, &fs, &mappings, ends).inspect_err(|_| _ = fs.close())?;
         Ok(Daemon {
             workers: fs.start_workers(),
             fs,
+            mappings,
             control,
             endings,
         })
@@ -105,6 +110,7 @@ impl Daemon {
     fn run(self) -> Result<()> {
         let ending = self.endings.recv();
         process::notify("STOPPING=1");
+        let is_watched = self.control.has_mourners();
         let served = match ending {
             Ok(Ending::Unmounted(served)) => served,
             Ok(Ending::Asked) => self.linger(LINGER / 10),
@@ -113,9 +119,15 @@ impl Daemon {
                 self.linger(LINGER)
             }
         };
+        let flushed = self.mappings.flush_all(&self.fs);
+        self.fs.stop_accepting();
         self.control.drain();
+        // `varvefs unmount` has refused to go on in this case, unless it was forced.
+        if !is_watched {
+            self.wait_for_nodes();
+        }
         self.workers.stop();
-        let last_commit = self.fs.close().map_err(|error| {
+        let last_commit = self.fs.close().and(flushed).map_err(|error| {
             Failure::from(error).about("the last changes could not be written to the nodes")
         });
         self.control.say_farewell(&last_commit);
@@ -125,19 +137,21 @@ impl Daemon {
         Ok(())
     }
 
+    /// Gives absent nodes a while to return, if changes that were accepted need them.
+    fn wait_for_nodes(&self) {
+        let Err(error) = self.fs.sync() else { return };
+        log::warn!("waiting up to {LAST_CHANCE:?} to write the last changes: {error}");
+        let start = Instant::now();
+        while self.fs.sync().is_err() && start.elapsed() < LAST_CHANCE {
+            thread::sleep(LINGER / 10);
+        }
+    }
+
     /// Takes the mount away wherever it shows, even from programs that are using it.
     fn withdraw(&self) {
         let table = Table::read().inspect_err(|why| log::warn!("{why}"));
         let Ok(table) = table else { return };
         let mounts: Vec<_> = table.showing(&self.control.socket).collect();
-        if let Some(mount) = mounts.first() {
-            // Another process does this: killed while waiting on its own mount, ours could never exit.
-            let mut sync = Command::new("sync");
-            let flushed = sync.arg("-f").arg(&mount.point).stdin(Stdio::null());
-            if !flushed.status().is_ok_and(|status| status.success()) {
-                log::warn!("could not flush the kernel's cache of files that are still open");
-            }
-        }
         for mount in mounts.iter().rev() {
             if let Err(why) = mount.unmount(true) {
                 log::warn!("{why}");
@@ -159,13 +173,18 @@ impl Daemon {
 }
 
 /// Mounts the filesystem, and reports every way that the mount can end to `ends`.
-fn attach(settings: &Settings, fs: &Arc<Fs>, ends: Sender<Ending>) -> Result<Arc<Control>> {
+fn attach(
+    settings: &Settings,
+    fs: &Arc<Fs>,
+    mappings: &Arc<Mappings>,
+    ends: Sender<Ending>,
+) -> Result<Arc<Control>> {
     let admission = Admission {
         owner: getuid().as_raw(),
         allow_other: settings.allows_others(),
         mountpoint: settings.mountpoint.clone(),
     };
-    let control = Control::listen(fs.clone(), admission, ends.clone())?;
+    let control = Control::listen(fs.clone(), mappings.clone(), admission, ends.clone())?;
 
     let (mut signals, signalled) = (process::catch_signals()?, ends.clone());
     thread::Builder::new()
@@ -181,14 +200,15 @@ fn attach(settings: &Settings, fs: &Arc<Fs>, ends: Sender<Ending>) -> Result<Arc
         options.push("ro".into());
     }
     let (fs, point) = (fs.clone(), &settings.mountpoint);
-    let mount = crate::fuse::mount(fs, point, &control.socket, &options).map_err(|error| {
-        let absent = error.kind() == io::ErrorKind::NotFound;
-        let failure = Failure::from(error).about(format!("cannot mount at {}", shown(point)));
-        match absent {
-            true => failure.advise("is the fuse3 package installed?"),
-            false => failure,
-        }
-    })?;
+    let mount = crate::fuse::mount(fs, mappings.clone(), point, &control.socket, &options)
+        .map_err(|error| {
+            let absent = error.kind() == io::ErrorKind::NotFound;
+            let failure = Failure::from(error).about(format!("cannot mount at {}", shown(point)));
+            match absent {
+                true => failure.advise("is the fuse3 package installed?"),
+                false => failure,
+            }
+        })?;
     let serve = move || _ = ends.send(Ending::Unmounted(mount.serve()));
     thread::Builder::new().name("fuse".into()).spawn(serve)?;
     Ok(control)

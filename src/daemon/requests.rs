@@ -10,12 +10,14 @@ use super::jobs::{Jobs, Kind};
 use super::protocol::{Answer, Reply, Report, Request, line};
 use crate::code::Shape;
 use crate::fs::{self, Caller, Fs, Keep};
+use crate::fuse::Mappings;
 
 /// How long `status` waits for a bucket.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
 
 pub fn carry_out(
     fs: &Fs,
+    mappings: &Mappings,
     jobs: &Jobs,
     who: &Caller,
     request: Request,
@@ -38,13 +40,20 @@ pub fn carry_out(
             store.probe_afresh(STATUS_PATIENCE);
             answer(Report {
                 status: store.status(),
-                usage: fs.usage().ok(),
+                usage: fs.run(|call| Ok(call.usage())).ok(),
             })
         }
-        Request::Sync => answer(fs.sync()?),
+        Request::Sync => {
+            let flushed = mappings.flush_all(fs);
+            answer(fs.sync().and(flushed)?)
+        }
         Request::Log(path, wanted) => answer(fs.select_log(who, Path::new(&path), wanted)?),
         Request::Snapshots => answer(fs.snapshots()?),
-        Request::Snapshot(name) => answer(fs.snapshot(who, &name)?),
+        Request::Snapshot(name) => {
+            let flushed = mappings.flush_all(fs).map_err(Failure::from);
+            fs.snapshot(who, &name)?;
+            answer(flushed.map_err(|why| why.about("the snapshot was made, but is not whole"))?)
+        }
         Request::DeleteSnapshot(name) => answer(fs.delete_snapshot(who, &name)?),
         Request::Policy(path) => answer(fs.policy(who, Path::new(&path))?),
         Request::SetPolicy(path, policy) => answer(fs.set_policy(who, Path::new(&path), policy)?),

@@ -105,6 +105,7 @@ impl Fs {
             state.record(ino)?;
         }
         let state = &mut **state;
+        state.drafts.unrecorded_bytes = 0;
         state.counters.stamp = state.timeline.last();
         state.timeline.record_eras(&mut state.catalog);
         let counters = state.lasting_counters();
@@ -194,6 +195,7 @@ impl Fs {
 
     /// Ends every save, makes everything durable, and lets go of the nodes and the catalog.
     pub fn close(&self) -> Result<()> {
+        self.stop_accepting();
         let committed = self.last_commit();
         let mut turn = self.mirroring.lock();
         // A long journal would make the next mount slow. Nothing is lost if this fails.

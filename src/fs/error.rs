@@ -2,7 +2,25 @@
 
 use std::io;
 
-use crate::{catalog, store};
+use crate::catalog::{self, ContentId, Ino};
+use crate::store;
+
+/// What an operation would have to wait for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// The file's dirty bytes aligned with its previous version, which is read from the nodes.
+    Drained(Ino),
+    /// The file's save, which has ended, made a version.
+    Saved(Ino),
+    /// Room on the nodes for so many bytes of data and of rows.
+    Room { data: u64, rows: u64 },
+    /// Fewer bytes in memory, and no commit that is catching up with them.
+    Memory,
+    /// Fewer rows in memory.
+    FewerRows,
+    /// To know whether two contents hold the same bytes.
+    Comparison([ContentId; 2]),
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -14,6 +32,10 @@ pub enum Error {
     Refused(i32, String),
     #[error("the store is read-only; `varvefs status` shows whether nodes are absent")]
     ReadOnly,
+    #[error("the store is being unmounted; mount it and try again")]
+    Stopping,
+    #[error("the call has to wait for {0:?}")]
+    Needs(Need),
     #[error("interrupted; what was done so far is kept")]
     Interrupted,
     #[error(transparent)]
@@ -23,6 +45,12 @@ pub enum Error {
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+impl From<Need> for Error {
+    fn from(need: Need) -> Error {
+        Error::Needs(need)
+    }
+}
 
 impl From<catalog::Error> for Error {
     fn from(error: catalog::Error) -> Error {
@@ -37,10 +65,12 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Error::Posix(errno) | Error::Refused(errno, _) => *errno,
-            Error::ReadOnly | Error::Store(store::Error::ReadOnly(_)) => libc::EROFS,
+            Error::ReadOnly | Error::Stopping | Error::Store(store::Error::ReadOnly(_)) => {
+                libc::EROFS
+            }
             Error::Interrupted => libc::EINTR,
             Error::Store(store::Error::NoSpace) => libc::ENOSPC,
-            Error::Store(store::Error::WouldBlock) => libc::EAGAIN,
+            Error::Needs(_) | Error::Store(store::Error::WouldBlock) => libc::EAGAIN,
             Error::Store(_) | Error::Catalog(_) => libc::EIO,
         }
     }
@@ -55,7 +85,10 @@ impl Error {
 
     /// Whether the call needs more patience than it was given.
     pub fn would_block(&self) -> bool {
-        matches!(self, Error::Store(store::Error::WouldBlock))
+        matches!(
+            self,
+            Error::Needs(_) | Error::Store(store::Error::WouldBlock)
+        )
     }
 
     /// A row refers to one that is not there.

@@ -8,6 +8,9 @@ mod access;
 mod bytes;
 mod commit;
 mod error;
+mod foreground;
+mod gauges;
+mod needs;
 mod past;
 mod state;
 mod tidy;
@@ -19,27 +22,29 @@ mod workers;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 pub use crate::catalog::{Ino, Policy, Time};
 pub use access::Caller;
-pub use bytes::{Allocation, MAX_FILE_SIZE, Opening, Seek};
-pub use error::{Error, Result};
+pub use bytes::{Allocation, Handle, MAX_FILE_SIZE, Opening, Seek};
+pub use error::{Error, Need, Result};
+pub use foreground::{Foreground, Notice, Operation};
 pub use past::{
     Change, ChangeKind, Keep, Log, Pruned, Selection, SnapshotInfo, VersionInfo, is_history,
 };
 pub use tidy::Compacted;
 pub(crate) use tree::leads_into_history;
-pub use tree::{Attributes, Creation, MAX_NAME, Renaming, SetAttributes};
+pub use tree::{Attributes, Creation, MAX_NAME, Renaming, SetAttributes, SetTime};
 pub use upkeep::{Damage, Scrubbed};
 pub use workers::Workers;
 
 use crate::catalog::{Catalog, Mirror};
 use crate::history::Reader;
 use crate::store::Store;
+use gauges::Gauges;
 use state::State;
 use workers::Bells;
 
@@ -75,7 +80,8 @@ pub struct Usage {
 pub struct Fs {
     store: Arc<Store>,
     options: Options,
-    reader: Reader,
+    reader: Arc<Reader>,
+    foreground: Arc<Foreground>,
     mirror: Arc<Mirror>,
     /// One compaction at a time.
     compacting: Mutex<()>,
@@ -84,12 +90,10 @@ pub struct Fs {
     committing: Mutex<()>,
     /// Held from taking staged bytes until their link is in the catalog.
     packing: Mutex<()>,
-    state: Mutex<State>,
+    state: Arc<Mutex<State>>,
     /// Rung when bytes have been drained or packed, or writers may go on.
     resumed: Condvar,
-    bells: Bells,
-    /// Counts reads and writes, so that background work can tell when to step aside.
-    activity: AtomicU64,
+    bells: Arc<Bells>,
     stopping: AtomicBool,
 }
 
@@ -103,8 +107,13 @@ impl Fs {
         if !store.is_writable() {
             state.progress.excuse();
         }
+        let (state, bells) = (Arc::new(Mutex::new(state)), Arc::<Bells>::default());
+        let reader = Arc::new(Reader::new(store.clone()));
+        let gauges = Gauges::new(store.clone(), reader.clone());
+        let foreground = Foreground::new(state.clone(), gauges, bells.clone(), options.clone());
         Ok(Arc::new(Fs {
-            reader: Reader::new(store.clone()),
+            reader,
+            foreground: Arc::new(foreground),
             store,
             options,
             mirror,
@@ -112,10 +121,9 @@ impl Fs {
             mirroring: Mutex::new(0),
             committing: Mutex::new(()),
             packing: Mutex::new(()),
-            state: Mutex::new(state),
+            state,
             resumed: Condvar::new(),
-            bells: Bells::default(),
-            activity: AtomicU64::new(0),
+            bells,
             stopping: AtomicBool::new(false),
         }))
     }
@@ -124,20 +132,13 @@ impl Fs {
         &self.store
     }
 
-    pub fn usage(&self) -> Result<Usage> {
-        let capacity = self.store.capacity();
-        let state = self.state.lock();
-        let counters = state.counters;
-        let linked = counters.linked_bytes.max(counters.current_bytes).max(1);
-        let current_bytes = (u128::from(capacity.used) * u128::from(counters.current_bytes)
-            / u128::from(linked)) as u64;
-        Ok(Usage {
-            current_bytes,
-            history_bytes: capacity.used - current_bytes,
-            free_bytes: capacity.free.saturating_sub(state.unpacked_bytes()),
-            total_bytes: capacity.total,
-            files: counters.inodes,
-        })
+    pub fn foreground(&self) -> &Arc<Foreground> {
+        &self.foreground
+    }
+
+    /// From now on operations change nothing, so that the next commit holds all that was accepted.
+    pub fn stop_accepting(&self) {
+        self.state.lock().is_stopping = true;
     }
 
     /// The lock, for an operation that changes something.
@@ -150,8 +151,7 @@ impl Fs {
             return Ok(state);
         }
         drop(state);
-        self.sync()?;
-        self.apply_settled(&self.mirroring.lock())?;
+        self.shed_rows()?;
         Ok(self.state.lock())
     }
 
@@ -163,33 +163,11 @@ impl Fs {
     ) -> Result<T> {
         let was_clean = state.progress.oldest.is_none();
         let result = state.atomically(change);
-        self.call_for_commit(state, was_clean);
+        self.foreground.call_for_commit(state, was_clean);
         result
-    }
-
-    /// Wakes the committer only if it has no time set, or should not wait for it.
-    fn call_for_commit(&self, state: &State, was_clean: bool) {
-        if (was_clean && state.progress.oldest.is_some())
-            || state.catalog.pending_bytes() > commit::BATCH_BYTES
-        {
-            self.bells.commit.ring();
-        }
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         self.apply(&mut *self.begin()?, change)
-    }
-
-    /// Refuses what would eat into the reserve that deleting and compacting need.
-    fn require_room(&self, state: &State, bytes: u64) -> Result<()> {
-        if self.store.capacity().free <= state.unpacked_bytes().saturating_add(bytes) {
-            self.bells.tidy.ring();
-            return Err(crate::store::Error::NoSpace.into());
-        }
-        Ok(())
-    }
-
-    fn note_activity(&self) {
-        self.activity.fetch_add(1, Ordering::Relaxed);
     }
 }

@@ -1,15 +1,15 @@
 //! What the lock guards, and the rule that a change to it is whole or not at all.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::bytes::{Drafts, Layouts, Open, Staged};
+use super::bytes::{Drafts, Handles, Layouts, Staged};
 use super::past::Archive;
 use super::tidy::Chores;
 use super::timeline::Timeline;
 use super::{Error, Result};
-use crate::catalog::{Catalog, Counters, Ino, Inode, Policy, Snapshot, Stamp, Time};
+use crate::catalog::{Catalog, ContentId, Counters, Ino, Inode, Policy, Snapshot, Stamp, Time};
 use crate::node::Clock;
 
 /// Rows held in memory, in bytes, at which an operation first waits for the nodes and the database.
@@ -41,7 +41,7 @@ pub(super) struct State {
     /// The stamps of the snapshots, sorted.
     pub snapshots: Vec<Stamp>,
     pub has_policies: bool,
-    pub opens: HashMap<Ino, Open>,
+    pub handles: Handles,
     /// Inodes without a name that are still in use. They have no row, so a crash leaves nothing to clean up.
     pub orphans: BTreeMap<Ino, Inode>,
     pub drafts: Drafts,
@@ -50,6 +50,12 @@ pub(super) struct State {
     pub archive: Archive,
     /// While this is not zero no bytes are accepted, so that a commit can catch up with the writers.
     pub pauses: u32,
+    /// Set for good before the last commit.
+    pub is_stopping: bool,
+    /// What shared mappings have written since the store was last found to have room.
+    pub overdraft: u64,
+    /// Two contents and whether they hold the same bytes, for the operation that needed to know.
+    pub comparison: Option<([ContentId; 2], bool)>,
     pub chores: Chores,
     /// Counts the times compaction has looked for dead slots. A layout from before may name some.
     pub markings: u64,
@@ -73,13 +79,16 @@ impl State {
             counters,
             progress: Progress::default(),
             snapshots,
-            opens: HashMap::new(),
+            handles: Handles::default(),
             orphans: BTreeMap::new(),
             drafts: Drafts::default(),
             staged: Staged::default(),
             layouts: Layouts::default(),
             archive: Archive::default(),
             pauses: 0,
+            is_stopping: false,
+            overdraft: 0,
+            comparison: None,
             chores: Chores::default(),
             markings: 0,
             torn: false,
@@ -141,6 +150,11 @@ impl State {
     /// Bytes that were accepted and have not reached the store.
     pub fn unpacked_bytes(&self) -> u64 {
         self.drafts.dirty_bytes + self.staged.bytes()
+    }
+
+    /// The most that accepted changes will add to the journal.
+    pub fn unjournaled_bytes(&self) -> u64 {
+        self.catalog.unjournaled_bytes() + self.drafts.owed_rows()
     }
 
     pub fn holds_too_many_rows(&self) -> bool {

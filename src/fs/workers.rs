@@ -68,7 +68,7 @@ impl Workers {
             probe,
             repair,
             tidy,
-        } = &self.fs.bells;
+        } = &*self.fs.bells;
         [pack, commit, mirror, probe, repair, tidy]
             .into_iter()
             .for_each(Bell::ring);
@@ -247,7 +247,7 @@ pub(super) struct Pace {
 impl Pace {
     pub fn new(fs: &Fs) -> Pace {
         Pace {
-            activity: fs.activity.load(Relaxed),
+            activity: fs.foreground.activity(),
             since: Instant::now(),
         }
     }
@@ -257,7 +257,7 @@ impl Pace {
         if worked < Duration::from_millis(5) || !fs.store.environment().threads {
             return;
         }
-        if fs.activity.load(Relaxed) != self.activity {
+        if fs.foreground.activity() != self.activity {
             fs.rest((worked * 2).min(RETRY_AFTER));
         }
         *self = Pace::new(fs);

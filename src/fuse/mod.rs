@@ -1,28 +1,35 @@
 //! Translates between the kernel's FUSE requests and [`Fs`].
 //!
-//! One thread reads the requests in order, so whatever follows a `close` finds that file released.
-//! It answers on the spot, and hands over to a pool whatever may have to wait for a node.
+//! One thread reads the requests in order. It answers those that it can without waiting, and hands
+//! the others to other threads. Every `write` is a request: the kernel caches only what is stored
+//! through shared mappings.
 
 mod attach;
-mod holes;
+mod cache;
+mod dispatch;
+mod flusher;
+mod mappings;
+mod pending;
 mod pool;
 mod privileges;
 mod requests;
 mod server;
 mod spin;
 mod translate;
-mod writes;
 
-use std::collections::HashSet;
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
-use parking_lot::Mutex;
+use fuser::{Config, Session, SessionACL};
 
-use crate::fs::{Error, Fs, Ino, Result};
-use server::Server;
+use crate::fs::Fs;
+use cache::KernelCache;
+use dispatch::Dispatcher;
+pub use flusher::{FLUSHER, run_flusher};
+pub use mappings::Mappings;
+use server::{Durable, Server};
+use spin::Spinner;
 
 /// A mount whose requests wait until it is served.
 pub struct Mount(Session<Server>);
@@ -30,6 +37,7 @@ pub struct Mount(Session<Server>);
 /// Mounts `fs`, under the name `source` in the table of mounts. `options` are those of mount(8).
 pub fn mount(
     fs: Arc<Fs>,
+    mappings: Arc<Mappings>,
     mountpoint: &Path,
     source: &str,
     options: &[String],
@@ -37,11 +45,23 @@ pub fn mount(
     keep_freed_buffers();
     let device = attach::attach(mountpoint, source, options)?;
     let cache = Arc::new(KernelCache::default());
-    let server = Server::new(fs, cache.clone(), device.try_clone()?);
+    let (pending, refusals) = mappings.connect(device.try_clone()?);
+    let has = |name| options.iter().any(|option| option == name);
+    let server = Server {
+        dispatcher: Dispatcher::new(fs, mappings, Spinner::new(device.try_clone()?)),
+        cache: cache.clone(),
+        pending,
+        refusals,
+        durable: match (has("sync"), has("dirsync")) {
+            (true, _) => Durable::Everything,
+            (false, true) => Durable::Names,
+            (false, false) => Durable::Nothing,
+        },
+    };
     // The kernel already keeps other users out. fuser's own check would also refuse the
-    // kernel itself, which writes times back as root.
+    // kernel itself, which writes mapped pages back as root.
     let session = Session::from_fd(server, device, SessionACL::All, Config::default())?;
-    cache.notifier.get_or_init(|| session.notifier());
+    cache.connect(session.notifier());
     attach::widen_read_ahead(mountpoint);
     Ok(Mount(session))
 }
@@ -50,37 +70,6 @@ impl Mount {
     /// Answers requests until the filesystem is unmounted.
     pub fn serve(self) -> io::Result<()> {
         self.0.run()
-    }
-}
-
-/// What the kernel remembers of inodes.
-#[derive(Default)]
-struct KernelCache {
-    notifier: OnceLock<Notifier>,
-    /// Directories whose cached listing has the wrong `..`.
-    moved: Mutex<HashSet<Ino>>,
-}
-
-impl KernelCache {
-    fn forget_attributes(&self, ino: Ino) -> Result<()> {
-        self.invalidate(ino, -1, 0)
-    }
-
-    /// Has the kernel send and drop its pages of a range, by default to the end of the file.
-    /// It waits for those writes, so the thread that reads requests must never call it.
-    fn write_back(&self, ino: Ino, start: u64, end: Option<u64>) -> Result<()> {
-        self.invalidate(ino, start as i64, end.map_or(0, |end| end - start) as i64)
-    }
-
-    fn invalidate(&self, ino: Ino, offset: i64, length: i64) -> Result<()> {
-        let notifier = self
-            .notifier
-            .get()
-            .expect("it is set before any request is read");
-        let outcome = notifier.inval_inode(INodeNo(ino.0), offset, length);
-        outcome.map_err(|error| {
-            Error::Refused(libc::EIO, format!("the kernel kept its cache: {error}"))
-        })
     }
 }
 

@@ -1,7 +1,6 @@
 //! Each FUSE request as a call of the filesystem.
 //!
-//! Locks and permissions are left to the kernel. So are the size and times of a file that is being
-//! written, which it sends after the bytes.
+//! Locks and permissions are left to the kernel.
 
 use std::ffi::OsStr;
 use std::io;
@@ -17,22 +16,26 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::holes;
-use super::server::Server;
+use super::cache::lifetime;
+use super::server::{Server, unmapped};
 use super::translate::*;
-use crate::fs::{Creation, Ino, MAX_NAME, Seek, SetAttributes, leads_into_history};
+use crate::fs::{
+    Creation, Ino, MAX_NAME, Notice, Operation, Seek, SetAttributes, is_history, leads_into_history,
+};
 
-/// Without the first the times of written files would be lost, and without the second ACLs ignored.
-const NEEDED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE.union(InitFlags::FUSE_POSIX_ACL);
+/// Without it ACLs would be ignored.
+const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL;
+/// Two are left out on purpose. With the writeback cache, `write` would succeed for bytes that are then
+/// refused. With atomic O_TRUNC, the kernel would not keep a file's appenders out while it is emptied.
 const WANTED: InitFlags = NEEDED
     .union(InitFlags::FUSE_ASYNC_DIO)
-    .union(InitFlags::FUSE_ATOMIC_O_TRUNC)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_PARALLEL_DIROPS);
-const MAX_WRITE: u32 = 1 << 20;
+/// Requests that no program waits for. Further ones stay in the kernel, RELEASE among them.
+const MAX_BACKGROUND: u16 = 1024;
 
 fn creation(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> Creation<'static> {
     Creation {
@@ -45,23 +48,6 @@ fn creation(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> Creation<'stati
 }
 
 impl Server {
-    fn make(&self, parent: INodeNo, name: &OsStr, creation: Creation, reply: ReplyEntry) {
-        self.now(|fs| send_entry(reply, fs.create(Ino(parent.0), Some(name), creation)));
-    }
-
-    fn make_open(
-        &self,
-        parent: INodeNo,
-        name: Option<&OsStr>,
-        mut creation: Creation,
-        flags: i32,
-        reply: ReplyCreate,
-    ) {
-        let opening = opening(flags, false);
-        creation.opening = Some(opening);
-        self.now(|fs| send_created(reply, opening, fs.create(Ino(parent.0), name, creation)));
-    }
-
     fn change_xattr(
         &self,
         request: &Request,
@@ -71,21 +57,20 @@ impl Server {
         flags: i32,
         reply: ReplyEmpty,
     ) {
-        let who = with_groups(caller(request), request.pid());
+        let who = Requester::of(request).with_groups();
         let (name, value) = (name.to_owned(), value.map(<[u8]>::to_vec));
-        self.later_if(self.fs.is_slow_to_settle(ino), move |fs| {
-            send_empty(
-                reply,
-                fs.set_xattr(&who, ino, &name, value.as_deref(), flags),
-            );
-        });
+        let set = move |it: &mut Operation| it.set_xattr(&who, ino, &name, value.as_deref(), flags);
+        self.change_file(reply, unmapped, set, send_empty);
+    }
+
+    fn commit(&self, reply: ReplyEmpty) {
+        (self.dispatcher).on_worker(|fs| send_empty(reply, fs.sync()));
     }
 }
 
 impl Filesystem for Server {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // A RELEASE that the kernel held back as one too many would be overtaken by later requests.
-        let agreed = config.set_max_background(u16::MAX).is_ok()
+        let agreed = config.set_max_background(MAX_BACKGROUND).is_ok()
             && config.set_max_write(MAX_WRITE).is_ok()
             && config
                 .add_capabilities(NEEDED | WANTED & config.capabilities())
@@ -96,32 +81,24 @@ impl Filesystem for Server {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (parent, name) = (Ino(parent.0), name.to_owned());
-        self.as_caller(
-            request,
-            leads_into_history(parent, &name),
-            move |fs, who| {
-                send_lookup(reply, parent, fs.lookup(who, parent, &name));
-            },
+        let (parent, name, names) = (Ino(parent.0), name.to_owned(), self.name_lifetime());
+        let who = Requester::of(request).as_reader(leads_into_history(parent, &name));
+        self.dispatcher.answer(
+            reply,
+            move |it, _| it.lookup(&who, parent, &name),
+            move |reply, found| send_lookup(reply, parent, names, found),
         );
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.fs.evict(Ino(ino.0), lookups);
-        self.writes.take_refusal(Ino(ino.0));
-        self.cache.moved.lock().remove(&Ino(ino.0));
-        self.spinner.resume();
+        let ino = Ino(ino.0);
+        (self.dispatcher.foreground()).notify(Notice::Evicted(ino, lookups));
+        self.cache.note_eviction(ino);
+        self.dispatcher.spinner().resume();
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, asker: Option<FileHandle>, reply: ReplyAttr) {
-        let ino = Ino(ino.0);
-        // `fstat` names no handle.
-        if asker == Some(handle(true))
-            && let Err(error) = self.writes.admit(&self.fs, ino)
-        {
-            return reply.error(errno(error));
-        }
-        self.now(|fs| send_attributes(reply, fs.attributes(ino)));
+        self.answer_attributes(Ino(ino.0), asker.is_none(), reply);
     }
 
     fn setattr(
@@ -134,8 +111,8 @@ impl Filesystem for Server {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        number: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -143,36 +120,28 @@ impl Filesystem for Server {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let ino = Ino(ino.0);
-        let mut set = SetAttributes {
+        let set = SetAttributes {
             mode,
             uid,
             gid,
             size,
-            atime: atime.map(time_or_now),
-            mtime: mtime.map(time_or_now),
-            ctime: ctime.map(time),
+            handle: number.map(|number| handle(ino, number)),
+            atime: atime.map(set_time),
+            mtime: mtime.map(set_time),
             drop_privileges,
-            keep_file_times: true,
         };
-        set.mode = match self.new_mode(request, ino, &set) {
-            Ok(mode) => mode,
-            Err(error) => return reply.error(errno(error)),
-        };
-        let is_slow = match size {
-            Some(_) => self.fs.is_slow_to_drain(ino),
-            None => self.fs.is_slow_to_settle(ino),
-        };
-        self.later_if(is_slow, move |fs| {
-            send_attributes(reply, fs.set_attributes(ino, set))
-        });
+        self.answer_set_attributes(Requester::of(request), Ino(ino.0), set, reply);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.now(|fs| match fs.read_link(Ino(ino.0)) {
-            Ok(target) => reply.data(&target),
-            Err(error) => reply.error(errno(error)),
-        });
+        self.dispatcher.answer(
+            reply,
+            move |it, _| it.read_link(Ino(ino.0)),
+            |reply, target| match target {
+                Ok(target) => reply.data(&target),
+                Err(error) => reply.error(errno(error)),
+            },
+        );
     }
 
     fn mknod(
@@ -187,7 +156,12 @@ impl Filesystem for Server {
         reply: ReplyEntry,
     ) {
         let creation = creation(mode, umask, owner);
-        self.make(parent, name, Creation { device, ..creation }, reply);
+        self.answer_make(
+            (Ino(parent.0), name),
+            Creation { device, ..creation },
+            &[],
+            reply,
+        );
     }
 
     fn mkdir(
@@ -201,7 +175,7 @@ impl Filesystem for Server {
         reply: ReplyEntry,
     ) {
         let creation = creation(libc::S_IFDIR | mode, umask, owner);
-        self.make(parent, name, creation, reply);
+        self.answer_make((Ino(parent.0), name), creation, &[], reply);
     }
 
     fn symlink(
@@ -215,7 +189,7 @@ impl Filesystem for Server {
     ) {
         let target = target.as_os_str().as_bytes();
         let creation = creation(libc::S_IFLNK, 0, owner);
-        self.make(parent, name, Creation { target, ..creation }, reply);
+        self.answer_make((Ino(parent.0), name), creation, target, reply);
     }
 
     fn create(
@@ -231,7 +205,7 @@ impl Filesystem for Server {
         reply: ReplyCreate,
     ) {
         let creation = creation(mode, umask, owner);
-        self.make_open(parent, Some(name), creation, flags, reply);
+        self.answer_create((Ino(parent.0), Some(name)), creation, flags, reply);
     }
 
     fn tmpfile(
@@ -245,25 +219,32 @@ impl Filesystem for Server {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(parent, None, creation(mode, umask, owner), flags, reply);
+        self.answer_create(
+            (Ino(parent.0), None),
+            creation(mode, umask, owner),
+            flags,
+            reply,
+        );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (ino, name) = (Ino(ino.0), name.to_owned());
-        self.later_if(self.fs.is_slow_to_settle(ino), move |fs| {
-            send_entry(reply, fs.link(ino, Ino(parent.0), &name));
-        });
+        let (parent, name, names) = (Ino(parent.0), name.to_owned(), self.name_lifetime());
+        let link = move |it: &mut Operation| it.link(Ino(ino.0), parent, &name);
+        let send = move |reply, linked| send_entry(reply, names, linked);
+        self.change_names(parent, reply, unmapped, link, send);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (parent, name) = (Ino(parent.0), name.to_owned());
-        self.later_if(self.fs.is_slow_to_unname(parent, &name), move |fs| {
-            send_empty(reply, fs.remove(parent, &name, false));
-        });
+        let (parent, name, doomed) = (Ino(parent.0), name.to_owned(), name.to_owned());
+        let mapped = move |it: &mut Operation| it.mappable_at(parent, &doomed);
+        let remove = move |it: &mut Operation| it.remove(parent, &name, false);
+        self.change_names(parent, reply, mapped, remove, send_empty);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.now(|fs| send_empty(reply, fs.remove(Ino(parent.0), name, true)));
+        let (parent, name) = (Ino(parent.0), name.to_owned());
+        let remove = move |it: &mut Operation| it.remove(parent, &name, true);
+        self.change_names(parent, reply, unmapped, remove, send_empty);
     }
 
     fn rename(
@@ -277,58 +258,42 @@ impl Filesystem for Server {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (from, to) = ((Ino(parent.0), name), (Ino(new_parent.0), new_name));
-        match renaming(flags) {
-            Some(how) => self.answer_rename(from, to, how, reply),
-            None => reply.error(Errno::EINVAL),
+        let Some(how) = renaming(flags) else {
+            return reply.error(Errno::EINVAL);
+        };
+        let (from, to) = (Ino(parent.0), Ino(new_parent.0));
+        let [name, new_name, doomed] = [name, new_name, new_name].map(OsStr::to_owned);
+        if from != to {
+            self.cache.note_move();
         }
+        let mapped = move |it: &mut Operation| it.mappable_at(to, &doomed);
+        let rename = move |it: &mut Operation| it.rename((from, &name), (to, &new_name), how);
+        self.change_names(to, reply, mapped, rename, send_empty);
     }
 
-    fn open(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        flags: OpenFlags,
-        drop_privileges: bool,
-        reply: ReplyOpen,
-    ) {
-        let (ino, opening) = (Ino(ino.0), opening(flags.0, drop_privileges));
-        if drop_privileges && let Err(error) = self.drop_privileges(request, ino) {
-            return reply.error(errno(error));
-        }
-        let is_slow = match opening.truncate {
-            true => self.fs.is_slow_to_drain(ino),
-            false => opening.write && self.fs.is_slow_to_settle(ino),
-        };
-        let caching = match self.writes.take_refusal(ino) {
-            true => FopenFlags::empty(),
-            false => caching(ino, FopenFlags::FOPEN_KEEP_CACHE),
-        };
-        self.later_if(is_slow, move |fs| match fs.open_file(ino, opening) {
-            Ok(()) => reply.opened(handle(opening.write), caching),
-            Err(error) => reply.error(errno(error)),
-        });
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.answer_open(Ino(ino.0), opening(flags.0), reply);
     }
 
     fn read(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        number: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.answer_read(Ino(ino.0), offset, size as usize, reply);
+        self.answer_read(handle(ino, number), offset, size as usize, reply);
     }
 
     fn write(
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        number: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -336,44 +301,45 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let is_unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        if is_unprivileged && let Err(error) = self.drop_privileges(request, Ino(ino.0)) {
-            return reply.error(errno(error));
-        }
-        self.answer_write(Ino(ino.0), offset, bytes, reply);
+        let writer = (Requester::of(request), handle(ino, number));
+        self.answer_write(writer, (offset, bytes), flags, reply);
     }
 
-    /// A save ends at RELEASE. After this answer the kernel stops asking, but `close` still sends
-    /// the dirty pages and reports what became of them.
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn flush(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        number: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        self.answer_flush(handle(ino, number), reply);
     }
 
     fn release(
         &self,
         _: &Request,
         ino: INodeNo,
-        released: FileHandle,
+        number: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.now(|fs| {
-            fs.release(Ino(ino.0), released == handle(true));
-            reply.ok();
-        });
+        (self.dispatcher.foreground()).notify(Notice::Released(handle(ino, number)));
+        reply.ok();
+        self.dispatcher.spinner().after_reply();
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.later(move |fs| send_empty(reply, fs.fsync(Ino(ino.0))));
+        (self.dispatcher).on_worker(move |fs| send_empty(reply, fs.fsync(Ino(ino.0))));
     }
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        number: FileHandle,
         offset: u64,
         length: u64,
         mode: i32,
@@ -382,9 +348,9 @@ impl Filesystem for Server {
         let Some(how) = allocation(mode) else {
             return reply.error(Errno::EOPNOTSUPP);
         };
-        self.later_if(self.fs.is_slow_to_drain(Ino(ino.0)), move |fs| {
-            send_empty(reply, fs.allocate(Ino(ino.0), offset, length, how));
-        });
+        let (who, handle) = (Requester::of(request), handle(ino, number));
+        let allocate = move |it: &mut Operation| it.allocate(handle, offset, length, how);
+        self.change_bytes((who, handle.ino), reply, allocate, send_empty);
     }
 
     fn lseek(
@@ -401,55 +367,35 @@ impl Filesystem for Server {
             (Ok(offset), libc::SEEK_HOLE) => (offset, Seek::Hole),
             _ => return reply.error(Errno::ENXIO),
         };
-        let ino = Ino(ino.0);
-        let cache = self.fs.has_writer(ino).then(|| self.cache.clone());
-        self.later_if(
-            cache.is_some() || self.fs.is_slow_to_drain(ino),
-            move |fs| {
-                let found = match cache {
-                    Some(cache) => holes::seek(fs, &cache, ino, offset, what),
-                    None => fs.seek(ino, offset, what),
-                };
-                match found {
-                    Ok(found) => reply.offset(found as i64),
-                    Err(error) => reply.error(errno(error)),
-                }
-            },
-        );
+        self.answer_seek(Ino(ino.0), offset, what, reply);
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         source_offset: u64,
         target: INodeNo,
-        _: FileHandle,
+        number: FileHandle,
         target_offset: u64,
         length: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let (from, to) = (
-            (Ino(source.0), source_offset),
-            (Ino(target.0), target_offset),
-        );
+        let (who, target) = (Requester::of(request), handle(target, number));
+        let (from, to) = ((Ino(source.0), source_offset), (target, target_offset));
         // The reply counts in 32 bits.
-        let length = length.min(1 << 31);
-        let is_slow = self.fs.is_slow_to_drain(from.0) || self.fs.is_slow_to_drain(to.0);
-        self.later_if(is_slow, move |fs| {
-            send_count(reply, fs.copy_range(from, to, length))
-        });
+        let copy = move |it: &mut Operation| it.copy_range(from, to, length.min(1 << 31));
+        self.change_bytes((who, target.ino), reply, copy, send_count);
     }
 
+    /// The handle says only whether it uses the kernel's cache.
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let live = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
-        let caching = match self.cache.moved.lock().remove(&Ino(ino.0)) {
-            true => FopenFlags::FOPEN_CACHE_DIR,
-            false => caching(Ino(ino.0), live),
-        };
-        self.now(|_| reply.opened(handle(false), caching));
+        let flags = self.cache.open_directory(Ino(ino.0));
+        let is_cached = flags.contains(FopenFlags::FOPEN_CACHE_DIR);
+        reply.opened(FileHandle(is_cached.into()), flags);
+        self.dispatcher.spinner().after_reply();
     }
 
     fn readdir(
@@ -460,16 +406,18 @@ impl Filesystem for Server {
         after: u64,
         reply: ReplyDirectory,
     ) {
-        self.answer_listing(
-            request,
-            (Ino(ino.0), after),
-            reply,
-            |reply, position, name, attr| reply.add(attr.ino, position, attr.kind, name),
-            |reply, outcome| match outcome {
-                Ok(()) => reply.ok(),
-                Err(error) => reply.error(errno(error)),
-            },
-        );
+        let (ino, who) = (Ino(ino.0), Requester::of(request));
+        let who = who.as_reader(is_history(ino));
+        let list = move |it: &mut Operation, reply: &mut ReplyDirectory| {
+            it.list(&who, ino, after, &mut |position, name, found| {
+                let attr = file_attr(found);
+                !reply.add(attr.ino, position, attr.kind, name)
+            })
+        };
+        (self.dispatcher).answer(reply, list, |reply, outcome| match outcome {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        });
     }
 
     fn readdirplus(
@@ -480,62 +428,86 @@ impl Filesystem for Server {
         after: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.answer_listing(
-            request,
-            (Ino(ino.0), after),
+        let (ino, who) = (Ino(ino.0), Requester::of(request));
+        let (who, names) = (who.as_reader(is_history(ino)), self.name_lifetime());
+        let list = move |it: &mut Operation, reply: &mut ReplyDirectoryPlus| {
+            it.list(&who, ino, after, &mut |position, name, found| {
+                let (attr, lifetime) = (file_attr(found), lifetime(found).min(names));
+                !reply.add(attr.ino, position, name, &lifetime, &attr, GENERATION)
+            })
+        };
+        (self.dispatcher).answer(reply, list, |reply, outcome| match outcome {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        });
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        is_cached: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        if is_cached.0 != 0 {
+            self.cache.close_directory(Ino(ino.0));
+        }
+        reply.ok();
+        self.dispatcher.spinner().after_reply();
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.dispatcher.answer(
             reply,
-            |reply, position, name, attr| {
-                let lifetime = lifetime(Ino(attr.ino.0));
-                reply.add(attr.ino, position, name, &lifetime, &attr, GENERATION)
-            },
-            |reply, outcome| match outcome {
-                Ok(()) => reply.ok(),
+            |it, _| Ok(it.usage()),
+            |reply, usage| match usage {
+                Ok(usage) => {
+                    let [total, free] =
+                        [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(BLOCK));
+                    // Inodes are limited only by space, and a small one takes less than this.
+                    let free_files = usage.free_bytes / 512;
+                    let files = usage.files + free_files;
+                    reply.statfs(
+                        total,
+                        free,
+                        free,
+                        files,
+                        free_files,
+                        BLOCK,
+                        MAX_NAME as u32,
+                        BLOCK,
+                    );
+                }
                 Err(error) => reply.error(errno(error)),
             },
         );
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.now(|_| reply.ok());
-    }
-
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.later(|fs| send_empty(reply, fs.sync()));
-    }
-
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.later(|fs| send_empty(reply, fs.sync()));
-    }
-
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.now(|fs| match fs.usage() {
-            Ok(usage) => {
-                let [total, free] =
-                    [usage.total_bytes, usage.free_bytes].map(|bytes| bytes / u64::from(BLOCK));
-                // Inodes are limited only by space, and a small one takes less than this.
-                let free_files = usage.free_bytes / 512;
-                let files = usage.files + free_files;
-                reply.statfs(
-                    total,
-                    free,
-                    free,
-                    files,
-                    free_files,
-                    BLOCK,
-                    MAX_NAME as u32,
-                    BLOCK,
-                );
-            }
-            Err(error) => reply.error(errno(error)),
-        });
-    }
-
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.now(|fs| send_xattr(reply, room, fs.xattr(Ino(ino.0), name)));
+        let name = name.to_owned();
+        self.dispatcher.answer(
+            reply,
+            move |it, _| it.xattr(Ino(ino.0), &name),
+            move |reply, value| send_xattr(reply, room, value),
+        );
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.now(|fs| send_xattr(reply, room, fs.xattr_names(&caller(request), Ino(ino.0))));
+        let who = Requester::of(request).without_groups();
+        self.dispatcher.answer(
+            reply,
+            move |it, _| it.xattr_names(&who, Ino(ino.0)),
+            move |reply, names| send_xattr(reply, room, names),
+        );
     }
 
     fn setxattr(
@@ -580,7 +552,8 @@ impl Filesystem for Server {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        self.now(|_| reply.error(Errno::ENOTTY));
+        reply.error(Errno::ENOTTY);
+        self.dispatcher.spinner().after_reply();
     }
 
     fn poll(

@@ -1,153 +1,326 @@
-//! Decides which thread answers a request, and answers those that take more than one call.
+//! Answers the requests that take more than one call, or that concern the kernel's caches.
 //!
-//! The thread that reads requests never waits for a node while the pool can do that for it.
+//! It runs on the thread that reads requests, and reaches the filesystem only through the dispatcher.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
-use fuser::{FileAttr, ReplyData, ReplyEmpty, Request};
+use fuser::{
+    FileHandle, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyWrite, WriteFlags,
+};
 
-use super::KernelCache;
-use super::pool::Pool;
-use super::spin::Spinner;
-use super::translate::{caller, errno, file_attr, send_empty, with_groups};
-use super::writes::Writes;
-use crate::fs::{Caller, Error, Fs, Ino, Renaming, Result, is_history, leads_into_history};
-use crate::store::Patience;
+use super::cache::{FOREVER, KernelCache};
+use super::dispatch::Dispatcher;
+use super::mappings::Refusals;
+use super::pending::Pending;
+use super::privileges::{drop_privileges, new_mode};
+use super::translate::*;
+use crate::fs::{
+    Attributes, Creation, Handle, Ino, Notice, Opening, Operation, Result, Seek, SetAttributes,
+};
+use crate::history::STREAMING;
 
 /// A brief attempt at so much would too often meet a missing page, and be read all over again.
 const LONG_READ: usize = 256 << 10;
+/// A change whose commit fails is reported as failed, and yet was made. The kernel finds out after this long.
+const UNCERTAIN: Duration = Duration::from_secs(1);
 
 thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
 
+/// Which changes are committed before they are answered. The kernel sees to that only for writes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Durable {
+    Nothing,
+    /// The option `dirsync`.
+    Names,
+    /// The option `sync`.
+    Everything,
+}
+
 pub struct Server {
-    pub fs: Arc<Fs>,
+    pub dispatcher: Dispatcher,
     pub cache: Arc<KernelCache>,
-    pub spinner: Spinner,
-    pub writes: Arc<Writes>,
-    pool: Arc<Pool>,
+    pub pending: Arc<Pending>,
+    pub refusals: Arc<Refusals>,
+    pub durable: Durable,
+}
+
+/// For a change that no shared mapping has a bearing on.
+pub fn unmapped(_: &mut Operation) -> Result<Option<Ino>> {
+    Ok(None)
+}
+
+/// Reads into this thread's buffer. It gives the reply back if the read would have to wait.
+fn send_read(
+    reply: ReplyData,
+    size: usize,
+    read: impl FnOnce(&mut [u8]) -> Result<usize>,
+) -> Option<ReplyData> {
+    BUFFER.with_borrow_mut(|buffer| {
+        buffer.resize(buffer.len().max(size), 0);
+        match read(&mut buffer[..size]) {
+            Ok(count) => reply.data(&buffer[..count]),
+            Err(error) if error.would_block() => return Some(reply),
+            Err(error) => reply.error(errno(error)),
+        }
+        None
+    })
 }
 
 impl Server {
-    pub fn new(fs: Arc<Fs>, cache: Arc<KernelCache>, device: OwnedFd) -> Server {
-        Server {
-            fs,
-            cache,
-            spinner: Spinner::new(device),
-            writes: Arc::default(),
-            pool: Arc::default(),
+    /// For how long the kernel may remember what a name leads to.
+    pub fn name_lifetime(&self) -> Duration {
+        match self.durable {
+            Durable::Nothing => FOREVER,
+            _ => UNCERTAIN,
         }
     }
 
-    pub fn now(&self, answer: impl FnOnce(&Fs)) {
-        answer(&self.fs);
-        self.spinner.after_reply();
-    }
-
-    pub fn later(&self, answer: impl FnOnce(&Fs) + Send + 'static) {
-        let fs = self.fs.clone();
-        self.pool.run(move || answer(&fs));
-    }
-
-    pub fn later_if(&self, may_wait: bool, answer: impl FnOnce(&Fs) + Send + 'static) {
-        if may_wait {
-            self.later(answer)
-        } else {
-            self.now(answer)
-        }
-    }
-
-    /// History first ends the saves that are due, and has to know all the caller's groups.
-    pub fn as_caller(
+    pub fn change_names<R: Send + 'static, T>(
         &self,
-        request: &Request,
-        in_history: bool,
-        answer: impl FnOnce(&Fs, &Caller) + Send + 'static,
+        directory: Ino,
+        reply: R,
+        mapped: impl FnMut(&mut Operation) -> Result<Option<Ino>> + Send + 'static,
+        call: impl FnMut(&mut Operation) -> Result<T> + Send + 'static,
+        send: impl FnOnce(R, Result<T>) + Send + 'static,
     ) {
-        let (who, thread) = (caller(request), request.pid());
-        if in_history {
-            let answer = move |fs: &Fs| answer(fs, &with_groups(who, thread));
-            self.later_if(self.fs.has_slow_saves(), answer);
-        } else {
-            self.now(|fs| answer(fs, &who));
-        }
+        self.cache.note_new_names(directory);
+        let is_durable = self.durable != Durable::Nothing;
+        (self.dispatcher).change(reply, is_durable, mapped, call, send);
     }
 
-    pub fn answer_read(&self, ino: Ino, offset: u64, size: usize, reply: ReplyData) {
-        let attempt = move |fs: &Fs, patience, reply: ReplyData| {
-            BUFFER.with_borrow_mut(|buffer| {
-                if buffer.len() < size {
-                    buffer.resize(size, 0);
-                }
-                match fs.read(ino, offset, &mut buffer[..size], patience) {
-                    Ok(count) => reply.data(&buffer[..count]),
-                    Err(error) if error.would_block() && patience == Patience::Brief => {
-                        return Some(reply);
-                    }
-                    Err(error) => reply.error(errno(error)),
-                }
-                None
-            })
-        };
-        let unanswered = match size < LONG_READ {
-            true => attempt(&self.fs, Patience::Brief, reply),
-            false => Some(reply),
-        };
-        match unanswered {
-            Some(reply) => self.later(move |fs| drop(attempt(fs, Patience::Full, reply))),
-            None => self.spinner.after_reply(),
-        }
-    }
-
-    pub fn answer_rename(
+    pub fn change_file<R: Send + 'static, T>(
         &self,
-        from: (Ino, &OsStr),
-        to: (Ino, &OsStr),
-        how: Renaming,
-        reply: ReplyEmpty,
+        reply: R,
+        mapped: impl FnMut(&mut Operation) -> Result<Option<Ino>> + Send + 'static,
+        call: impl FnMut(&mut Operation) -> Result<T> + Send + 'static,
+        send: impl FnOnce(R, Result<T>) + Send + 'static,
     ) {
-        if from.0 != to.0 {
-            [from, to].into_iter().for_each(|path| self.note_move(path));
-        }
-        let is_slow = |(directory, name)| self.fs.is_slow_to_unname(directory, name);
-        if !is_slow(from) && !is_slow(to) {
-            let outcome = self.fs.rename(from, to, how, Patience::Brief);
-            if !outcome.as_ref().is_err_and(Error::would_block) {
-                return self.now(|_| send_empty(reply, outcome));
+        let is_durable = self.durable == Durable::Everything;
+        (self.dispatcher).change(reply, is_durable, mapped, call, send);
+    }
+
+    /// For changes of bytes other than writes, of which the kernel does not say whether they cost privileges.
+    pub fn change_bytes<R: Send + 'static, T>(
+        &self,
+        (who, ino): (Requester, Ino),
+        reply: R,
+        mut call: impl FnMut(&mut Operation) -> Result<T> + Send + 'static,
+        send: impl FnOnce(R, Result<T>) + Send + 'static,
+    ) {
+        let cache = self.cache.clone();
+        let call = move |it: &mut Operation| {
+            if who.uid != 0 {
+                drop_privileges(it, &cache, who, ino)?;
             }
+            call(it)
+        };
+        self.change_file(reply, unmapped, call, send);
+    }
+
+    pub fn answer_make(
+        &self,
+        (parent, name): (Ino, &OsStr),
+        creation: Creation<'static>,
+        target: &[u8],
+        reply: ReplyEntry,
+    ) {
+        let (name, target, names) = (name.to_owned(), target.to_vec(), self.name_lifetime());
+        let make = move |it: &mut Operation| {
+            let target = &target;
+            Ok(it
+                .create(parent, Some(&name), Creation { target, ..creation })?
+                .0)
+        };
+        let send = move |reply, made| send_entry(reply, names, made);
+        self.change_names(parent, reply, unmapped, make, send);
+    }
+
+    pub fn answer_create(
+        &self,
+        (parent, name): (Ino, Option<&OsStr>),
+        creation: Creation<'static>,
+        flags: i32,
+        reply: ReplyCreate,
+    ) {
+        let (name, opening) = (name.map(OsStr::to_owned), Some(opening(flags)));
+        let (cache, names) = (self.cache.clone(), self.name_lifetime());
+        let create = move |it: &mut Operation| {
+            it.create(
+                parent,
+                name.as_deref(),
+                Creation {
+                    opening,
+                    ..creation
+                },
+            )
+        };
+        let send = move |reply: ReplyCreate, made: Result<(Attributes, Option<Handle>)>| match made
+        {
+            Ok((made, handle)) => {
+                let handle = handle.expect("it was to be opened");
+                let (number, flags) = (FileHandle(handle.number), cache.open_file(handle));
+                reply.created(&names, &file_attr(&made), GENERATION, number, flags);
+            }
+            Err(error) => reply.error(errno(error)),
+        };
+        self.cache.note_new_names(parent);
+        if self.durable == Durable::Nothing {
+            return (self.dispatcher).answer(reply, move |it, _| create(it), send);
         }
-        let (from, to) = ((from.0, from.1.to_owned()), (to.0, to.1.to_owned()));
-        self.later(move |fs| {
-            let outcome = fs.rename((from.0, &from.1), (to.0, &to.1), how, Patience::Full);
-            send_empty(reply, outcome);
+        self.dispatcher.on_worker(move |fs| {
+            let made = fs.run(create).and_then(|made| {
+                // The kernel never releases a handle that it was not given.
+                let release = |handle| fs.foreground().notify(Notice::Released(handle));
+                fs.sync()
+                    .inspect_err(|_| made.1.into_iter().for_each(release))?;
+                Ok(made)
+            });
+            send(reply, made);
         });
     }
 
-    fn note_move(&self, (directory, name): (Ino, &OsStr)) {
-        if !leads_into_history(directory, name)
-            && let Ok(Some(found)) = self.fs.lookup(&Caller::ROOT, directory, name)
-            && found.mode & libc::S_IFMT == libc::S_IFDIR
-        {
-            self.cache.moved.lock().insert(found.ino);
-        }
+    pub fn answer_open(&self, ino: Ino, opening: Opening, reply: ReplyOpen) {
+        // The file may be about to be truncated, and then the kernel can pass no page on.
+        let mapped = move |it: &mut Operation| {
+            Ok((opening == Opening::Write && it.is_mappable(ino)).then_some(ino))
+        };
+        let cache = self.cache.clone();
+        let send = move |reply: ReplyOpen, opened: Result<Handle>| match opened {
+            Ok(handle) => {
+                if handle.is_mappable() {
+                    cache.forget_attributes(ino);
+                }
+                reply.opened(FileHandle(handle.number), cache.open_file(handle));
+            }
+            Err(error) => reply.error(errno(error)),
+        };
+        (self.dispatcher).change(reply, false, mapped, move |it| it.open(ino, opening), send);
     }
 
-    /// Lists a directory into a reply, whose `add` says when it is full.
-    pub fn answer_listing<R: Send + 'static>(
+    /// Only `stat` shows the count of blocks, and it names no handle.
+    pub fn answer_attributes(&self, ino: Ino, is_stat: bool, reply: ReplyAttr) {
+        let is_unsure = move |found: &Attributes| is_stat && found.has_mappable_holes;
+        let find = move |it: &mut Operation| it.attributes(ino);
+        if let Ok(found) = self.dispatcher.foreground().attempt(find)
+            && !is_unsure(&found)
+        {
+            send_attributes(reply, Ok(found));
+            return self.dispatcher.spinner().after_reply();
+        }
+        let mapped = move |it: &mut Operation| Ok(is_unsure(&find(it)?).then_some(ino));
+        self.dispatcher.near_mappings(mapped, move |fs, mapped| {
+            let flushed = mapped.map_or(Ok(()), |(mappings, _)| mappings.flush_holes(fs, ino));
+            send_attributes(reply, flushed.and_then(|()| fs.run(find)));
+        });
+    }
+
+    pub fn answer_set_attributes(
         &self,
-        request: &Request,
-        (directory, after): (Ino, u64),
-        mut reply: R,
-        add: fn(&mut R, u64, &OsStr, FileAttr) -> bool,
-        send: fn(R, Result<()>),
+        who: Requester,
+        ino: Ino,
+        set: SetAttributes,
+        reply: ReplyAttr,
     ) {
-        self.as_caller(request, is_history(directory), move |fs, who| {
-            let outcome = fs.list(who, directory, after, &mut |position, name, attributes| {
-                !add(&mut reply, position, name, file_attr(attributes))
-            });
-            send(reply, outcome);
+        // Pages that arrived afterwards would undo the time.
+        let sets_time = set.mtime.is_some() && set.size.is_none();
+        let mapped =
+            move |it: &mut Operation| Ok((sets_time && it.is_mappable(ino)).then_some(ino));
+        let change = move |it: &mut Operation| {
+            let mode = new_mode(it, who, ino, &set)?;
+            it.set_attributes(ino, SetAttributes { mode, ..set })
+        };
+        self.change_file(reply, mapped, change, send_attributes);
+    }
+
+    pub fn answer_read(&self, handle: Handle, offset: u64, size: usize, reply: ReplyData) {
+        let (ino, foreground) = (handle.ino, self.dispatcher.foreground());
+        let unanswered = match size < LONG_READ {
+            true => send_read(reply, size, |out| foreground.read(ino, offset, out)),
+            false => Some(reply),
+        };
+        let Some(reply) = unanswered else {
+            return self.dispatcher.spinner().after_reply();
+        };
+        let pending = handle.writes().then(|| self.pending.add(ino));
+        self.dispatcher.on_worker(move |fs| {
+            send_read(reply, size, |out| fs.read(ino, offset, out));
+            drop(pending);
+        });
+    }
+
+    pub fn answer_write(
+        &self,
+        (who, handle): (Requester, Handle),
+        (offset, bytes): (u64, &[u8]),
+        flags: WriteFlags,
+        reply: ReplyWrite,
+    ) {
+        let (ino, is_mapped) = (handle.ino, flags.contains(WriteFlags::FUSE_WRITE_CACHE));
+        let write = move |it: &mut Operation, cache: &KernelCache, bytes: &[u8]| {
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                drop_privileges(it, cache, who, ino)?;
+            }
+            match is_mapped {
+                true => it.write_mapped(ino, offset, bytes)?,
+                false => it.write(handle, offset, bytes)?,
+            }
+            Ok(bytes.len() as u64)
+        };
+        let send = move |cache: &KernelCache, refusals: &Refusals, reply, outcome: Result<u64>| {
+            if is_mapped && let Err(error) = &outcome {
+                cache.note_refusal(ino);
+                refusals.note(error);
+            }
+            send_count(reply, outcome);
+        };
+        let outcome = (self.dispatcher.foreground()).attempt(|it| write(it, &self.cache, bytes));
+        if !outcome.as_ref().is_err_and(|error| error.would_block()) {
+            send(&self.cache, &self.refusals, reply, outcome);
+            // A stream's next request is a while in coming, and the CPU is needed to pack this one.
+            if bytes.len() < STREAMING {
+                self.dispatcher.spinner().after_reply();
+            }
+            return;
+        }
+        let (bytes, cache, refusals) = (bytes.to_vec(), self.cache.clone(), self.refusals.clone());
+        let pending = is_mapped.then(|| self.pending.add(ino));
+        self.dispatcher.on_worker(move |fs| {
+            let outcome = fs.run(|it| write(it, &cache, &bytes));
+            send(&cache, &refusals, reply, outcome);
+            drop(pending);
+        });
+    }
+
+    /// Waits for what would hold the RELEASE back, so that a save has ended when `close` returns.
+    pub fn answer_flush(&self, handle: Handle, reply: ReplyEmpty) {
+        self.dispatcher.foreground().notify(Notice::Flushed(handle));
+        if !handle.writes() || !self.pending.has_any(handle.ino) {
+            reply.ok();
+            return self.dispatcher.spinner().after_reply();
+        }
+        let pending = self.pending.clone();
+        self.dispatcher.on_kernel_waiter(move || {
+            pending.wait(handle.ino);
+            reply.ok();
+        });
+    }
+
+    pub fn answer_seek(&self, ino: Ino, offset: u64, what: Seek, reply: ReplyLseek) {
+        let seek = move |it: &mut Operation| it.seek(ino, offset, what);
+        let mapped = move |it: &mut Operation| Ok(it.is_mappable(ino).then_some(ino));
+        if let Ok(None) = self.dispatcher.foreground().attempt(mapped) {
+            return (self.dispatcher).answer(reply, move |it, _| seek(it), send_offset);
+        }
+        self.dispatcher.near_mappings(mapped, move |fs, mapped| {
+            let found = match mapped {
+                Some((mappings, _)) => mappings.seek(fs, ino, offset, what),
+                None => fs.run(seek),
+            };
+            send_offset(reply, found);
         });
     }
 }

@@ -3,37 +3,21 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr, Request, TimeOrNow,
+    Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, RenameFlags, ReplyAttr, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyWrite, ReplyXattr, Request, TimeOrNow,
 };
 use parking_lot::Mutex;
 
+use super::cache::lifetime;
 use crate::fs::{
-    Allocation, Attributes, Caller, Error, Ino, Opening, Renaming, Result, Time, is_history,
+    Allocation, Attributes, Caller, Error, Handle, Ino, Opening, Renaming, Result, SetTime, Time,
+    is_history,
 };
 
+pub const MAX_WRITE: u32 = 1 << 20;
 pub const BLOCK: u32 = 4096;
 /// Inode numbers are never used again.
 pub const GENERATION: Generation = Generation(0);
-const FOREVER: Duration = Duration::from_secs(365 * 86_400);
-
-/// The live tree changes only through the kernel, which may therefore remember it. History
-/// changes behind its back, and depends on who is asking.
-pub fn lifetime(ino: Ino) -> Duration {
-    if is_history(ino) {
-        Duration::ZERO
-    } else {
-        FOREVER
-    }
-}
-
-pub fn caching(ino: Ino, live: FopenFlags) -> FopenFlags {
-    if is_history(ino) {
-        FopenFlags::empty()
-    } else {
-        live
-    }
-}
 
 /// A program sees only a number, so the cause of an I/O error goes to the log, once.
 pub fn errno(error: Error) -> Errno {
@@ -47,25 +31,51 @@ pub fn errno(error: Error) -> Errno {
     Errno::from_i32(error.errno())
 }
 
-/// Who is asking, without the supplementary groups.
-pub fn caller(request: &Request) -> Caller {
-    Caller {
-        uid: request.uid().unwrap_or(u32::MAX),
-        gid: request.gid().unwrap_or(u32::MAX),
-        groups: Vec::new(),
-    }
+/// Who a request comes from.
+#[derive(Clone, Copy)]
+pub struct Requester {
+    pub uid: u32,
+    gid: u32,
+    thread: u32,
 }
 
-/// Requests carry no supplementary groups, but the thread that is waiting for the reply does.
-pub fn with_groups(mut who: Caller, thread: u32) -> Caller {
-    if who.uid != 0 {
-        let status = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let line = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-        let groups = line.unwrap_or_default().split_whitespace();
-        who.groups = groups.filter_map(|group| group.parse().ok()).collect();
+impl Requester {
+    pub fn of(request: &Request) -> Requester {
+        Requester {
+            uid: request.uid().unwrap_or(u32::MAX),
+            gid: request.gid().unwrap_or(u32::MAX),
+            thread: request.pid(),
+        }
     }
-    who
+
+    pub fn without_groups(self) -> Caller {
+        Caller {
+            uid: self.uid,
+            gid: self.gid,
+            groups: Vec::new(),
+        }
+    }
+
+    /// Requests carry no supplementary groups, but the thread that is waiting for the reply does.
+    pub fn with_groups(self) -> Caller {
+        let mut who = self.without_groups();
+        if who.uid != 0 {
+            let status = std::fs::read(format!("/proc/{}/status", self.thread)).unwrap_or_default();
+            let status = String::from_utf8_lossy(&status);
+            let line = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+            let groups = line.unwrap_or_default().split_whitespace();
+            who.groups = groups.filter_map(|group| group.parse().ok()).collect();
+        }
+        who
+    }
+
+    /// Only history is checked by the daemon, and so needs the groups.
+    pub fn as_reader(self, in_history: bool) -> Caller {
+        match in_history {
+            true => self.with_groups(),
+            false => self.without_groups(),
+        }
+    }
 }
 
 fn system_time(time: Time) -> SystemTime {
@@ -78,7 +88,7 @@ fn system_time(time: Time) -> SystemTime {
     (whole.and_then(|whole| whole.checked_add(nanos))).unwrap_or(UNIX_EPOCH)
 }
 
-pub fn time(time: SystemTime) -> Time {
+fn time(time: SystemTime) -> Time {
     const SECOND: i128 = 1_000_000_000;
     let nanos = match time.duration_since(UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,
@@ -90,10 +100,10 @@ pub fn time(time: SystemTime) -> Time {
     }
 }
 
-pub fn time_or_now(given: TimeOrNow) -> Time {
+pub fn set_time(given: TimeOrNow) -> SetTime {
     match given {
-        TimeOrNow::SpecificTime(given) => time(given),
-        TimeOrNow::Now => time(SystemTime::now()),
+        TimeOrNow::SpecificTime(given) => SetTime::To(time(given)),
+        TimeOrNow::Now => SetTime::Now,
     }
 }
 
@@ -125,17 +135,17 @@ pub fn file_attr(attributes: &Attributes) -> FileAttr {
     }
 }
 
-pub fn opening(flags: i32, drop_privileges: bool) -> Opening {
-    Opening {
-        write: flags & libc::O_ACCMODE != libc::O_RDONLY,
-        truncate: flags & libc::O_TRUNC != 0,
-        drop_privileges,
+pub fn opening(flags: i32) -> Opening {
+    match flags & libc::O_ACCMODE {
+        libc::O_RDONLY => Opening::Read,
+        libc::O_RDWR => Opening::ReadWrite,
+        _ => Opening::Write,
     }
 }
 
-/// All that a handle has to remember is whether it writes.
-pub fn handle(writes: bool) -> FileHandle {
-    FileHandle(writes.into())
+pub fn handle(ino: INodeNo, FileHandle(number): FileHandle) -> Handle {
+    let ino = Ino(ino.0);
+    Handle { ino, number }
 }
 
 pub fn renaming(flags: RenameFlags) -> Option<Renaming> {
@@ -173,32 +183,41 @@ pub fn send_count(reply: ReplyWrite, outcome: Result<u64>) {
 
 pub fn send_attributes(reply: ReplyAttr, outcome: Result<Attributes>) {
     match outcome {
-        Ok(found) => reply.attr(&lifetime(found.ino), &file_attr(&found)),
+        Ok(found) => reply.attr(&lifetime(&found), &file_attr(&found)),
         Err(error) => reply.error(errno(error)),
     }
 }
 
-pub fn send_entry(reply: ReplyEntry, outcome: Result<Attributes>) {
+pub fn send_offset(reply: ReplyLseek, outcome: Result<Option<u64>>) {
     match outcome {
-        Ok(found) => reply.entry(&lifetime(found.ino), &file_attr(&found), GENERATION),
+        Ok(Some(found)) => reply.offset(found as i64),
+        Ok(None) => reply.error(Errno::ENXIO),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// The kernel may remember the name for no longer than `longest`.
+pub fn send_entry(reply: ReplyEntry, longest: Duration, outcome: Result<Attributes>) {
+    match outcome {
+        Ok(found) => reply.entry(
+            &lifetime(&found).min(longest),
+            &file_attr(&found),
+            GENERATION,
+        ),
         Err(error) => reply.error(errno(error)),
     }
 }
 
 /// Inode number 0 lets the kernel remember that a name is absent.
-pub fn send_lookup(reply: ReplyEntry, directory: Ino, outcome: Result<Option<Attributes>>) {
-    match outcome.transpose() {
-        Some(outcome) => send_entry(reply, outcome),
-        None if is_history(directory) => reply.error(Errno::ENOENT),
-        None => reply.entry(&FOREVER, &file_attr(&Attributes::default()), GENERATION),
-    }
-}
-
-pub fn send_created(reply: ReplyCreate, opening: Opening, outcome: Result<Attributes>) {
-    let (handle, caching) = (handle(opening.write), FopenFlags::FOPEN_KEEP_CACHE);
+pub fn send_lookup(
+    reply: ReplyEntry,
+    directory: Ino,
+    longest: Duration,
+    outcome: Result<Option<Attributes>>,
+) {
     match outcome {
-        Ok(made) => reply.created(&FOREVER, &file_attr(&made), GENERATION, handle, caching),
-        Err(error) => reply.error(errno(error)),
+        Ok(None) if is_history(directory) => reply.error(Errno::ENOENT),
+        outcome => send_entry(reply, longest, outcome.map(Option::unwrap_or_default)),
     }
 }
 

@@ -51,7 +51,7 @@ fn a_write_that_failed_on_a_full_store_does_not_stop_unmount() {
 }
 
 #[test]
-fn sigterm_keeps_what_the_kernel_still_held_for_an_open_file() {
+fn sigterm_keeps_what_was_written_to_an_open_file() {
     let rig = Rig::mounted(2, 1);
     let mut open = File::create(rig.path("log")).unwrap();
     open.write_all(b"unsynced").unwrap();

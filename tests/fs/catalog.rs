@@ -47,7 +47,7 @@ fn a_catalog_that_is_lost_damaged_or_out_of_date_gives_the_same_history() {
 fn what_a_crash_caught_in_the_middle_of_a_save_is_a_version() {
     let mut rig = Rig::new();
     rig.save("f", "whole");
-    let ino = rig.begin_save("f", "synced").unwrap();
+    let ino = rig.begin_save("f", "synced").unwrap().ino;
     rig.fs.fsync(ino).unwrap();
     rig.world.cut_power();
     rig.world.restart();
@@ -61,7 +61,7 @@ fn a_refused_change_leaves_no_trace() {
     let mut rig = Rig::new();
     rig.mkdir("d");
     rig.save("d/f", "one");
-    let before = rig.fs.usage().unwrap().files;
+    let before = rig.fs.run(|call| Ok(call.usage())).unwrap().files;
     assert!(rig.remove("d").is_err());
     assert!(
         rig.rename("d", "d/inside", varvefs::fs::Renaming::Replace)
@@ -75,7 +75,10 @@ fn a_refused_change_leaves_no_trace() {
     let log = rig.fs.log(&rig.who, "".as_ref()).unwrap();
     assert!(matches!(log, varvefs::fs::Log::Directory(changes) if changes.len() == 1));
     assert_eq!(
-        (rig.cat("d/f"), rig.fs.usage().unwrap().files),
+        (
+            rig.cat("d/f"),
+            rig.fs.run(|call| Ok(call.usage())).unwrap().files
+        ),
         ("one".into(), before)
     );
 }

@@ -1,5 +1,7 @@
 //! Names and history, through the filesystem's own API on simulated nodes.
 
+#[path = "../calls/mod.rs"]
+pub mod calls;
 mod catalog;
 mod model;
 mod moments;

@@ -2,6 +2,7 @@
 
 use varvefs::node::Clock;
 
+use crate::calls::Calls;
 use crate::rig::{DAY, Rig, errno};
 
 #[test]
@@ -52,10 +53,10 @@ fn an_age_names_a_moment_and_what_is_no_time_names_none() {
 fn a_moment_in_the_middle_of_a_save_has_the_save_before() {
     let rig = Rig::new();
     rig.save("f", "whole");
-    let ino = rig.begin_save("f", "half").unwrap();
+    let handle = rig.begin_save("f", "half").unwrap();
     rig.fs.sync().unwrap();
     let then = rig.moment();
-    rig.close(ino);
+    rig.close(handle);
     assert_eq!(rig.cat(&format!("{then}/f")), "whole");
 }
 
@@ -63,7 +64,7 @@ fn a_moment_in_the_middle_of_a_save_has_the_save_before() {
 fn a_save_counts_from_its_close_however_late_the_work_is_done() {
     let rig = Rig::new();
     rig.save("f", "one");
-    rig.fs.release(rig.begin_save("f", "two").unwrap(), true);
+    rig.fs.release(rig.begin_save("f", "two").unwrap());
     let then = rig.moment();
     assert_eq!(rig.cat(&format!("{then}/f")), "two");
 }
@@ -92,9 +93,9 @@ fn a_snapshot_keeps_what_it_shows_until_it_is_deleted() {
     let mut rig = Rig::new();
     rig.save_each("f", &["one", "two"]);
     rig.save("temporary", "passing");
-    let ino = rig.begin_save("open", "so far").unwrap();
+    let handle = rig.begin_save("open", "so far").unwrap();
     rig.snapshot("s");
-    rig.close(ino);
+    rig.close(handle);
     rig.mv("temporary", "f");
     rig.save("f", "last");
     rig.rm("open");

@@ -2,6 +2,7 @@
 
 use varvefs::fs::{Caller, Keep, Log, Policy};
 
+use crate::calls::Calls;
 use crate::rig::{Rig, errno, user};
 
 #[test]

@@ -2,8 +2,8 @@
 
 use varvefs::fs::{Keep, Opening, Policy};
 use varvefs::node::Connector;
-use varvefs::store::Patience;
 
+use crate::calls::Calls;
 use crate::rig::{DAY, Rig, errno};
 
 #[test]
@@ -143,16 +143,13 @@ fn a_version_that_is_open_can_be_read_after_it_is_pruned() {
     let rig = Rig::new();
     rig.save_each("f", &["old bytes", "new"]);
     let ino = rig.stat(".versions/f/1").unwrap().ino;
-    rig.fs.open_file(ino, Opening::default()).unwrap();
+    rig.fs.open(ino, Opening::Read).unwrap();
     rig.keep_last("f", 1);
     rig.compact();
     let mut bytes = [0; 9];
-    rig.fs.read(ino, 0, &mut bytes, Patience::Full).unwrap();
+    rig.fs.read(ino, 0, &mut bytes).unwrap();
     assert_eq!(&bytes, b"old bytes");
-    assert_eq!(
-        errno(rig.fs.open_file(ino, Opening::default())),
-        libc::ESTALE
-    );
+    assert_eq!(errno(rig.fs.open(ino, Opening::Read)), libc::ESTALE);
 }
 
 /// Whether any node holds a piece of these bytes as they are.

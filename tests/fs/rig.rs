@@ -7,19 +7,16 @@ use std::time::Duration;
 
 use varvefs::code::{Family, Shape};
 use varvefs::fs::{
-    Attributes, Caller, Creation, Error, Fs, Ino, Keep, Opening, Options, Policy, ROOT, Renaming,
-    Result, SetAttributes,
+    Attributes, Caller, Creation, Error, Fs, Handle, Ino, Keep, Opening, Options, Policy, ROOT,
+    Renaming, Result, SetAttributes,
 };
 use varvefs::node::sim::World;
 use varvefs::node::{Clock, Place};
-use varvefs::store::{Blueprint, Environment, OpenOptions, Patience, Store, Tuning};
+use varvefs::store::{Blueprint, Environment, OpenOptions, Store, Tuning};
+
+use crate::calls::Calls;
 
 pub const DAY: u64 = 86_400;
-const WRITING: Opening = Opening {
-    write: true,
-    truncate: false,
-    drop_privileges: false,
-};
 
 pub struct Rig {
     pub world: World,
@@ -153,6 +150,7 @@ impl Rig {
                     ..creation
                 },
             )?
+            .0
             .ino)
     }
 
@@ -180,33 +178,24 @@ impl Rig {
     }
 
     /// Opens the file emptied or new, and writes to it. [`Rig::close`] ends the save.
-    pub fn begin_save(&self, path: &str, bytes: impl AsRef<[u8]>) -> Result<Ino> {
-        let ino = match self.stat(path) {
-            Ok(found) => self
-                .fs
-                .open_file(
-                    found.ino,
-                    Opening {
-                        truncate: true,
-                        ..WRITING
-                    },
-                )
-                .map(|()| found.ino)?,
-            Err(_) => self.make(
-                path,
-                Creation {
-                    mode: libc::S_IFREG | 0o644,
-                    opening: Some(WRITING),
-                    ..Creation::default()
-                },
-            )?,
+    pub fn begin_save(&self, path: &str, bytes: impl AsRef<[u8]>) -> Result<Handle> {
+        let handle = match self.stat(path) {
+            Ok(found) => self.fs.open_to_write(found.ino, true)?,
+            Err(_) => {
+                let (directory, name) = self.place(path)?;
+                self.fs.create_file(directory, name, &self.who)?
+            }
         };
-        self.fs.write(ino, 0, bytes.as_ref(), Patience::Full)?;
-        Ok(ino)
+        self.fs.write(handle, 0, bytes.as_ref())?;
+        Ok(handle)
     }
 
-    pub fn close(&self, ino: Ino) {
-        self.fs.release(ino, true);
+    pub fn open(&self, path: &str, opening: Opening) -> Handle {
+        self.fs.open(self.stat(path).unwrap().ino, opening).unwrap()
+    }
+
+    pub fn close(&self, handle: Handle) {
+        self.fs.release(handle);
         self.fs.pump().unwrap();
     }
 
@@ -219,10 +208,9 @@ impl Rig {
     }
 
     pub fn write_at(&self, path: &str, offset: u64, bytes: &[u8]) {
-        let ino = self.stat(path).unwrap().ino;
-        self.fs.open_file(ino, WRITING).unwrap();
-        self.fs.write(ino, offset, bytes, Patience::Full).unwrap();
-        self.close(ino);
+        let handle = self.open(path, Opening::Write);
+        self.fs.write(handle, offset, bytes).unwrap();
+        self.close(handle);
     }
 
     pub fn chmod(&self, path: &str, mode: u32) {
@@ -236,8 +224,7 @@ impl Rig {
     }
 
     pub fn rename(&self, from: &str, to: &str, how: Renaming) -> Result<()> {
-        self.fs
-            .rename(self.place(from)?, self.place(to)?, how, Patience::Full)
+        self.fs.rename(self.place(from)?, self.place(to)?, how)
     }
 
     pub fn mv(&self, from: &str, to: &str) {
@@ -276,10 +263,10 @@ impl Rig {
         if self.who.uid != 0 && mode & if uid == self.who.uid { 0o400 } else { 0o004 } == 0 {
             return Err(Error::Posix(libc::EACCES));
         }
-        self.fs.open_file(ino, Opening::default())?;
+        let handle = self.fs.open(ino, Opening::Read)?;
         let mut bytes = vec![0; size as usize + 1];
-        let count = self.fs.read(ino, 0, &mut bytes, Patience::Full);
-        self.fs.release(ino, false);
+        let count = self.fs.read(ino, 0, &mut bytes);
+        self.fs.release(handle);
         bytes.truncate(count?);
         Ok(bytes)
     }

@@ -1,7 +1,8 @@
 //! One save is one version, and history follows the path.
 
-use varvefs::fs::{ChangeKind, Log, Renaming, SetAttributes, Time};
+use varvefs::fs::{ChangeKind, Log, Renaming, SetAttributes, SetTime, Time};
 
+use crate::calls::Calls;
 use crate::rig::{Rig, errno};
 
 #[test]
@@ -16,7 +17,7 @@ fn each_save_is_one_version_and_the_same_bytes_are_none() {
     rig.save("next", "one");
     rig.mv("next", "f");
     let still_open = rig.begin_save("another", "one").unwrap();
-    rig.fs.fsync(still_open).unwrap();
+    rig.fs.fsync(still_open.ino).unwrap();
     rig.mv("another", "f");
     rig.close(still_open);
     rig.remount();
@@ -164,16 +165,14 @@ fn a_save_through_one_hard_link_is_a_version_of_each() {
 #[test]
 fn a_file_that_stays_open_gets_a_version_at_fsync_at_most_once_a_minute() {
     let rig = Rig::new();
-    let ino = rig.begin_save("log", "0").unwrap();
+    let handle = rig.begin_save("log", "0").unwrap();
     for second in 1..=130 {
         rig.wait(1);
-        rig.fs
-            .write(ino, second, b".", varvefs::store::Patience::Full)
-            .unwrap();
-        rig.fs.fsync(ino).unwrap();
+        rig.fs.write(handle, second, b".").unwrap();
+        rig.fs.fsync(handle.ino).unwrap();
     }
     assert_eq!(rig.numbers("log"), [1, 2]);
-    rig.close(ino);
+    rig.close(handle);
     assert_eq!(rig.versions("log")[2].len(), 131);
 }
 
@@ -266,7 +265,7 @@ fn a_version_takes_the_time_that_a_copy_sets_after_closing_but_not_a_later_touch
     rig.save("f", "one");
     for seconds in [1000, 2000] {
         let change = SetAttributes {
-            mtime: Some(Time { seconds, nanos: 0 }),
+            mtime: Some(SetTime::To(Time { seconds, nanos: 0 })),
             ..SetAttributes::default()
         };
         rig.fs

@@ -1,4 +1,4 @@
-//! Holes, mappings, open flags and locks.
+//! Holes, open flags and locks.
 
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
@@ -11,9 +11,9 @@ use rustix::io::Errno;
 use crate::rig::{Rig, noise};
 use crate::{SHARED, inside, mounted, survives_a_loss};
 
-const MIB: u64 = 1 << 20;
+pub const MIB: u64 = 1 << 20;
 
-fn open(rig: &Rig, name: &str, flags: i32) -> File {
+pub fn open(rig: &Rig, name: &str, flags: i32) -> File {
     let mut options = File::options();
     options
         .read(true)
@@ -24,7 +24,7 @@ fn open(rig: &Rig, name: &str, flags: i32) -> File {
 }
 
 /// Where data begins and ends, in MiB.
-fn extents(file: &File) -> Vec<(u64, u64)> {
+pub fn extents(file: &File) -> Vec<(u64, u64)> {
     let (mut found, mut end) = (Vec::new(), 0);
     loop {
         let start = match seek(file, SeekFrom::Data(end)) {
@@ -37,7 +37,7 @@ fn extents(file: &File) -> Vec<(u64, u64)> {
 }
 
 #[test]
-fn bytes_that_only_the_kernel_has_are_never_reported_as_a_hole() {
+fn bytes_of_a_save_that_is_under_way_are_never_reported_as_a_hole() {
     let rig = mounted();
     let (writer, block) = (open(&rig, "file", 0), noise(1, MIB as usize));
     let reader = File::open(rig.path("file")).unwrap();
@@ -89,10 +89,7 @@ fn a_file_grows_to_the_stated_limit_and_a_write_past_it_fails() {
     file.sync_all().unwrap();
     let errno = |outcome: std::io::Result<()>| outcome.unwrap_err().raw_os_error();
     assert_eq!(errno(file.set_len(limit + 1)), Some(libc::EFBIG));
-    let written = file
-        .write_all_at(b"!", limit)
-        .and_then(|()| file.sync_all());
-    assert_eq!(errno(written), Some(libc::EFBIG));
+    assert_eq!(errno(file.write_all_at(b"!", limit)), Some(libc::EFBIG));
     drop(file);
     rig.shell("umount mnt").ok();
     rig.mount(&[]);
@@ -100,31 +97,6 @@ fn a_file_grows_to_the_stated_limit_and_a_write_past_it_fails() {
         inside(&rig, "stat -c %s file; tail -c 1 file"),
         format!("{limit}\nz")
     );
-}
-
-#[test]
-fn what_is_stored_through_a_mapping_after_close_is_part_of_the_save() {
-    let rig = mounted();
-    let (file, bytes) = (open(&rig, "file", 0), noise(3, 2 * MIB as usize + 77));
-    file.set_len(bytes.len() as u64).unwrap();
-    let (anywhere, access) = (std::ptr::null_mut(), libc::PROT_READ | libc::PROT_WRITE);
-    // SAFETY: the mapping is new, as long as `bytes`, and used only here.
-    unsafe {
-        let start = libc::mmap(
-            anywhere,
-            bytes.len(),
-            access,
-            libc::MAP_SHARED,
-            file.as_raw_fd(),
-            0,
-        );
-        assert_ne!(start, libc::MAP_FAILED);
-        drop(file);
-        start.cast::<u8>().copy_from(bytes.as_ptr(), bytes.len());
-        assert_eq!(libc::munmap(start, bytes.len()), 0);
-    }
-    survives_a_loss(&rig);
-    assert!(rig.versions("file") == [bytes]);
 }
 
 #[test]
@@ -213,7 +185,5 @@ fn an_endless_writer_is_stopped_by_a_full_store_and_refused_bytes_are_not_served
     let served = fs::read(rig.path("file")).unwrap();
     rig.shell("umount mnt").ok();
     rig.mount(&[]);
-    let mut stored = fs::read(rig.path("file")).unwrap();
-    stored.resize(served.len(), 0);
-    assert!(stored == served);
+    assert!(fs::read(rig.path("file")).unwrap() == served);
 }

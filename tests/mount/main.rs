@@ -1,10 +1,16 @@
 //! A real mount, used as programs use it. These tests need root.
 
+mod answers;
 mod bytes;
+mod crowd;
+mod mapping;
+mod mappings;
+mod mishaps;
 mod names;
 mod programs;
 #[path = "../rig/mod.rs"]
 pub mod rig;
+mod saves;
 mod suites;
 mod users;
 

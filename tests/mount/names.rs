@@ -65,6 +65,24 @@ fn a_listing_neither_skips_nor_repeats_while_other_names_come_and_go() {
 }
 
 #[test]
+fn a_listing_is_whole_though_an_older_one_ends_while_it_is_under_way() {
+    let rig = mounted();
+    inside(&rig, "touch old-{1..2000}");
+    let names = |listing: &mut fs::ReadDir, count| {
+        Vec::from_iter(listing.take(count).map(|it| it.unwrap().file_name()))
+    };
+    let mut older = fs::read_dir(&rig.root).unwrap();
+    names(&mut older, 1500);
+    inside(&rig, "touch new-{1..2000}");
+    let mut newer = fs::read_dir(&rig.root).unwrap();
+    let mut seen = names(&mut newer, 10);
+    names(&mut older, usize::MAX);
+    seen.extend(names(&mut newer, usize::MAX));
+    assert_eq!((seen.len(), BTreeSet::from_iter(&seen).len()), (4000, 4000));
+    assert_eq!(fs::read_dir(&rig.root).unwrap().count(), 4000);
+}
+
+#[test]
 fn a_file_without_a_name_works_until_it_is_closed_and_can_be_given_one() {
     let rig = mounted();
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;

@@ -4,6 +4,8 @@
 //! seed is run with a trace. `docs/testing.md` says what is injected and checked.
 
 mod audit;
+#[path = "../calls/mod.rs"]
+pub mod calls;
 mod catalog;
 mod harm;
 mod machine;

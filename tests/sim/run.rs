@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use varvefs::fs::{Error, Fs, Ino, Result};
+use varvefs::fs::{Error, Fs, Handle, Result};
 use varvefs::node::Place;
 use varvefs::node::sim::{Faults, Stop};
 use varvefs::store::{self, OpenOptions};
@@ -42,7 +42,9 @@ pub struct Run {
     pub members: Vec<Place>,
     pub staying: Vec<Place>,
     pub fs: Option<Arc<Fs>>,
-    pub open: Option<(&'static str, Ino)>,
+    pub open: Option<(&'static str, Handle)>,
+    /// No byte of that file from here on was written since its last version.
+    pub unsaved_end: usize,
     /// False from a mount until it is writable and all of it has been read.
     pub knows_tree: bool,
     pub must_remount: bool,
@@ -74,6 +76,7 @@ impl Run {
             staying: machine.disks.clone(),
             fs: None,
             open: None,
+            unsaved_end: 0,
             knows_tree: false,
             must_remount: false,
             catalog: (random.u8(..5) == 0).then(Catalog::new),

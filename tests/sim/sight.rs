@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use varvefs::fs::{Attributes, Caller, Fs, Ino, Opening, ROOT, Result};
-use varvefs::store::Patience;
 
+use crate::calls::Calls;
 use crate::model::{NAMES, Tree};
 
 #[derive(Default)]
@@ -25,11 +25,11 @@ pub fn find(fs: &Fs, path: &str) -> Result<Option<Attributes>> {
 }
 
 fn read(fs: &Fs, Attributes { ino, size, .. }: Attributes) -> Result<Vec<u8>> {
-    fs.open_file(ino, Opening::default())?;
+    let handle = fs.open(ino, Opening::Read)?;
     // Not zeros, so that bytes which a read skips cannot pass for a hole.
     let mut bytes = vec![0xee; size as usize + 1];
-    let count = fs.read(ino, 0, &mut bytes, Patience::Full);
-    fs.release(ino, false);
+    let count = fs.read(ino, 0, &mut bytes);
+    fs.release(handle);
     bytes.truncate(count?);
     Ok(bytes)
 }

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use varvefs::fs::{
-    Caller, Creation, Fs, Ino, Keep, Opening, ROOT, Renaming, Result, SetAttributes,
-};
-use varvefs::store::Patience;
+use varvefs::fs::{Caller, Fs, Handle, Keep, ROOT, Renaming, Result};
 
+use crate::calls::Calls;
 use crate::model::{NAMES, Tree};
 use crate::run::Run;
 use crate::sight::find;
@@ -61,7 +59,7 @@ impl Run {
                     self.sync(fs)?;
                 }
                 let (from, to) = ((ROOT, TEMPORARY.as_ref()), (ROOT, name.as_ref()));
-                fs.rename(from, to, Renaming::Replace, Patience::Full)?;
+                fs.rename(from, to, Renaming::Replace)?;
                 self.model.apply(|tree| tree.rename(TEMPORARY, name));
             }
             7 if exists && self.random().bool() => self.burst(fs, name)?,
@@ -93,31 +91,22 @@ impl Run {
         Ok(())
     }
 
-    fn open_file(&mut self, fs: &Fs, name: &'static str, truncate: bool) -> Result<Ino> {
-        let opening = Opening {
-            write: true,
-            truncate,
-            drop_privileges: false,
+    fn open_file(&mut self, fs: &Fs, name: &'static str, truncate: bool) -> Result<Handle> {
+        let handle = match find(fs, name)? {
+            Some(found) => fs.open_to_write(found.ino, truncate)?,
+            None => fs.create_file(ROOT, name.as_ref(), &Caller::ROOT)?,
         };
-        let creation = Creation {
-            mode: libc::S_IFREG | 0o644,
-            opening: Some(opening),
-            ..Creation::default()
-        };
-        let ino = match find(fs, name)? {
-            Some(found) => fs.open_file(found.ino, opening).map(|()| found.ino)?,
-            None => fs.create(ROOT, Some(name.as_ref()), creation)?.ino,
-        };
+        self.unsaved_end = 0;
         if truncate {
             self.model.apply(|tree| tree.change(name, Vec::clear));
         }
-        self.open = Some((name, ino));
-        Ok(ino)
+        self.open = Some((name, handle));
+        Ok(handle)
     }
 
     pub fn close(&mut self, fs: &Fs) {
-        if let Some((name, ino)) = self.open.take() {
-            fs.release(ino, true);
+        if let Some((name, handle)) = self.open.take() {
+            fs.release(handle);
             self.model.apply(|tree| tree.end_save(name));
         }
     }
@@ -129,19 +118,19 @@ impl Run {
         let start = self.random().usize(..=bytes.len());
         let end = bytes.len().min(start + self.length());
         bytes.splice(start..end, self.fresh_bytes());
-        let ino = self.open_file(fs, name, true)?;
-        self.write(fs, (name, ino), 0, &bytes)
+        let handle = self.open_file(fs, name, true)?;
+        self.write(fs, (name, handle), 0, &bytes)
     }
 
     /// Syncs as fast as a database, which makes the journal write over zeros in place of appending.
     fn burst(&mut self, fs: &Fs, name: &'static str) -> Result<()> {
-        let ino = self.open_file(fs, name, false)?;
+        let handle = self.open_file(fs, name, false)?;
         for round in 0..20 {
             if round == 17 && self.random().bool() {
                 self.plan_stop();
             }
             let bytes = self.random().u64(..).to_le_bytes();
-            self.write(fs, (name, ino), 0, &bytes)?;
+            self.write(fs, (name, handle), 0, &bytes)?;
             self.sync(fs)?;
         }
         Ok(())
@@ -149,33 +138,35 @@ impl Run {
 
     /// Changes the open file in place.
     fn edit(&mut self, fs: &Fs) -> Result<()> {
-        let (name, ino) = self.open.expect("a file is open");
+        let (name, handle) = self.open.expect("a file is open");
         let size = self.model.written.files[name].len();
         let offset = self.random().usize(..size + 100);
         let other = NAMES[self.random().usize(..NAMES.len())];
         let source = self.model.written.files.get(other).cloned();
         match (self.random().u8(..6), source, find(fs, other)?) {
             (0, ..) if offset != size => {
-                let resize = SetAttributes {
-                    size: Some(offset as u64),
-                    ..SetAttributes::default()
-                };
-                fs.set_attributes(ino, resize)?;
+                fs.truncate(handle.ino, Some(handle), offset as u64)?;
+                if offset < self.unsaved_end {
+                    self.unsaved_end = 0;
+                    self.model.apply(|tree| tree.end_save(name));
+                }
                 self.model
                     .apply(|tree| tree.change(name, |file| file.resize(offset, 0)));
             }
             (1, Some(bytes), Some(source)) if other != name && !bytes.is_empty() => {
-                fs.copy_range((source.ino, 0), (ino, offset as u64), source.size)?;
+                fs.copy_range((source.ino, 0), (handle, offset as u64), source.size)?;
+                self.unsaved_end = self.unsaved_end.max(offset + bytes.len());
                 self.model.apply(|tree| tree.write(name, offset, &bytes));
             }
             _ => {}
         }
         let bytes = self.fresh_bytes();
-        self.write(fs, (name, ino), offset, &bytes)
+        self.write(fs, (name, handle), offset, &bytes)
     }
 
-    fn write(&mut self, fs: &Fs, file: (&str, Ino), offset: usize, bytes: &[u8]) -> Result<()> {
-        fs.write(file.1, offset as u64, bytes, Patience::Full)?;
+    fn write(&mut self, fs: &Fs, file: (&str, Handle), offset: usize, bytes: &[u8]) -> Result<()> {
+        fs.write(file.1, offset as u64, bytes)?;
+        self.unsaved_end = self.unsaved_end.max(offset + bytes.len());
         self.model.apply(|tree| tree.write(file.0, offset, bytes));
         Ok(())
     }

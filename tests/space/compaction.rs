@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use varvefs::fs::{Caller, Opening, Seek};
-use varvefs::store::Patience;
 
+use crate::calls::Calls;
 use crate::pool::{Pool, Saved};
 use crate::samples::{KIB, MIB, edited, history, noise, text};
 
@@ -61,7 +61,7 @@ fn any_mix_of_saves_copies_renames_prunes_and_compactions_keeps_what_is_listed()
                     pool.fs
                         .copy_range((pool.find(&name).unwrap(), 0), (copy, 0), u64::MAX)
                         .unwrap();
-                    pool.fs.release(copy, true);
+                    pool.fs.release(copy);
                     saved.insert(format!("f{step}"), vec![newest]);
                 }
                 7 => {
@@ -108,11 +108,9 @@ fn holes_stay_holes() {
     let (pool, mut rng, mut bytes) = (Pool::new(), Rng::with_seed(3), vec![0; 2 * MIB]);
     let mut states = Vec::new();
     for offset in [2 * MIB - 8 * KIB, 0, 100, MIB] {
-        let (ino, part) = (pool.open("sparse", false).unwrap(), text(&mut rng, 8 * KIB));
-        pool.fs
-            .write(ino, offset as u64, &part, Patience::Full)
-            .unwrap();
-        pool.fs.release(ino, true);
+        let (handle, part) = (pool.open("sparse", false).unwrap(), text(&mut rng, 8 * KIB));
+        pool.fs.write(handle, offset as u64, &part).unwrap();
+        pool.fs.release(handle);
         bytes[offset..][..part.len()].copy_from_slice(&part);
         states.push(bytes.clone());
     }
@@ -122,7 +120,7 @@ fn holes_stay_holes() {
         pool.fs
             .seek(pool.find("sparse").unwrap(), 0, Seek::Hole)
             .unwrap(),
-        100 + 8 * KIB as u64
+        Some(100 + 8 * KIB as u64)
     );
 }
 
@@ -130,38 +128,37 @@ fn holes_stay_holes() {
 fn open_files_keep_their_bytes_though_their_history_goes() {
     let (pool, mut rng) = (Pool::new(), Rng::with_seed(4));
     let [orphan, old, half] = [(); 3].map(|()| noise(&mut rng, 100 * KIB));
-    let hold = |path: &str| {
-        pool.find(path)
-            .inspect(|ino| pool.fs.open_file(*ino, Opening::default()).unwrap())
+    let hold = |path| {
+        pool.fs
+            .open(pool.find(path).unwrap(), Opening::Read)
             .unwrap()
     };
     pool.save("orphan", &orphan);
     pool.save("old", &old);
     pool.save("old", b"new");
     pool.save("half", &half);
-    let (orphan_ino, old_ino) = (hold("orphan"), hold(".versions/old/1"));
-    let half_ino = pool.open("half", true).unwrap();
-    pool.fs
-        .write(half_ino, 0, &half[..10 * KIB], Patience::Full)
-        .unwrap();
+    let (orphan_file, old_file) = (hold("orphan"), hold(".versions/old/1"));
+    let half_file = pool.open("half", true).unwrap();
+    pool.fs.write(half_file, 0, &half[..10 * KIB]).unwrap();
     pool.delete("orphan");
     ["orphan", "old", "half"]
         .into_iter()
         .for_each(|name| pool.forget(name));
     pool.compact();
     pool.fs
-        .write(half_ino, 10 * KIB as u64, &half[10 * KIB..], Patience::Full)
+        .write(half_file, 10 * KIB as u64, &half[10 * KIB..])
         .unwrap();
-    pool.fs.release(half_ino, true);
+    pool.fs.release(half_file);
     assert!(
-        pool.read_open(orphan_ino).unwrap() == orphan && pool.read_open(old_ino).unwrap() == old
+        pool.read_open(orphan_file.ino).unwrap() == orphan
+            && pool.read_open(old_file.ino).unwrap() == old
     );
 
     let held = pool.stored();
-    [orphan_ino, old_ino]
+    [orphan_file, old_file]
         .into_iter()
-        .for_each(|ino| pool.fs.release(ino, false));
-    pool.fs.evict(orphan_ino, 1);
+        .for_each(|handle| pool.fs.release(handle));
+    pool.fs.evict(orphan_file.ino);
     pool.fs.tidy().unwrap();
     assert!(pool.stored() < held - 190 * KIB);
     pool.after_power_cut(&[]).assert_holds("half", &half);

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use crate::calls::Calls;
 use crate::pool::Pool;
 use crate::samples::{KIB, MIB, edited, history, noise, text};
 
@@ -67,7 +68,7 @@ fn a_copied_range_takes_no_space() {
     pool.fs
         .copy_range((pool.find("film").unwrap(), 1), (copy, 0), u64::MAX)
         .unwrap();
-    pool.fs.release(copy, true);
+    pool.fs.release(copy);
     assert!(pool.stored() < before + 8 * KIB);
     pool.assert_holds("copy", &film[1..]);
 }

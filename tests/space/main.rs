@@ -2,6 +2,8 @@
 //!
 //! The real filesystem runs on simulated disks.
 
+#[path = "../calls/mod.rs"]
+pub mod calls;
 mod compaction;
 mod cost;
 mod erasing;

@@ -6,16 +6,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use varvefs::code::{Family, Shape};
-use varvefs::fs::{Caller, Creation, Fs, Ino, Keep, Opening, Options, ROOT, Renaming, Result};
+use varvefs::fs::{Caller, Fs, Handle, Ino, Keep, Opening, Options, ROOT, Renaming, Result};
 use varvefs::node::sim::World;
 use varvefs::node::{Connector, Place};
-use varvefs::store::{Blueprint, Environment, OpenOptions, Patience, Store, Tuning};
+use varvefs::store::{Blueprint, Environment, OpenOptions, Store, Tuning};
 
-pub const WRITE: Opening = Opening {
-    write: true,
-    truncate: false,
-    drop_privileges: false,
-};
+use crate::calls::Calls;
 
 /// The bytes of each version of each file.
 pub type Saved = BTreeMap<String, Vec<Vec<u8>>>;
@@ -110,27 +106,18 @@ impl Pool {
     }
 
     /// Opens a file in the root for writing, and makes it if need be.
-    pub fn open(&self, name: &str, truncate: bool) -> Result<Ino> {
-        let opening = Opening { truncate, ..WRITE };
+    pub fn open(&self, name: &str, truncate: bool) -> Result<Handle> {
         match self.find(name) {
-            Some(ino) => self.fs.open_file(ino, opening).map(|()| ino),
-            None => {
-                let creation = Creation {
-                    mode: libc::S_IFREG | 0o644,
-                    opening: Some(WRITE),
-                    ..Creation::default()
-                };
-                Ok(self.fs.create(ROOT, Some(name.as_ref()), creation)?.ino)
-            }
+            Some(ino) => self.fs.open_to_write(ino, truncate),
+            None => self.fs.create_file(ROOT, name.as_ref(), &Caller::ROOT),
         }
     }
 
     pub fn try_save(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let ino = self.open(name, true)?;
+        let handle = self.open(name, true)?;
         let mut parts = bytes.chunks(1 << 20).zip((0..).step_by(1 << 20));
-        let written =
-            parts.try_for_each(|(part, offset)| self.fs.write(ino, offset, part, Patience::Full));
-        self.fs.release(ino, true);
+        let written = parts.try_for_each(|(part, offset)| self.fs.write(handle, offset, part));
+        self.fs.release(handle);
         written.and(self.fs.pump())
     }
 
@@ -152,7 +139,6 @@ impl Pool {
                 (ROOT, from.as_ref()),
                 (ROOT, to.as_ref()),
                 Renaming::Replace,
-                Patience::Full,
             )
             .unwrap();
     }
@@ -160,7 +146,7 @@ impl Pool {
     pub fn delete(&self, name: &str) {
         let ino = self.find(name).unwrap();
         self.fs.remove(ROOT, name.as_ref(), false).unwrap();
-        self.fs.evict(ino, 1);
+        self.fs.evict(ino);
     }
 
     pub fn forget(&self, name: &str) {
@@ -191,9 +177,7 @@ impl Pool {
     pub fn read_open(&self, ino: Ino) -> Result<Vec<u8>> {
         let (mut bytes, mut part) = (Vec::new(), vec![0; 1 << 20]);
         loop {
-            let count = self
-                .fs
-                .read(ino, bytes.len() as u64, &mut part, Patience::Full)?;
+            let count = self.fs.read(ino, bytes.len() as u64, &mut part)?;
             bytes.extend_from_slice(&part[..count]);
             if count < part.len() {
                 return Ok(bytes);
@@ -205,9 +189,9 @@ impl Pool {
         let ino = self
             .find(path)
             .unwrap_or_else(|| panic!("{path} is not there"));
-        self.fs.open_file(ino, Opening::default())?;
+        let handle = self.fs.open(ino, Opening::Read)?;
         let bytes = self.read_open(ino);
-        self.fs.release(ino, false);
+        self.fs.release(handle);
         bytes
     }
 

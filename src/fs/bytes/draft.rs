@@ -9,14 +9,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::contents::Resolved;
-use crate::catalog::{Body, ContentId, Ino, Inode, Stamp, Trail, Version};
+use super::handles::{Author, Authors, Opening};
+use crate::catalog::{Body, ContentId, Ino, Inode, Stamp, Time, Trail, Version};
 use crate::fs::error::refuse;
 use crate::fs::state::State;
-use crate::fs::{Attributes, Result};
+use crate::fs::{Attributes, Handle, Result};
 use crate::history::{Aligner, Dirty, Effort, Patch, Run};
 
 /// An aligner of a large file takes up to 24 MiB.
 const KEPT_ALIGNERS: usize = 3;
+/// Dirty bytes at which partly written stripes are drained too.
+pub(super) const DIRTY_BYTES: u64 = 24 << 20;
+/// About what the end of a save adds to the journal, besides its runs.
+const SAVE_BYTES: u64 = 256;
 
 pub(super) struct Draft {
     pub base: ContentId,
@@ -31,11 +36,13 @@ pub(super) struct Draft {
     pub is_recorded: bool,
     /// Whether the catalog says that a crash would interrupt this save.
     pub is_marked: bool,
-    /// Whether the last writer has gone, so that the save is complete.
-    pub is_due: bool,
-    /// When that was, unless the file has changed since.
+    pub authors: Authors,
+    /// When the save ended. The draft then takes no more changes, and is due to become a version.
     pub ended: Option<Stamp>,
-
+    /// No byte from here on was written in this save.
+    pub unsaved_end: u64,
+    /// The time that the last change gave the inode, unless its times were set since.
+    pub stamped: Option<Time>,
     /// Whether the file was emptied, and is being written out again.
     pub is_rewrite: bool,
     /// Whether any byte is known to differ from the base.
@@ -88,6 +95,10 @@ impl Draft {
         self.patch.clear(range);
     }
 
+    pub fn is_due(&self) -> bool {
+        self.ended.is_some()
+    }
+
     pub fn is_drained(&self) -> bool {
         self.dirty.is_empty() && self.draining.is_none()
     }
@@ -102,6 +113,8 @@ pub struct Drafts {
     pub(super) by_ino: BTreeMap<Ino, Draft>,
     /// In all drafts, draining ones included.
     pub dirty_bytes: u64,
+    /// The most that the changes since the last commit add to the rows of all drafts.
+    pub unrecorded_bytes: u64,
     aligners: VecDeque<((Ino, ContentId), Aligner)>,
 }
 
@@ -122,11 +135,43 @@ impl Drafts {
     }
 
     pub fn first_unsettled(&self) -> Option<Ino> {
-        self.first(|draft| draft.is_due || !draft.is_drained())
+        self.first(|draft| draft.is_due() || !draft.is_drained())
     }
 
     pub fn is_blank(&self, ino: Ino) -> bool {
         self.by_ino.get(&ino).is_some_and(|draft| draft.is_blank)
+    }
+
+    /// The most that drafts will add to the journal, until they have all become versions.
+    pub fn owed_rows(&self) -> u64 {
+        self.unrecorded_bytes + self.by_ino.len() as u64 * SAVE_BYTES
+    }
+
+    pub(super) fn has_backlog(&self, ino: Ino) -> bool {
+        let draft = self.by_ino.get(&ino);
+        self.dirty_bytes > DIRTY_BYTES || draft.is_some_and(|draft| draft.dirty.has_full_stripe())
+    }
+
+    pub(super) fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8]) {
+        let draft = self.by_ino.get_mut(&ino).expect("a write begins a draft");
+        let (before, end) = (draft.dirty.bytes(), offset + bytes.len() as u64);
+        draft.allocated += bytes.len() as u64 - draft.allocated_within(offset..end);
+        draft.dirty.write(offset, bytes);
+        draft.size = draft.size.max(end);
+        self.dirty_bytes += draft.dirty.bytes() - before;
+    }
+
+    /// The file has bytes up to `end` that are in no version.
+    pub(super) fn note_bytes(&mut self, ino: Ino, end: u64) {
+        if let Some(draft) = self.by_ino.get_mut(&ino) {
+            draft.unsaved_end = draft.unsaved_end.max(end);
+        }
+    }
+
+    pub fn note_times_set(&mut self, ino: Ino) {
+        if let Some(draft) = self.by_ino.get_mut(&ino) {
+            draft.stamped = None;
+        }
     }
 
     /// A file that had no name, and so no row, needs recording now that it has one.
@@ -185,8 +230,25 @@ impl Drafts {
 }
 
 impl State {
+    /// Begins the first save of a new file. It is complete at once unless the file is opened to write.
+    pub(in crate::fs) fn start_first_draft(
+        &mut self,
+        ino: Ino,
+        inode: &Inode,
+        opening: Option<Opening>,
+    ) -> Result<Option<Handle>> {
+        let mut draft = self.new_draft(ino, inode)?;
+        let handle = opening.map(|opening| self.handles.add(ino, opening));
+        match handle.filter(|handle| handle.writes()) {
+            Some(handle) => draft.authors.add(Author::Handle(handle)),
+            None => draft.ended = Some(self.timeline.stamp()),
+        }
+        self.drafts.by_ino.insert(ino, draft);
+        Ok(handle)
+    }
+
     /// Begins a save. An empty file is aligned with what was last saved at its path.
-    pub(in crate::fs) fn start_draft(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
+    pub(super) fn new_draft(&mut self, ino: Ino, inode: &Inode) -> Result<Draft> {
         let Body::File {
             content,
             size,
@@ -211,7 +273,7 @@ impl State {
                 Ok(())
             })?;
         }
-        let draft = Draft {
+        Ok(Draft {
             base,
             resolved,
             patch: Patch::identity(size),
@@ -221,17 +283,16 @@ impl State {
             content: None,
             is_recorded: false,
             is_marked: false,
-            is_due: !self.has_writer(ino),
+            authors: Authors::default(),
             ended: None,
-
+            unsaved_end: 0,
+            stamped: Some(inode.mtime).filter(|_| inode.since.is_none()),
             is_rewrite: size == 0,
             differs: false,
             is_blank: inode.since.is_none(),
             allocated,
             began: self.timeline.elapsed(),
-        };
-        self.drafts.by_ino.insert(ino, draft);
-        Ok(())
+        })
     }
 
     /// A new file that is renamed in the middle of its save goes on from what its new path last had.

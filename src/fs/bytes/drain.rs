@@ -8,9 +8,8 @@ use super::contents::Resolved;
 use super::draft::Draft;
 use crate::catalog::Ino;
 use crate::fs::state::State;
-use crate::fs::{Fs, Guard, Result};
+use crate::fs::{Fs, Guard, Need, Operation, Result};
 use crate::history::{Base, Dirty, Patch, Piece, Run, STRIPE, Source};
-use crate::store::Patience;
 
 /// New bytes in shorter pieces are gathered into one link.
 const SMALL: usize = 64 << 10;
@@ -35,7 +34,29 @@ impl Base for Stored<'_> {
             .layout
             .within(offset..offset + out.len() as u64)
             .collect();
-        self.fs.read_runs(runs, offset, out, Patience::Full).is_ok()
+        self.fs.read_runs(runs, offset, out).is_ok()
+    }
+}
+
+impl Operation<'_> {
+    /// Without a base there is nothing to read, so such a draft is drained on the spot.
+    pub(super) fn require_drained(&mut self, ino: Ino) -> Result<()> {
+        let state = &mut *self.state;
+        state.require_whole()?;
+        let draft = state.drafts.by_ino.get_mut(&ino);
+        match draft.filter(|draft| !draft.is_drained()) {
+            Some(draft) if draft.has_base() => return Err(Need::Drained(ino).into()),
+            Some(draft) => {
+                let pieces = std::mem::take(&mut draft.dirty);
+                state.drafts.dirty_bytes -= pieces.bytes();
+                state.work_in(ino, pieces, Vec::new());
+            }
+            None => {}
+        }
+        if state.staged.is_worth_packing() {
+            self.bells.pack.ring();
+        }
+        Ok(())
     }
 }
 
@@ -121,7 +142,7 @@ impl Fs {
     }
 
     /// Drains until nothing is dirty. The draft is then still for as long as the lock is held.
-    pub(super) fn drain_fully(&self, state: &mut Guard, ino: Ino) -> Result<()> {
+    pub(in crate::fs) fn drain_fully(&self, state: &mut Guard, ino: Ino) -> Result<()> {
         while state
             .drafts
             .by_ino
@@ -149,9 +170,7 @@ impl Fs {
             return;
         }
         draft.draining = Some(Arc::default());
-        let is_same = self
-            .hold_same_bytes(state, [own, base], Patience::Full)
-            .unwrap_or(false);
+        let is_same = self.hold_same_bytes(state, [own, base]);
         let draft = self.stop_draining(state, ino);
         if is_same {
             (draft.patch, draft.is_recorded) = (Patch::identity(size), false);

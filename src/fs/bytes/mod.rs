@@ -6,18 +6,19 @@
 mod contents;
 mod draft;
 mod drain;
+mod handles;
 mod read;
 mod reset;
 mod save;
 mod staged;
-mod waiting;
 mod write;
 
 pub(super) use contents::Layouts;
 pub(super) use draft::Drafts;
 pub(super) use drain::Stored;
+pub(super) use handles::{Author, Handles};
+pub use handles::{Handle, Opening};
 pub use read::Seek;
 pub(super) use reset::most_runs;
 pub(super) use staged::Staged;
-pub(super) use write::Open;
-pub use write::{Allocation, MAX_FILE_SIZE, Opening};
+pub use write::{Allocation, MAX_FILE_SIZE};

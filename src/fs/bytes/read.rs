@@ -11,7 +11,7 @@ use super::contents::Resolved;
 use crate::catalog::{Body, ContentId, Ino};
 use crate::fs::error::refuse;
 use crate::fs::state::State;
-use crate::fs::{Error, Fs, Guard, Result, is_history};
+use crate::fs::{Error, Fs, Guard, Operation, Result, is_history};
 use crate::history::{Fetch, Origin, Run, STRIPE};
 use crate::store::{self, Patience};
 
@@ -27,18 +27,31 @@ pub enum Seek {
     Hole,
 }
 
-struct Plan {
+pub(in crate::fs) struct Plan {
     length: usize,
     has_holes: bool,
     fetches: Vec<Fetch>,
+}
+
+impl Plan {
+    pub fn carry_out(
+        self,
+        out: &mut [u8],
+        read: impl FnOnce(&[Fetch], &mut [u8]) -> store::Result<()>,
+    ) -> store::Result<usize> {
+        if self.has_holes {
+            out[..self.length].fill(0);
+        }
+        read(&self.fetches, out).map(|()| self.length)
+    }
 }
 
 impl State {
     fn content_of(&self, ino: Ino) -> Result<(ContentId, u64)> {
         if is_history(ino) {
             return self
-                .opens
-                .get(&ino)
+                .handles
+                .get(ino)
                 .and_then(|open| open.past)
                 .ok_or(Error::Posix(libc::EBADF));
         }
@@ -95,7 +108,7 @@ impl State {
 
     /// What a reader that goes on from here will want, if it looks as if it will.
     fn plan_ahead(&mut self, ino: Ino, read: Range<u64>) -> Option<Vec<Fetch>> {
-        let open = self.opens.get_mut(&ino)?;
+        let open = self.handles.get_mut(ino)?;
         let is_sequential =
             open.read_to.abs_diff(read.start) <= 2 * STRIPE && read.end - read.start >= SEQUENTIAL;
         open.read_to = read.end;
@@ -112,17 +125,69 @@ impl State {
     }
 }
 
+impl Operation<'_> {
+    pub(in crate::fs) fn plan_read(&mut self, ino: Ino, offset: u64, length: u64) -> Result<Plan> {
+        self.note_activity();
+        let offset = offset.min(super::MAX_FILE_SIZE);
+        if let Some(ahead) = self.state.plan_ahead(ino, offset..offset + length) {
+            self.gauges.prefetch(&ahead);
+        }
+        self.state.plan_read(ino, offset, length)
+    }
+
+    /// Looks at the runs of a file from `offset` on, and at its size.
+    fn with_runs<T>(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        look: impl FnOnce(&mut dyn Iterator<Item = Run>, u64) -> T,
+    ) -> Result<T> {
+        if let Some(draft) = self.state.drafts.by_ino.get(&ino) {
+            let size = draft.size;
+            return Ok(look(&mut draft.walk(offset.min(size)..size), size));
+        }
+        let (content, size) = self.state.content_of(ino)?;
+        let resolved = self.state.resolve(content)?;
+        Ok(look(
+            &mut resolved.layout.within(offset.min(size)..size),
+            size,
+        ))
+    }
+
+    /// `None` if there is none from `offset` on. What a shared mapping has not passed on yet is not seen.
+    pub fn seek(&mut self, ino: Ino, offset: u64, what: Seek) -> Result<Option<u64>> {
+        self.require_drained(ino)?;
+        self.with_runs(ino, offset, |runs, size| what.among(runs, offset, size))
+    }
+
+    /// Ranges that cover all the file's holes, in order. They may cover more.
+    pub fn holes(&mut self, ino: Ino) -> Result<Vec<Range<u64>>> {
+        self.with_runs(ino, 0, |runs, size| {
+            let mut end = 0;
+            let spans = runs.map(|run| run.offset..run.end()).chain([Range {
+                start: size,
+                end: size,
+            }]);
+            let gaps = spans.map(|span| std::mem::replace(&mut end, span.end)..span.start);
+            gaps.filter(|gap| !gap.is_empty()).collect()
+        })
+    }
+
+    /// Whether the file has a handle through which a shared mapping could be changing it.
+    pub fn is_mappable(&self, ino: Ino) -> bool {
+        self.state.handles.is_mappable(ino)
+    }
+
+    pub fn mappable_files(&self) -> Vec<Ino> {
+        self.state.handles.mappable().collect()
+    }
+}
+
 impl Fs {
     /// Returns the count, which is short only at the end of the file.
-    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8], patience: Patience) -> Result<usize> {
-        self.note_activity();
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
         let length = out.len() as u64;
-        if offset > super::MAX_FILE_SIZE {
-            return Ok(0);
-        }
-        let ahead = self.state.lock().plan_ahead(ino, offset..offset + length);
-        self.reader.prefetch(&ahead.unwrap_or_default());
-        self.fetch(out, patience, |state| state.plan_read(ino, offset, length))
+        self.fetch(out, || self.run(|call| call.plan_read(ino, offset, length)))
     }
 
     pub(in crate::fs) fn read_runs(
@@ -130,33 +195,19 @@ impl Fs {
         runs: Vec<Run>,
         offset: u64,
         out: &mut [u8],
-        patience: Patience,
     ) -> Result<()> {
         let length = out.len();
-        self.fetch(out, patience, |state| {
-            state.plan_runs(runs.clone(), offset, length)
-        })
-        .map(drop)
+        let plan = || self.state.lock().plan_runs(runs.clone(), offset, length);
+        self.fetch(out, plan).map(drop)
     }
 
-    fn fetch(
-        &self,
-        out: &mut [u8],
-        patience: Patience,
-        plan: impl Fn(&mut State) -> Result<Plan>,
-    ) -> Result<usize> {
+    fn fetch(&self, out: &mut [u8], plan: impl Fn() -> Result<Plan>) -> Result<usize> {
+        let read =
+            |fetches: &[Fetch], out: &mut [u8]| self.reader.read(fetches, out, Patience::Full);
         for _ in 0..ATTEMPTS {
-            let Plan {
-                length,
-                has_holes,
-                fetches,
-            } = plan(&mut self.state.lock())?;
-            if has_holes {
-                out[..length].fill(0);
-            }
-            match self.reader.read(&fetches, out, patience) {
+            match plan()?.carry_out(out, read) {
                 Err(store::Error::Gone) => {}
-                outcome => return Ok(outcome.map(|()| length)?),
+                outcome => return Ok(outcome?),
             }
         }
         Err(Error::dangling("a segment that a link refers to"))
@@ -166,20 +217,13 @@ impl Fs {
     pub(in crate::fs) fn same_bytes(
         &self,
         state: &mut Guard,
-        a: ContentId,
-        b: ContentId,
-        patience: Patience,
+        [a, b]: [ContentId; 2],
     ) -> Result<bool> {
         let layouts = [state.resolve(a)?, state.resolve(b)?];
-        self.hold_same_bytes(state, layouts, patience)
+        Ok(self.hold_same_bytes(state, layouts))
     }
 
-    pub(super) fn hold_same_bytes(
-        &self,
-        state: &mut Guard,
-        layouts: [Arc<Resolved>; 2],
-        patience: Patience,
-    ) -> Result<bool> {
+    pub(super) fn hold_same_bytes(&self, state: &mut Guard, layouts: [Arc<Resolved>; 2]) -> bool {
         let (size, markings) = (layouts[0].layout.size(), state.markings);
         let same = MutexGuard::unlocked(state, || {
             let mut offset = 0;
@@ -188,9 +232,6 @@ impl Fs {
                 .filter_map(|resolved| resolved.layout.next_data(offset))
                 .min()
             {
-                if start >= STRIPE && matches!(patience, Patience::Brief) {
-                    return Err(store::Error::WouldBlock.into());
-                }
                 offset = size.min(start + STRIPE);
                 let runs = layouts
                     .each_ref()
@@ -200,43 +241,16 @@ impl Fs {
                 }
                 let [first, second] = runs.map(|runs| {
                     let mut bytes = vec![0; (offset - start) as usize];
-                    self.read_runs(runs, start, &mut bytes, patience)
-                        .map(|()| bytes)
+                    self.read_runs(runs, start, &mut bytes).ok().map(|()| bytes)
                 });
-                match (first, second) {
-                    (Ok(first), Ok(second)) if first == second => {}
-                    (Err(error), _) | (_, Err(error)) if error.would_block() => return Err(error),
-                    _ => return Ok(false),
+                if first.is_none() || first != second {
+                    return false;
                 }
             }
-            Ok(true)
+            true
         });
         // Compaction may have blanked slots that the two layouts no longer name.
-        Ok(same? && state.markings == markings)
-    }
-
-    /// Knows only of bytes that it has been given, and not of those in the kernel's cache.
-    pub fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
-        let mut state = self.state.lock();
-        self.drain_fully(&mut state, ino)?;
-        let found = if let Some(draft) = state.drafts.by_ino.get(&ino) {
-            what.among(
-                draft.walk(offset.min(draft.size)..draft.size),
-                offset,
-                draft.size,
-            )
-        } else {
-            let (content, size) = state.content_of(ino)?;
-            what.among(
-                state
-                    .resolve(content)?
-                    .layout
-                    .within(offset.min(size)..size),
-                offset,
-                size,
-            )
-        };
-        found.ok_or(Error::Posix(libc::ENXIO))
+        same && state.markings == markings
     }
 }
 

@@ -9,7 +9,6 @@ use crate::catalog::Ino;
 use crate::fs::state::State;
 use crate::fs::{Fs, Guard};
 use crate::history::{Dirty, Fetch, PAGE, Run, STRIPE};
-use crate::store::Patience;
 
 /// A file's stripes share this many runs, though each may have the first number and none more than the second.
 const FILE_RUNS: u64 = 128 << 10;
@@ -63,10 +62,7 @@ impl Fs {
                 let span = runs[0].offset..runs[runs.len() - 1].end();
                 let mut bytes = vec![0; (span.end - span.start) as usize];
                 // A stripe that cannot be read is left as it is.
-                if self
-                    .read_runs(runs.clone(), span.start, &mut bytes, Patience::Full)
-                    .is_ok()
-                {
+                if self.read_runs(runs.clone(), span.start, &mut bytes).is_ok() {
                     let of = |run: &Run| -> Range<usize> {
                         (run.offset - span.start) as usize..(run.end() - span.start) as usize
                     };
@@ -76,7 +72,7 @@ impl Fs {
             }
         });
         self.stop_draining(state, ino);
-        if self.require_room(state, whole.bytes()).is_ok() {
+        if self.foreground.gauges().has_room(state, whole.bytes(), 0) {
             state.work_in(ino, whole, Vec::new());
         }
     }

@@ -1,16 +1,16 @@
 //! Puts drafts in the catalog: as the file's current bytes at a commit, and as a version at the end of a save.
 //!
-//! A save ends when its last writer goes. The work may be left to a worker, so whatever depends on it
-//! calls [`Fs::settle`] first.
+//! Making a version of a save that has ended may be left to a worker, so whatever depends on it
+//! settles the file first.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::contents::Resolved;
-use super::draft::Draft;
+use super::draft::{DIRTY_BYTES, Draft};
 use crate::catalog::{Body, Content, ContentId, Ino, Stage, Stamp, Unsaved};
 use crate::fs::state::State;
-use crate::fs::{Fs, Guard, Result};
+use crate::fs::{Fs, Guard, Need, Operation, Result};
 use crate::history::{Layout, Patch};
 
 /// A file that stays open gets a version at `fsync` no more often than this.
@@ -19,8 +19,6 @@ const OPEN_SAVE: Duration = Duration::from_secs(60);
 const MAX_DEPTH: usize = 128;
 /// Each commit writes a draft's whole patch, so a longer one becomes the base of the next.
 const MAX_PATCH: usize = 64;
-/// Dirty bytes at which partly written stripes are drained too.
-const DIRTY_BYTES: u64 = 24 << 20;
 
 /// A draft as a row.
 struct Recorded {
@@ -30,24 +28,56 @@ struct Recorded {
     resolved: Option<Arc<Resolved>>,
 }
 
+impl Operation<'_> {
+    /// Ends the file's save, if it is in one, although it may still be open.
+    pub(in crate::fs) fn end_save(&mut self, ino: Ino) {
+        let state = &mut *self.state;
+        if let Some(draft) = state.drafts.by_ino.get_mut(&ino).filter(|it| !it.is_due()) {
+            draft.ended = Some(state.timeline.stamp());
+            state.note_change();
+        }
+    }
+
+    /// Makes a version of the file's save, if that has ended.
+    pub(in crate::fs) fn settle(&mut self, ino: Ino) -> Result<()> {
+        match self.state.drafts.by_ino.get(&ino).filter(|it| it.is_due()) {
+            Some(draft) if draft.has_base() => Err(Need::Saved(ino).into()),
+            Some(_) => {
+                self.require_drained(ino)?;
+                self.state.cut_version(ino)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// As `settle`, for a caller that does not depend on it.
+    pub(in crate::fs) fn settle_soon(&mut self, ino: Ino) {
+        if self.settle(ino).is_err() {
+            self.bells.pack.ring();
+        }
+    }
+
+    /// Settles the saves that had ended when the call began. Waiting for later ones might never end.
+    pub(in crate::fs) fn settle_all(&mut self) -> Result<()> {
+        let began = self.began;
+        let is_earlier = |draft: &Draft| draft.ended.is_some_and(|ended| ended <= began);
+        while let Some(ino) = self.state.drafts.first(is_earlier) {
+            self.settle(ino)?;
+        }
+        Ok(())
+    }
+}
+
 impl Fs {
     /// Ends the file's save if that is due.
     pub(in crate::fs) fn settle(&self, state: &mut Guard, ino: Ino) -> Result<()> {
-        self.save_if(state, ino, |draft| draft.is_due)
-    }
-
-    /// Ends the file's save although it may still be open.
-    pub(in crate::fs) fn save_now(&self, state: &mut Guard, ino: Ino) -> Result<()> {
-        self.save_if(state, ino, |_| true)
+        self.save_if(state, ino, Draft::is_due)
     }
 
     /// The lock, once every save that was complete has its version.
     pub(in crate::fs) fn settled(&self) -> Result<Guard<'_>> {
-        let mut state = self.state.lock();
-        for ino in state.drafts.inos() {
-            self.settle(&mut state, ino)?;
-        }
-        Ok(state)
+        self.run(|call| call.settle_all())?;
+        Ok(self.state.lock())
     }
 
     fn save_if(&self, state: &mut Guard, ino: Ino, wanted: impl Fn(&Draft) -> bool) -> Result<()> {
@@ -62,7 +92,7 @@ impl Fs {
         if is_wanted(state) {
             let was_clean = state.progress.oldest.is_none();
             state.cut_version(ino)?;
-            self.call_for_commit(state, was_clean);
+            self.foreground.call_for_commit(state, was_clean);
         }
         Ok(())
     }
@@ -92,13 +122,14 @@ impl Fs {
         Ok(())
     }
 
-    pub(super) fn pump_once(&self) -> Result<bool> {
+    pub(in crate::fs) fn pump_once(&self) -> Result<bool> {
         let mut state = self.state.lock();
+        self.foreground.operate(&mut state, &mut None, |_| Ok(()))?;
         let drafts = &state.drafts;
         if state.staged.is_worth_packing() {
             drop(state);
             self.pack_staged(4 << 20)?;
-        } else if let Some(ino) = drafts.first(|draft| draft.is_due) {
+        } else if let Some(ino) = drafts.first(Draft::is_due) {
             self.settle(&mut state, ino)?;
         } else if let Some(ino) = drafts.first(|draft| draft.dirty.has_full_stripe()) {
             self.drain(&mut state, ino, false)?;
@@ -113,15 +144,6 @@ impl Fs {
             return Ok(false);
         }
         Ok(true)
-    }
-
-    pub(super) fn has_backlog(state: &State, ino: Ino) -> bool {
-        state.drafts.dirty_bytes > DIRTY_BYTES
-            || state
-                .drafts
-                .by_ino
-                .get(&ino)
-                .is_some_and(|draft| draft.dirty.has_full_stripe())
     }
 }
 
@@ -267,7 +289,7 @@ impl State {
                 };
                 is_own = false;
             }
-            state.end_save(ino, Some(body), ended)?;
+            state.add_saved_version(ino, Some(body), ended)?;
             if is_marked {
                 state.catalog.remove::<Unsaved>(&ino);
             }
@@ -299,7 +321,12 @@ impl State {
         }
     }
 
-    fn end_save(&mut self, ino: Ino, body: Option<Body>, ended: Option<Stamp>) -> Result<()> {
+    fn add_saved_version(
+        &mut self,
+        ino: Ino,
+        body: Option<Body>,
+        ended: Option<Stamp>,
+    ) -> Result<()> {
         // The file was whole when it was closed, however long aligning it has taken since.
         let now = ended.unwrap_or_else(|| self.timeline.stamp());
         let inode = self.update_inode(ino, |inode| {
@@ -319,7 +346,7 @@ impl State {
                 state.catalog.remove::<Unsaved>(&ino);
                 state.counters.untidy = true;
                 if state.find_inode(ino)?.is_some() {
-                    state.end_save(ino, None, None)
+                    state.add_saved_version(ino, None, None)
                 } else {
                     Ok(())
                 }

@@ -1,53 +1,30 @@
-//! Opening files and changing their bytes. Nothing here reads from a node unless it has to drain.
+//! Opening files and changing their bytes.
+//!
+//! A change first makes sure of all that it needs: a store that takes it, room, memory, and the end
+//! of the save before. After that it cannot fail, so a size never covers bytes that were refused.
 
-use std::time::Duration;
-
-use parking_lot::MutexGuard;
+use std::ops::Range;
 
 use super::draft::Draft;
-use crate::catalog::{ContentId, Ino};
-use crate::fs::error::refuse;
-use crate::fs::state::State;
-use crate::fs::{Error, Fs, Guard, Result, SetAttributes, is_history};
-use crate::history::{Run, STREAMING, STRIPE};
-use crate::store::{self, Patience};
+use super::handles::{Author, Handle, Opening};
+use crate::catalog::Ino;
+use crate::fs::error::{Need, refuse};
+use crate::fs::{Error, Operation, Result, is_history};
+use crate::history::Run;
 
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
-/// Bytes in memory at which a writer has to help, or to wait for the nodes.
-const MAX_UNPACKED: u64 = 40 << 20;
-/// With their shares, which wait in memory while a disk is slow.
-const MAX_UNCOMMITTED: u64 = 256 << 20;
-/// A stream that is this far ahead of the packing waits for it, but no longer than the pace.
-const WARM: u64 = 8 << 20;
-const PACE: Duration = Duration::from_millis(5);
-/// A brief write waits this long for a commit. Healthy disks take less.
-const BRIEF: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Opening {
-    pub write: bool,
-    pub truncate: bool,
-    /// Clears setuid and setgid when truncating.
-    pub drop_privileges: bool,
-}
+/// The most that a run adds to the rows of a commit.
+const RUN_BYTES: u64 = 32;
+/// The rows of links take less than one byte for this many of data.
+const DATA_PER_ROW_BYTE: u64 = 1024;
+/// Shared mappings may take one part in this many of a full store, and no more than the second number.
+const OVERDRAFT: (u64, u64) = (64, 256 << 20);
 
 /// What `fallocate` is to do to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocation {
     pub zero: bool,
     pub keep_size: bool,
-}
-
-/// A file that has handles.
-#[derive(Default)]
-pub struct Open {
-    handles: u32,
-    writers: u32,
-    /// Of a file in `.versions`: its content and size, which compaction keeps meanwhile.
-    pub past: Option<(ContentId, u64)>,
-    /// Where the last read ended, and how far prefetching has gone.
-    pub(super) read_to: u64,
-    pub(super) prefetched_to: u64,
 }
 
 fn end_of(offset: u64, length: u64) -> Result<u64> {
@@ -57,193 +34,156 @@ fn end_of(offset: u64, length: u64) -> Result<u64> {
         .ok_or(Error::Posix(libc::EFBIG))
 }
 
-impl State {
-    pub(in crate::fs) fn add_handle(&mut self, ino: Ino, write: bool) -> &mut Open {
-        if write {
-            self.drafts
-                .by_ino
-                .entry(ino)
-                .and_modify(|draft| (draft.is_due, draft.ended) = (false, None));
-        }
-        let open = self.opens.entry(ino).or_default();
-        open.handles += 1;
-        open.writers += u32::from(write);
-        open
-    }
-
-    pub(super) fn has_writer(&self, ino: Ino) -> bool {
-        self.opens.get(&ino).is_some_and(|open| open.writers > 0)
-    }
+fn rows_for(data: u64) -> u64 {
+    RUN_BYTES + data / DATA_PER_ROW_BYTE
 }
 
-impl Fs {
-    /// Each success must be matched by [`Fs::release`].
-    pub fn open_file(&self, ino: Ino, opening: Opening) -> Result<()> {
-        let changes = opening.write || opening.truncate;
-        if is_history(ino) {
-            return if changes {
-                refuse(libc::EROFS)
-            } else {
-                self.state.lock().open_history(ino)
-            };
+impl Operation<'_> {
+    /// Each success must be matched by a notice that the handle was released.
+    pub fn open(&mut self, ino: Ino, opening: Opening) -> Result<Handle> {
+        match (is_history(ino), opening) {
+            (true, Opening::Read) => return self.state.open_history(ino),
+            (true, _) => return refuse(libc::EROFS),
+            (false, Opening::Read) => {}
+            (false, _) => self.admit()?,
         }
-        let mut state = if changes {
-            self.begin()?
-        } else {
-            self.state.lock()
+        Ok(self.state.handles.add(ino, opening))
+    }
+
+    pub(in crate::fs) fn flush(&mut self, handle: Handle) {
+        if let Some(draft) = self.state.drafts.by_ino.get_mut(&handle.ino) {
+            let last_number = self.state.handles.last_number();
+            draft.authors.note_flush(handle, last_number);
+        }
+    }
+
+    pub(in crate::fs) fn release(&mut self, handle: Handle) {
+        let (state, ino) = (&mut *self.state, handle.ino);
+        state.handles.remove(handle);
+        if !state.handles.is_open(ino) {
+            state.note_letting_go();
+        }
+        let draft = state.drafts.by_ino.get_mut(&ino);
+        if draft.is_some_and(|draft| draft.authors.end_with(handle)) {
+            self.end_save(ino);
+            self.settle_soon(ino);
+        }
+    }
+
+    pub fn write(&mut self, handle: Handle, offset: u64, bytes: &[u8]) -> Result<()> {
+        let length = end_of(offset, bytes.len() as u64)? - offset;
+        if length == 0 {
+            return Ok(());
+        }
+        self.admit()?;
+        self.require_room(length, rows_for(length))?;
+        self.accept(Author::Handle(handle), offset, bytes)?;
+        self.state.drafts.note_bytes(handle.ino, offset + length);
+        Ok(())
+    }
+
+    /// Takes pages that a program has already changed through a shared mapping. It may never learn
+    /// of a refusal, so they may take a part of the reserve, and wait in memory for absent nodes.
+    pub fn write_mapped(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        let size = self.state.attributes(ino)?.size;
+        let bytes = &bytes[..size.saturating_sub(offset).min(bytes.len() as u64) as usize];
+        let length = bytes.len() as u64;
+        if length == 0 {
+            return Ok(());
+        }
+        match self.admit() {
+            Err(Error::ReadOnly) => {}
+            outcome => outcome?,
+        }
+        let limit = (self.gauges.capacity().total / OVERDRAFT.0).min(OVERDRAFT.1);
+        let overdraft = match self.require_room(length, rows_for(length)) {
+            Ok(()) => 0,
+            Err(_) if self.state.overdraft + length <= limit => self.state.overdraft + length,
+            Err(need) => return Err(need),
         };
-        if changes {
-            self.settle(&mut state, ino)?;
-        }
-        state.add_handle(ino, opening.write);
-        drop(state);
-        if opening.truncate {
-            let emptied = SetAttributes {
-                size: Some(0),
-                drop_privileges: opening.drop_privileges,
-                keep_file_times: true,
-                ..Default::default()
-            };
-            self.set_attributes(ino, emptied)
-                .inspect_err(|_| self.release(ino, opening.write))?;
+        self.accept(Author::Mapping(ino), offset, bytes)?;
+        self.state.overdraft = overdraft;
+        // The zeros that fill up a page were not written by anyone.
+        if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
+            self.state.drafts.note_bytes(ino, offset + last as u64 + 1);
         }
         Ok(())
     }
 
-    /// When the last writer goes the save is complete, and whatever asks next sees its version.
-    pub fn release(&self, ino: Ino, was_writer: bool) {
-        let mut state = self.state.lock();
-        let Some(open) = state.opens.get_mut(&ino) else {
-            return;
-        };
-        open.handles -= 1;
-        open.writers = open.writers.saturating_sub(u32::from(was_writer));
-        let has_writer = open.writers > 0;
-        if open.handles == 0 {
-            state.opens.remove(&ino);
-            state.note_letting_go();
+    fn accept(&mut self, author: Author, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.note_activity();
+        if self.state.pauses > 0
+            || self.gauges.has_outrun_the_packer(self.state)
+            || self.gauges.has_outrun_the_nodes()
+        {
+            return Err(Need::Memory.into());
         }
-        let State {
-            drafts, timeline, ..
-        } = &mut *state;
-        let Some(draft) = drafts.by_ino.get_mut(&ino).filter(|_| !has_writer) else {
-            return;
-        };
-        draft.is_due = true;
-        draft.ended.get_or_insert_with(|| timeline.stamp());
-        // Without a base there is nothing to read, and ending the save costs less than waking a thread.
-        let is_quick = !draft.has_base();
-        self.note_write(&mut state);
-        if !is_quick || self.settle(&mut state, ino).is_err() {
+        self.settle_before(author)?;
+        self.change_draft(author)?;
+        let drafts = &mut self.state.drafts;
+        drafts.write(author.ino(), offset, bytes);
+        drafts.unrecorded_bytes += rows_for(bytes.len() as u64);
+        if drafts.has_backlog(author.ino()) {
             self.bells.pack.ring();
         }
+        Ok(())
     }
 
-    fn note_write(&self, state: &mut State) {
-        if state.progress.oldest.is_none() {
-            self.bells.commit.ring();
+    /// Ends the save that a change by `author` does not belong to, if there is one.
+    fn settle_before(&mut self, author: Author) -> Result<()> {
+        if let Author::Handle(handle) = author
+            && let Some(draft) = self.state.drafts.by_ino.get(&handle.ino)
+            && draft.size > 0
+            && draft.authors.has_left_before(handle)
+        {
+            self.end_save(handle.ino);
         }
-        state.note_change();
+        self.settle(author.ino())
     }
 
     /// The file's draft, begun if need be, for a change that is made before the lock is let go.
-    fn change_draft<'a>(&self, state: &'a mut Guard, ino: Ino) -> Result<&'a mut Draft> {
-        if !state.drafts.by_ino.contains_key(&ino) {
-            self.apply(state, |state| state.start_draft(ino, &state.inode(ino)?))?;
+    fn change_draft(&mut self, author: Author) -> Result<&mut Draft> {
+        let (state, ino) = (&mut *self.state, author.ino());
+        let time = state.time();
+        let stamped = state.drafts.by_ino.get(&ino).map(|draft| draft.stamped);
+        // The clock is coarse, so most writes of a stream change no row.
+        if stamped != Some(Some(time)) {
+            let begun = state.atomically(|state| {
+                let begun = stamped
+                    .is_none()
+                    .then(|| state.new_draft(ino, &state.inode(ino)?));
+                let begun = begun.transpose()?;
+                state.update_inode(ino, |inode| {
+                    (inode.mtime, inode.ctime) = (time, time);
+                    Ok(())
+                })?;
+                Ok(begun)
+            })?;
+            state.drafts.by_ino.extend(begun.map(|draft| (ino, draft)));
         }
-        self.note_write(state);
-        let draft = state
-            .drafts
-            .by_ino
-            .get_mut(&ino)
-            .expect("it was just begun");
-        (draft.is_recorded, draft.is_blank, draft.ended) = (false, false, None);
+        state.note_change();
+        let draft = state.drafts.by_ino.get_mut(&ino);
+        let draft = draft.expect("it was just begun");
+        (draft.is_recorded, draft.is_blank, draft.stamped) = (false, false, Some(time));
+        draft.authors.add(author);
         Ok(draft)
     }
 
-    /// A brief write to a full store fails with "would block" if compaction might make room,
-    /// and so does one that a slow commit holds up.
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], patience: Patience) -> Result<()> {
-        let end = end_of(offset, bytes.len() as u64)?;
-        if bytes.is_empty() {
-            return Ok(());
-        }
-        self.note_activity();
-        if bytes.len() >= STREAMING && self.store.environment().threads {
-            self.keep_pace(ino);
-        }
-        let mut state = self.begin()?;
-        self.find_room(&mut state, bytes.len() as u64, patience)?;
-        self.wait_for_commits(&mut state, patience)?;
-        let draft = self.change_draft(&mut state, ino)?;
-        let before = draft.dirty.bytes();
-        draft.allocated += bytes.len() as u64 - draft.allocated_within(offset..end);
-        draft.dirty.write(offset, bytes);
-        draft.size = draft.size.max(end);
-        let (grown, is_due) = (draft.dirty.bytes() - before, draft.is_due);
-        state.drafts.dirty_bytes += grown;
-        if is_due || Fs::has_backlog(&state, ino) {
-            self.bells.pack.ring();
-        }
-        Ok(())
-    }
-
-    /// Fails as a write of so many bytes would, if nothing were done to make room.
-    pub(crate) fn could_write(&self, bytes: u64) -> Result<()> {
-        self.require_room(&*self.begin()?, bytes)
-    }
-
-    /// Holds a stream back for a moment, so that its bytes are packed while the processor's cache has them.
-    fn keep_pace(&self, ino: Ino) {
-        let is_ahead = |state: &mut State| {
-            state.unpacked_bytes() > WARM
-                && (state.staged.is_worth_packing() || Fs::has_backlog(state, ino))
-        };
-        self.resumed
-            .wait_while_for(&mut self.state.lock(), is_ahead, PACE);
-    }
-
-    fn has_outrun_the_nodes(&self) -> bool {
-        let bytes = self.store.uncommitted_bytes();
-        bytes > STRIPE && bytes + self.store.stored_size(bytes) > MAX_UNCOMMITTED
-    }
-
-    /// Returns once there is memory for more bytes, and no commit is catching up with the writers.
-    fn wait_for_commits(&self, state: &mut Guard, patience: Patience) -> Result<()> {
-        let is_brief = patience == Patience::Brief;
-        while state.unpacked_bytes() > MAX_UNPACKED
-            && MutexGuard::unlocked(state, || self.pump_once())?
-        {}
-        if self.has_outrun_the_nodes() {
-            // The commit that is under way may be enough.
-            MutexGuard::unlocked(state, || {
-                if is_brief && self.committing.try_lock_for(BRIEF).is_none() {
-                    return Err(store::Error::WouldBlock.into());
-                }
-                drop(self.committing.lock());
-                if self.has_outrun_the_nodes() {
-                    self.sync()
-                } else {
-                    Ok(())
-                }
-            })?;
-        }
-        while state.pauses > 0 {
-            if self.resumed.wait_for(state, BRIEF).timed_out() && is_brief {
-                return Err(store::Error::WouldBlock.into());
-            }
-        }
-        Ok(())
-    }
-
-    pub(in crate::fs) fn resize(&self, state: &mut Guard, ino: Ino, size: u64) -> Result<()> {
+    /// Bytes that are in no version yet get one before they are cut off.
+    pub(in crate::fs) fn resize(&mut self, author: Author, size: u64) -> Result<()> {
+        let ino = author.ino();
         end_of(size, 0)?;
-        match state.drafts.by_ino.get(&ino) {
+        self.settle_before(author)?;
+        match self.state.drafts.by_ino.get(&ino) {
             Some(draft) if size == draft.size => return Ok(()),
-            Some(draft) if size < draft.size => self.drain_fully(state, ino)?,
+            Some(draft) if size < draft.unsaved_end => {
+                self.end_save(ino);
+                self.settle(ino)?;
+            }
+            Some(draft) if size < draft.size => self.require_drained(ino)?,
             _ => {}
         }
-        let draft = self.change_draft(state, ino)?;
+        let draft = self.change_draft(author)?;
         if size < draft.size {
             draft.clear(size..draft.size);
         }
@@ -251,21 +191,34 @@ impl Fs {
         if size == 0 {
             (draft.is_rewrite, draft.differs) = (true, false);
         }
+        if !self.state.handles.has_writer(ino) {
+            self.end_save(ino);
+        }
         Ok(())
     }
 
-    /// No space is set aside, since every write goes to a new place. The call fails if there is none now.
-    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Result<()> {
-        let end = end_of(offset, length)?;
-        let mut state = self.begin()?;
+    /// Fails if the holes of the range would not fit now. It sets nothing aside for them.
+    pub fn allocate(
+        &mut self,
+        handle: Handle,
+        offset: u64,
+        length: u64,
+        how: Allocation,
+    ) -> Result<()> {
+        let (ino, end) = (handle.ino, end_of(offset, length)?);
+        self.admit()?;
         if !how.zero {
-            self.find_room(&mut state, length, Patience::Full)?;
+            let unwritten = length - self.allocated_within(ino, offset..end)?;
+            if unwritten > 0 {
+                self.require_room(unwritten, 0)?;
+            }
+            if how.keep_size || end <= self.state.attributes(ino)?.size {
+                return Ok(());
+            }
         }
-        self.drain_fully(&mut state, ino)?;
-        if !how.zero && (how.keep_size || end <= state.attributes(ino)?.size) {
-            return Ok(());
-        }
-        let draft = self.change_draft(&mut state, ino)?;
+        self.settle_before(Author::Handle(handle))?;
+        self.require_drained(ino)?;
+        let draft = self.change_draft(Author::Handle(handle))?;
         if how.zero {
             draft.clear(offset..end);
         }
@@ -275,30 +228,38 @@ impl Fs {
         Ok(())
     }
 
-    /// Makes a range of one file refer to the slots of another, and returns how many bytes there were.
-    pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), length: u64) -> Result<u64> {
-        let mut state = self.begin()?;
-        self.find_room(&mut state, 0, Patience::Full)?;
-        let is_drained =
-            |state: &State, ino| state.drafts.by_ino.get(&ino).is_none_or(Draft::is_drained);
-        while !is_drained(&state, from.0) || !is_drained(&state, to.0) {
-            self.drain_fully(&mut state, from.0)?;
-            self.drain_fully(&mut state, to.0)?;
+    fn allocated_within(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        if let Some(draft) = self.state.drafts.by_ino.get(&ino) {
+            return Ok(draft.allocated_within(range));
         }
-        let (range, runs) = state.locate(from.0, from.1, length)?;
-        let length = range.end - range.start;
+        let (_, runs) = self
+            .state
+            .locate(ino, range.start, range.end - range.start)?;
+        Ok(runs.iter().map(|run| run.length).sum())
+    }
+
+    /// Makes a range of one file refer to the slots of another, and returns how many bytes there were.
+    pub fn copy_range(&mut self, from: (Ino, u64), to: (Handle, u64), length: u64) -> Result<u64> {
+        let (author, ino) = (Author::Handle(to.0), to.0.ino);
+        self.admit()?;
+        self.settle_before(author)?;
+        self.require_drained(from.0)?;
+        self.require_drained(ino)?;
+        let (range, runs) = self.state.locate(from.0, from.1, length)?;
+        let (length, rows) = (range.end - range.start, runs.len() as u64 * RUN_BYTES);
         let end = end_of(to.1, length)?;
         if length > 0 {
-            let draft = self.change_draft(&mut state, to.0)?;
+            self.require_room(0, rows)?;
+            let draft = self.change_draft(author)?;
             draft.clear(to.1..end);
             for run in runs {
-                draft.patch.set(Run {
-                    offset: run.offset - from.1 + to.1,
-                    ..run
-                });
+                let offset = run.offset - from.1 + to.1;
+                draft.patch.set(Run { offset, ..run });
                 draft.allocated += run.length;
             }
             draft.size = draft.size.max(end);
+            self.state.drafts.note_bytes(ino, end);
+            self.state.drafts.unrecorded_bytes += rows;
         }
         Ok(length)
     }

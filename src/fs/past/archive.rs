@@ -18,7 +18,7 @@ use crate::catalog::{
 use crate::fs::access::{READ, SEARCH};
 use crate::fs::error::refuse;
 use crate::fs::state::State;
-use crate::fs::{Attributes, Caller, Error, Fs, ROOT, Result};
+use crate::fs::{Attributes, Caller, Error, Handle, Opening, Operation, ROOT, Result};
 
 pub const VERSIONS: &str = ".versions";
 const HISTORY: u64 = 1 << 62;
@@ -150,7 +150,7 @@ impl State {
         }
     }
 
-    pub(in crate::fs) fn open_history(&mut self, ino: Ino) -> Result<()> {
+    pub(in crate::fs) fn open_history(&mut self, ino: Ino) -> Result<Handle> {
         let exhibit = self.archive.get(ino)?;
         let Body::File { content, size, .. } = exhibit.inode.body else {
             return refuse(libc::EISDIR);
@@ -169,8 +169,10 @@ impl State {
         {
             return refuse(libc::ESTALE);
         }
-        self.add_handle(ino, false).past = Some((content, size));
-        Ok(())
+        let handle = self.handles.add(ino, Opening::Read);
+        let open = self.handles.get_mut(ino).expect("it was just opened");
+        open.past = Some((content, size));
+        Ok(handle)
     }
 
     fn enter(&self, who: &Caller, directory: Ino, wanted: u32) -> Result<Exhibit> {
@@ -182,14 +184,15 @@ impl State {
     }
 }
 
-impl Fs {
+impl Operation<'_> {
     pub(in crate::fs) fn lookup_history(
-        &self,
+        &mut self,
         who: &Caller,
         directory: Ino,
         name: &Name,
     ) -> Result<Option<Attributes>> {
-        let mut state = self.settled()?;
+        self.settle_all()?;
+        let state = &mut *self.state;
         let found = if directory == ROOT {
             Some(state.show_root()?)
         } else {
@@ -206,13 +209,14 @@ impl Fs {
 
     /// Each entry that `add` takes, but for `.` and `..`, counts as a lookup.
     pub(in crate::fs) fn list_history(
-        &self,
+        &mut self,
         who: &Caller,
         directory: Ino,
         after: u64,
         add: &mut dyn FnMut(u64, &OsStr, &Attributes) -> bool,
     ) -> Result<()> {
-        let mut state = self.settled()?;
+        self.settle_all()?;
+        let state = &mut *self.state;
         let parent = state.enter(who, directory, READ)?;
         let own = parent.attributes();
         if (after < 1 && !add(1, ".".as_ref(), &own)) || (after < 2 && !add(2, "..".as_ref(), &own))
@@ -225,14 +229,15 @@ impl Fs {
             taken.extend(is_taken.then(|| exhibit.clone()));
             is_taken
         };
-        match &parent.subject {
-            Subject::Trail(key) => state.list_trail(who, key, &parent.former, after, add)?,
-            Subject::Moments => state.list_moments(after, add)?,
-            Subject::Past { .. } => state.list_past(who, &parent, after, add)?,
-            Subject::Version { .. } => {}
+        let listed = match &parent.subject {
+            Subject::Trail(key) => state.list_trail(who, key, &parent.former, after, add),
+            Subject::Moments => state.list_moments(after, add),
+            Subject::Past { .. } => state.list_past(who, &parent, after, add),
+            Subject::Version { .. } => Ok(()),
+        };
+        for exhibit in taken {
+            state.archive.hold(exhibit)?;
         }
-        taken
-            .into_iter()
-            .try_for_each(|exhibit| state.archive.hold(exhibit).map(drop))
+        listed
     }
 }

@@ -244,9 +244,13 @@ impl State {
         ino: Ino,
         inode: &Inode,
     ) -> Result<()> {
-        let is_here =
-            |path: &Path| path.1 == key.1 && self.trail_key(path).is_ok_and(|it| it == *key);
-        let Some((directory, _)) = self.paths(ino, inode)?.into_iter().find(is_here) else {
+        let mut here = None;
+        for path in self.paths(ino, inode)? {
+            if path.1 == key.1 && self.trail_key(&path)? == *key {
+                here = Some(path.0);
+            }
+        }
+        let Some(directory) = here else {
             return Ok(());
         };
         let policy = self.policy_in(directory)?;

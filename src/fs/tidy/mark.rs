@@ -105,12 +105,7 @@ impl State {
         let next_slot = self.counters.next_slot;
         let (mut contents, mut slots) = (Vec::new(), Slots::within(from_slot..next_slot));
         self.drafts.pins(&mut contents, &mut slots);
-        contents.extend(
-            self.opens
-                .values()
-                .filter_map(|open| open.past)
-                .map(|(content, _)| content),
-        );
+        contents.extend(self.handles.past_contents());
         contents.extend(self.orphans.values().map(content_of));
         Pins {
             contents,

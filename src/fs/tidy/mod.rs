@@ -17,13 +17,12 @@ mod sweep;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
 use super::state::State;
-use super::{Error, Fs, Guard, Result, Watch};
+use super::{Error, Fs, Result, Watch};
 use crate::catalog::Counters;
-use crate::store::{self, NodeState, Patience, Stream};
+use crate::store::{NodeState, Stream};
 use pass::{Goal, Pass};
 
 /// Space is short below one part in this many, within these bounds.
@@ -84,7 +83,7 @@ impl Fs {
         self.sync()?;
         let before_bytes = used();
         self.apply_policies()?;
-        self.run(Goal::Asked, watch)?;
+        self.run_pass(Goal::Asked, watch)?;
         Ok(Compacted {
             before_bytes,
             after_bytes: used(),
@@ -116,29 +115,8 @@ impl Fs {
         Ok(())
     }
 
-    /// Refuses what does not fit, once compaction has had its chance. The lock may be let go.
-    pub(super) fn find_room(
-        &self,
-        state: &mut Guard,
-        bytes: u64,
-        patience: Patience,
-    ) -> Result<()> {
-        let refusal = match self.require_room(state, bytes) {
-            Ok(()) => return Ok(()),
-            Err(refusal) => refusal,
-        };
-        if !state.counters.untidy && !state.has_policies && !self.compacting.is_locked() {
-            return Err(refusal);
-        }
-        if patience == Patience::Brief {
-            return Err(store::Error::WouldBlock.into());
-        }
-        MutexGuard::unlocked(state, || self.make_room())?;
-        self.require_room(state, bytes)
-    }
-
     /// Frees what it can for a writer that has found the store full.
-    fn make_room(&self) -> Result<()> {
+    pub(super) fn make_room(&self) -> Result<()> {
         // A compaction that is under way may be enough.
         drop(self.compacting.lock());
         let counters = self.state.lock().counters;
@@ -163,7 +141,7 @@ impl Fs {
     }
 
     pub(super) fn rewrite_other_shapes(&self, watch: Watch) -> Result<()> {
-        self.run(Goal::Shape, watch)
+        self.run_pass(Goal::Shape, watch)
     }
 
     /// Whether what is written now gets all its parity.
@@ -188,10 +166,10 @@ impl Fs {
     }
 
     fn run_unwatched(&self, goal: Goal) -> Result<()> {
-        self.run(goal, &mut |_, _| !self.stopping.load(Relaxed))
+        self.run_pass(goal, &mut |_, _| !self.stopping.load(Relaxed))
     }
 
-    fn run(&self, goal: Goal, watch: Watch) -> Result<()> {
+    fn run_pass(&self, goal: Goal, watch: Watch) -> Result<()> {
         let _turn = self.compacting.lock();
         drop(self.settled()?);
         let owed = self.change(|state| {

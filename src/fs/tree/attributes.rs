@@ -1,12 +1,12 @@
 //! What `stat` shows, and changing it.
 //!
-//! Writing bytes changes no time: the kernel keeps the times of cached writes and sets them here, so
-//! a late write cannot undo a `utimens`, and a commit changes nothing that a program can see.
+//! Times come from the kernel's coarse clock, as on its own filesystems. A commit changes none.
 
 use crate::catalog::{Body, Ino, Inode, Time};
+use crate::fs::bytes::Author;
 use crate::fs::error::refuse;
 use crate::fs::state::State;
-use crate::fs::{Fs, Result, is_history};
+use crate::fs::{Handle, Operation, Result, is_history};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Attributes {
@@ -23,6 +23,8 @@ pub struct Attributes {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    /// Whether it has holes that a shared mapping could be filling, so that `allocated` may be too low.
+    pub has_mappable_holes: bool,
 }
 
 impl Attributes {
@@ -55,8 +57,15 @@ impl Attributes {
             atime,
             mtime,
             ctime,
+            has_mappable_holes: false,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetTime {
+    Now,
+    To(Time),
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -65,66 +74,81 @@ pub struct SetAttributes {
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub size: Option<u64>,
-    pub atime: Option<Time>,
-    pub mtime: Option<Time>,
-    /// Now, unless given.
-    pub ctime: Option<Time>,
+    /// The handle through which the size is set, if any.
+    pub handle: Option<Handle>,
+    pub atime: Option<SetTime>,
+    pub mtime: Option<SetTime>,
     /// Clears setuid and setgid, as a write by an ordinary user does.
     pub drop_privileges: bool,
-    /// Leaves those times of a regular file that are not given, as the kernel's copy of them does.
-    pub keep_file_times: bool,
+}
+
+impl SetAttributes {
+    fn apply(&self, inode: &mut Inode, now: Time) {
+        let access = &mut inode.access;
+        let changes_owner = self.uid.is_some() || self.gid.is_some();
+        if (self.drop_privileges || changes_owner) && !access.is_directory() {
+            access.drop_privileges();
+        }
+        if let Some(mode) = self.mode {
+            access.set_permissions(mode);
+        }
+        access.uid = self.uid.unwrap_or(access.uid);
+        access.gid = self.gid.unwrap_or(access.gid);
+        let time = |given, old| match given {
+            Some(SetTime::Now) => now,
+            Some(SetTime::To(time)) => time,
+            None => old,
+        };
+        inode.atime = time(self.atime, inode.atime);
+        inode.mtime = time(self.mtime, self.size.map_or(inode.mtime, |_| now));
+        inode.ctime = now;
+        if changes_owner || self.size.is_some() {
+            inode.drop_capabilities();
+        }
+    }
 }
 
 impl State {
     pub(in crate::fs) fn attributes(&self, ino: Ino) -> Result<Attributes> {
-        Ok(self.drafts.overlay(Attributes::of(ino, &self.inode(ino)?)))
+        Ok(self.attributes_of(ino, &self.inode(ino)?))
+    }
+
+    fn attributes_of(&self, ino: Ino, inode: &Inode) -> Attributes {
+        let found = self.drafts.overlay(Attributes::of(ino, inode));
+        Attributes {
+            has_mappable_holes: found.allocated < found.size && self.handles.is_mappable(ino),
+            ..found
+        }
     }
 }
 
-impl Fs {
+impl Operation<'_> {
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
-        let state = self.state.lock();
         if is_history(ino) {
-            state.history_attributes(ino)
+            self.state.history_attributes(ino)
         } else {
-            state.attributes(ino)
+            self.state.attributes(ino)
         }
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        match self.state.lock().any_inode(ino)?.body {
+        match self.state.any_inode(ino)?.body {
             Body::Symlink(target) => Ok(target.0),
             _ => refuse(libc::EINVAL),
         }
     }
 
-    pub fn set_attributes(&self, ino: Ino, set: SetAttributes) -> Result<Attributes> {
-        let mut state = self.begin()?;
-        self.settle(&mut state, ino)?;
+    pub fn set_attributes(&mut self, ino: Ino, set: SetAttributes) -> Result<Attributes> {
+        self.admit()?;
+        self.settle(ino)?;
         if let Some(size) = set.size {
-            self.resize(&mut state, ino, size)?;
+            self.resize(set.handle.map_or(Author::Path(ino), Author::Handle), size)?;
         }
-        let inode = self.apply(&mut state, |state| {
-            let (time, mut before) = (state.time(), None);
+        let inode = self.state.atomically(|state| {
+            let (now, mut before) = (state.time(), None);
             let inode = state.update_inode(ino, |inode| {
                 before = Some((inode.access.clone(), inode.mtime));
-                let access = &mut inode.access;
-                let changes_owner = set.uid.is_some() || set.gid.is_some();
-                if (set.drop_privileges || changes_owner) && !access.is_directory() {
-                    access.drop_privileges();
-                }
-                if let Some(mode) = set.mode {
-                    access.set_permissions(mode);
-                }
-                access.uid = set.uid.unwrap_or(access.uid);
-                access.gid = set.gid.unwrap_or(access.gid);
-                inode.atime = set.atime.unwrap_or(inode.atime);
-                let now = Some(time).filter(|_| !(set.keep_file_times && access.is_file()));
-                inode.mtime = set.mtime.or(set.size.and(now)).unwrap_or(inode.mtime);
-                inode.ctime = set.ctime.or(now).unwrap_or(inode.ctime);
-                if changes_owner || set.size.is_some() {
-                    inode.drop_capabilities();
-                }
+                set.apply(inode, now);
                 Ok(())
             })?;
             if before.is_some_and(|(access, mtime)| access != inode.access || mtime != inode.mtime)
@@ -133,8 +157,14 @@ impl Fs {
             }
             Ok(inode)
         })?;
-        let attributes = state.drafts.overlay(Attributes::of(ino, &inode));
-        self.settle(&mut state, ino)?;
+        self.state.drafts.note_times_set(ino);
+        let attributes = self.state.attributes_of(ino, &inode);
+        self.settle_soon(ino);
         Ok(attributes)
+    }
+
+    /// Whether the file is open for writing.
+    pub fn has_writer(&self, ino: Ino) -> bool {
+        self.state.handles.has_writer(ino)
     }
 }

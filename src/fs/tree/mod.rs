@@ -7,7 +7,7 @@ mod paths;
 mod rename;
 mod xattrs;
 
-pub use attributes::{Attributes, SetAttributes};
+pub use attributes::{Attributes, SetAttributes, SetTime};
 pub(super) use inodes::entry_key;
 pub(super) use names::checked;
 pub(crate) use names::leads_into_history;

@@ -12,12 +12,13 @@ use crate::catalog::{Access, Body, ContentId, Entry, Ino, Inode, Name};
 use crate::fs::error::refuse;
 use crate::fs::past::VERSIONS;
 use crate::fs::state::State;
-use crate::fs::{Attributes, Caller, Error, Fs, Guard, Opening, ROOT, Result, is_history};
-use crate::store::Patience;
+use crate::fs::{Attributes, Caller, Error, Handle, Opening, Operation, ROOT, Result, is_history};
 
 pub const MAX_NAME: usize = 255;
 const MAX_TARGET: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
+/// About what a new name adds to the journal.
+const NAME_BYTES: u64 = 512;
 const LISTED_AT_ONCE: usize = 64;
 
 /// What to make.
@@ -32,7 +33,7 @@ pub struct Creation<'a> {
     pub device: u32,
     /// Of a symbolic link.
     pub target: &'a [u8],
-    /// Opens the new file, as [`Fs::open_file`] would.
+    /// Opens the new file, as [`Operation::open`] would.
     pub opening: Option<Opening>,
 }
 
@@ -58,14 +59,19 @@ pub(super) fn changeable(directory: Ino, name: &OsStr) -> Result<Name> {
     }
 }
 
-impl Fs {
-    /// `who` matters only inside `.versions`, where each success must be matched by [`Fs::evict`].
-    pub fn lookup(&self, who: &Caller, directory: Ino, name: &OsStr) -> Result<Option<Attributes>> {
+impl Operation<'_> {
+    /// `who` matters only inside `.versions`, where each success must be matched by an eviction.
+    pub fn lookup(
+        &mut self,
+        who: &Caller,
+        directory: Ino,
+        name: &OsStr,
+    ) -> Result<Option<Attributes>> {
         let name = checked(name)?;
         if leads_into_history(directory, name.as_os_str()) {
             return self.lookup_history(who, directory, &name);
         }
-        let state = self.state.lock();
+        let state = &*self.state;
         state
             .entry(directory, &name)?
             .map(|entry| state.attributes(entry.ino))
@@ -74,16 +80,35 @@ impl Fs {
 
     /// Passes the entries after position `after` to `add`, each with its own position, until it takes no more.
     pub fn list(
-        &self,
+        &mut self,
         who: &Caller,
+        directory: Ino,
+        after: u64,
+        add: &mut dyn FnMut(u64, &OsStr, &Attributes) -> bool,
+    ) -> Result<()> {
+        let mut has_entries = false;
+        let mut add = |position, name: &OsStr, attributes: &Attributes| {
+            has_entries = true;
+            add(position, name, attributes)
+        };
+        let listed = match is_history(directory) {
+            true => self.list_history(who, directory, after, &mut add),
+            false => self.list_live(directory, after, &mut add),
+        };
+        match listed {
+            // Entries cannot be taken back. The caller goes on after the last, as after any short answer.
+            Err(error) if error.would_block() && has_entries => Ok(()),
+            listed => listed,
+        }
+    }
+
+    fn list_live(
+        &mut self,
         directory: Ino,
         mut after: u64,
         add: &mut dyn FnMut(u64, &OsStr, &Attributes) -> bool,
     ) -> Result<()> {
-        if is_history(directory) {
-            return self.list_history(who, directory, after, add);
-        }
-        let mut state = self.state.lock();
+        let state = &mut *self.state;
         if after < 3 {
             let inode = state.inode(directory)?;
             inode.trail()?;
@@ -125,11 +150,11 @@ impl Fs {
 
     /// Without a name it makes a file that has none yet.
     pub fn create(
-        &self,
+        &mut self,
         directory: Ino,
         name: Option<&OsStr>,
         creation: Creation,
-    ) -> Result<Attributes> {
+    ) -> Result<(Attributes, Option<Handle>)> {
         let name = name.map(|name| changeable(directory, name)).transpose()?;
         let is_file = creation.mode & S_IFMT == S_IFREG;
         if creation.target.len() > MAX_TARGET {
@@ -138,31 +163,29 @@ impl Fs {
         if !is_file && (name.is_none() || creation.opening.is_some()) {
             return refuse(libc::EINVAL);
         }
-        let mut state = self.begin()?;
-        self.find_room(&mut state, 0, Patience::Full)?;
-        let (ino, inode) = self.apply(&mut state, |state| {
+        self.admit()?;
+        self.require_room(0, NAME_BYTES + creation.target.len() as u64)?;
+        let (made, handle) = self.state.atomically(|state| {
             let (ino, inode) = state.make(directory, name, &creation)?;
-            if is_file {
-                state.start_draft(ino, &inode)?;
-            }
-            Ok((ino, inode))
+            let handle = match is_file {
+                true => state.start_first_draft(ino, &inode, creation.opening)?,
+                false => None,
+            };
+            Ok((Attributes::of(ino, &inode), handle))
         })?;
-        if let Some(opening) = creation.opening {
-            state.add_handle(ino, opening.write);
-        }
-        self.settle(&mut state, ino)?;
-        Ok(Attributes::of(ino, &inode))
+        self.settle_soon(made.ino);
+        Ok((made, handle))
     }
 
-    pub fn link(&self, ino: Ino, directory: Ino, name: &OsStr) -> Result<Attributes> {
+    pub fn link(&mut self, ino: Ino, directory: Ino, name: &OsStr) -> Result<Attributes> {
         let name = changeable(directory, name)?;
         if is_history(ino) {
             return refuse(libc::EXDEV);
         }
-        let mut state = self.begin()?;
-        self.find_room(&mut state, 0, Patience::Full)?;
-        self.settle(&mut state, ino)?;
-        self.apply(&mut state, |state| {
+        self.admit()?;
+        self.require_room(0, NAME_BYTES)?;
+        self.settle(ino)?;
+        self.state.atomically(|state| {
             let key = (state.vacancy(directory, &name)?.trail()?, name.clone());
             let time = state.time();
             let path = state.replace_path(ino, None, Some((directory, name.clone())))?;
@@ -188,11 +211,11 @@ impl Fs {
     }
 
     /// Removes a name: that of an empty directory if `is_directory`, else that of anything else.
-    pub fn remove(&self, directory: Ino, name: &OsStr, is_directory: bool) -> Result<()> {
+    pub fn remove(&mut self, directory: Ino, name: &OsStr, is_directory: bool) -> Result<()> {
         let name = changeable(directory, name)?;
-        let mut state = self.begin()?;
-        self.save_before_removal(&mut state, directory, &name)?;
-        self.apply(&mut state, |state| {
+        self.admit()?;
+        self.save_before_removal(directory, &name)?;
+        self.state.atomically(|state| {
             let entry = state
                 .entry(directory, &name)?
                 .ok_or(Error::Posix(libc::ENOENT))?;
@@ -203,31 +226,25 @@ impl Fs {
     }
 
     /// What was written to a file that is still open belongs in its history before the name goes.
-    pub(super) fn save_before_removal(
-        &self,
-        state: &mut Guard,
-        directory: Ino,
-        name: &Name,
-    ) -> Result<()> {
-        if state.drafts.is_empty() {
-            return Ok(());
+    pub(super) fn save_before_removal(&mut self, directory: Ino, name: &Name) -> Result<()> {
+        if !self.state.drafts.is_empty()
+            && let Some(Entry { ino, .. }) = self.state.entry(directory, name)?
+        {
+            if !self.state.drafts.is_blank(ino) {
+                self.end_save(ino);
+            }
+            self.settle(ino)?;
         }
-        match state.entry(directory, name)? {
-            Some(entry) if state.drafts.is_blank(entry.ino) => self.settle(state, entry.ino),
-            Some(entry) => self.save_now(state, entry.ino),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
-    /// The kernel no longer knows this inode, which it had been told of `lookups` times.
-    pub fn evict(&self, ino: Ino, lookups: u64) {
-        let mut state = self.state.lock();
-        if is_history(ino) {
-            state.archive.release(ino, lookups);
-        } else if !state.opens.contains_key(&ino) {
-            state.orphans.remove(&ino);
-            state.note_letting_go();
+    /// The file of that name, if a shared mapping could be changing it.
+    pub fn mappable_at(&self, directory: Ino, name: &OsStr) -> Result<Option<Ino>> {
+        if self.state.handles.is_empty() {
+            return Ok(None);
         }
+        let entry = self.state.entry(directory, &changeable(directory, name)?)?;
+        Ok(entry.map(|it| it.ino).filter(|ino| self.is_mappable(*ino)))
     }
 }
 

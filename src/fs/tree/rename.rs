@@ -6,8 +6,7 @@ use super::names::changeable;
 use crate::catalog::{Body, ContentId, Ino, Inode, PastInode, Path, Version};
 use crate::fs::error::refuse;
 use crate::fs::state::State;
-use crate::fs::{Error, Fs, Result};
-use crate::store::Patience;
+use crate::fs::{Error, Need, Operation, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Renaming {
@@ -16,40 +15,26 @@ pub enum Renaming {
     Exchange,
 }
 
-impl Fs {
-    /// With brief patience it may fail with "would block", having changed nothing.
-    pub fn rename(
-        &self,
-        from: (Ino, &OsStr),
-        to: (Ino, &OsStr),
-        how: Renaming,
-        patience: Patience,
-    ) -> Result<()> {
+impl Operation<'_> {
+    pub fn rename(&mut self, from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> Result<()> {
+        let comparison = self.state.comparison.take();
         let from = (from.0, changeable(from.0, from.1)?);
         let to = (to.0, changeable(to.0, to.1)?);
-        let mut state = self.begin()?;
-        let source = state
-            .entry(from.0, &from.1)?
-            .ok_or(Error::Posix(libc::ENOENT))?
-            .ino;
-        self.settle(&mut state, source)?;
+        self.admit()?;
+        let source = self.state.entry(from.0, &from.1)?;
+        let source = source.ok_or(Error::Posix(libc::ENOENT))?.ino;
+        self.settle(source)?;
         if how != Renaming::NoReplace {
-            self.save_before_removal(&mut state, to.0, &to.1)?;
+            self.save_before_removal(to.0, &to.1)?;
         }
-        let same = match state.rival(source, &to)? {
-            Some((own, rival)) if self.same_bytes(&mut state, own, rival.content, patience)? => {
-                Some((own, rival))
-            }
-            _ => None,
-        };
-        self.apply(&mut state, |state| {
-            // Sharing the content is what keeps an equal save from becoming a version.
-            if let Some((own, rival)) = same.filter(|same| {
-                state
-                    .rival(source, &to)
-                    .is_ok_and(|now| now.as_ref() == Some(same))
-            }) {
-                state.share_content(source, own, &rival)?;
+        self.state.atomically(|state| {
+            if let Some((own, rival)) = state.rival(source, &to)? {
+                let contents = [own, rival.content];
+                let known = comparison.filter(|(compared, _)| *compared == contents);
+                // Sharing the content is what keeps an equal save from becoming a version.
+                if known.ok_or(Need::Comparison(contents))?.1 {
+                    state.share_content(source, own, &rival)?;
+                }
             }
             state.rename(&from, &to, how)?;
             state.rebase_draft(source)

@@ -7,8 +7,7 @@ use super::MAX_NAME;
 use crate::catalog::{Ino, Inode, Xattr};
 use crate::fs::access::mode_of;
 use crate::fs::error::refuse;
-use crate::fs::{Caller, Error, Fs, Result, is_history};
-use crate::store::Patience;
+use crate::fs::{Caller, Error, Operation, Result, is_history};
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub(super) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -72,9 +71,9 @@ impl Inode {
     }
 }
 
-impl Fs {
+impl Operation<'_> {
     pub fn xattr(&self, ino: Ino, name: &OsStr) -> Result<Vec<u8>> {
-        let inode = self.state.lock().any_inode(ino)?;
+        let inode = self.state.any_inode(ino)?;
         if is_history(ino) && name.as_bytes() == SAVED_MODE {
             return Ok(format!("{:o}", inode.access.mode & 0o7777).into_bytes());
         }
@@ -86,7 +85,7 @@ impl Fs {
 
     /// The names, each followed by a zero. Only root sees those in the `trusted` namespace.
     pub fn xattr_names(&self, who: &Caller, ino: Ino) -> Result<Vec<u8>> {
-        let inode = self.state.lock().any_inode(ino)?;
+        let inode = self.state.any_inode(ino)?;
         let acl = inode.xattr(ACCESS_ACL).map(|_| ACCESS_ACL);
         let names = acl
             .into_iter()
@@ -99,7 +98,7 @@ impl Fs {
 
     /// Without a value it removes the attribute. `flags` are those of setxattr(2).
     pub fn set_xattr(
-        &self,
+        &mut self,
         who: &Caller,
         ino: Ino,
         name: &OsStr,
@@ -121,12 +120,15 @@ impl Fs {
         {
             return refuse(libc::EOPNOTSUPP);
         }
-        let mut state = self.begin()?;
-        if value.is_some() {
-            self.find_room(&mut state, 0, Patience::Full)?;
+        self.admit()?;
+        if let Some(value) = value {
+            // The inode's row is written again whole, and its old state is kept.
+            let held = self.state.inode(ino)?.xattrs;
+            let held: usize = held.iter().map(|it| it.name.0.len() + it.value.len()).sum();
+            self.require_room(0, (2 * held + name.len() + value.len()) as u64)?;
         }
-        self.settle(&mut state, ino)?;
-        self.apply(&mut state, |state| {
+        self.settle(ino)?;
+        self.state.atomically(|state| {
             let time = state.time();
             let inode = state.update_inode(ino, |inode| match inode.xattr(name.as_bytes()) {
                 Some(_) if flags & libc::XATTR_CREATE != 0 => refuse(libc::EEXIST),
