@@ -102,17 +102,12 @@ impl Varvefs {
             directory = match self.child(directory, name)? {
                 Some(found) => found,
                 None => {
-                    self.fs
-                        .create(
-                            directory,
-                            Some(name),
-                            Creation {
-                                mode: libc::S_IFDIR | 0o755,
-                                ..Creation::default()
-                            },
-                        )?
-                        .0
-                        .ino
+                    let mode = libc::S_IFDIR | 0o755;
+                    let creation = Creation {
+                        mode,
+                        ..Creation::default()
+                    };
+                    self.fs.create(directory, Some(name), creation, None)?.0.ino
                 }
             };
         }
@@ -240,7 +235,7 @@ fn measure(folder: &Path) -> Result<()> {
         last = files;
     }
     let (at_once, start) = (ours.used()? - empty, Instant::now());
-    ours.fs.compact(&mut |_, _| true)?;
+    ours.fs.compactor().compact(&mut |_, _| true)?;
     let (seconds, compacted) = (
         start.elapsed().as_secs_f64(),
         ours.used()?.saturating_sub(empty),

@@ -27,7 +27,7 @@ pub fn carry_out(
     let mut repair = || {
         jobs.run(Kind::Repair, progress, |watch| {
             // The status says why a store cannot be written, and what to do about it.
-            match fs.repair(watch) {
+            match fs.upkeep().repair(watch) {
                 Err(fs::Error::ReadOnly) => {}
                 outcome => outcome?,
             }
@@ -47,16 +47,20 @@ pub fn carry_out(
             let flushed = mappings.flush_all(fs);
             answer(fs.sync().and(flushed)?)
         }
-        Request::Log(path, wanted) => answer(fs.select_log(who, Path::new(&path), wanted)?),
-        Request::Snapshots => answer(fs.snapshots()?),
+        Request::Log(path, wanted) => {
+            answer(fs.versions().select_log(who, Path::new(&path), wanted)?)
+        }
+        Request::Snapshots => answer(fs.versions().snapshots()?),
         Request::Snapshot(name) => {
             let flushed = mappings.flush_all(fs).map_err(Failure::from);
-            fs.snapshot(who, &name)?;
+            fs.versions().snapshot(who, &name)?;
             answer(flushed.map_err(|why| why.about("the snapshot was made, but is not whole"))?)
         }
-        Request::DeleteSnapshot(name) => answer(fs.delete_snapshot(who, &name)?),
-        Request::Policy(path) => answer(fs.policy(who, Path::new(&path))?),
-        Request::SetPolicy(path, policy) => answer(fs.set_policy(who, Path::new(&path), policy)?),
+        Request::DeleteSnapshot(name) => answer(fs.versions().delete_snapshot(who, &name)?),
+        Request::Policy(path) => answer(fs.versions().policy(who, Path::new(&path))?),
+        Request::SetPolicy(path, policy) => {
+            answer(fs.versions().set_policy(who, Path::new(&path), policy)?)
+        }
         Request::Prune {
             path,
             last,
@@ -64,13 +68,17 @@ pub fn carry_out(
             dry_run,
         } => {
             let keep = (last.is_some() || within.is_some()).then_some(Keep { last, within });
-            answer(fs.prune(who, Path::new(&path), keep, dry_run)?)
+            answer(fs.versions().prune(who, Path::new(&path), keep, dry_run)?)
         }
-        Request::Forget { path, dry_run } => answer(fs.forget(who, Path::new(&path), dry_run)?),
-        Request::Compact => jobs.run(Kind::Compact, progress, |watch| answer(fs.compact(watch)?)),
+        Request::Forget { path, dry_run } => {
+            answer(fs.versions().forget(who, Path::new(&path), dry_run)?)
+        }
+        Request::Compact => jobs.run(Kind::Compact, progress, |watch| {
+            answer(fs.compactor().compact(watch)?)
+        }),
         Request::Repair => repair(),
         Request::Scrub => jobs.run(Kind::Scrub, progress, |watch| {
-            let found = fs.scrub(watch)?;
+            let found = fs.upkeep().scrub(watch)?;
             // The command that asked may be gone by now.
             log::info!(
                 "scrub checked {} bytes, healed {} places, and found {} files damaged",
@@ -107,7 +115,7 @@ pub fn carry_out(
                 None if same => now,
                 _ => Shape::new(family, data, parity, helpers).map_err(Failure::usage)?,
             };
-            fs.reshape(shape, watch)?;
+            fs.upkeep().reshape(shape, watch)?;
             answer(store.status())
         }),
     }

@@ -1,99 +1,91 @@
 //! The part of the filesystem that never waits for a node, a commit or a compaction.
 //!
-//! It holds nothing with which to start one of those. A call that needs one fails with a [`Need`],
-//! having changed nothing that a program can see, and [`Fs::run`](super::Fs::run) can make it again.
+//! It holds nothing with which to start one of those. A call that needs one fails with a
+//! [`Need`](super::Need), having changed nothing that a program can see, and
+//! [`Fs::run`](super::Fs::run) can make it again.
 
+use std::ffi::OsStr;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::bytes::Handle;
-use super::commit::BATCH_BYTES;
-use super::error::Need;
-use super::gauges::Gauges;
-use super::state::State;
-use super::workers::Bells;
-use super::{Error, Guard, Ino, Options, Result, Usage, is_history};
-use crate::catalog::Stamp;
-use crate::store::{self, Patience};
-
-/// Whoever holds the lock for longer may be waiting for something.
-const BRIEF: Duration = Duration::from_millis(2);
-
-/// What the kernel reports without waiting for an answer, and so in an order that must be kept.
-#[derive(Clone, Copy, Debug)]
-pub enum Notice {
-    /// One descriptor of the handle was closed. It may have others.
-    Flushed(Handle),
-    /// The handle is gone. If it wrote, whatever asks next sees that save as a version.
-    Released(Handle),
-    /// The kernel no longer knows this inode, which it had been told of so many times.
-    Evicted(Ino, u64),
-}
+use super::error::{Result, refuse};
+use super::namespace::{
+    Attributes, Caller, Comparison, ROOT, Renaming, VERSIONS, checked, is_history,
+    leads_into_history,
+};
+use super::signals::{Signals, Worker};
+use super::versions::{Archive, View};
+use super::write::{AddEntry, Files, FilesLock, Gauges, Handle, Notice, Opening};
+use crate::catalog::{Body, Ino, Inode, Stamp};
+use crate::store;
 
 pub struct Foreground {
-    state: Arc<Mutex<State>>,
+    files: Arc<FilesLock>,
+    inodes: Archive,
     gauges: Gauges,
-    bells: Arc<Bells>,
-    options: Options,
-    /// Taken in order by the next operation, before it does anything else.
-    notices: Mutex<Vec<Notice>>,
-    /// Counts reads and writes, so that background work can tell when to step aside.
-    activity: AtomicU64,
+    signals: Arc<Signals>,
+    shows_versions: bool,
+}
+
+/// What a call carries from one attempt to the next.
+#[derive(Default)]
+pub(super) struct Attempts {
+    /// When it was first made.
+    began: Option<Stamp>,
+    pub comparison: Option<Comparison>,
 }
 
 /// One call on the filesystem, made under the lock. It can be made again after it has failed.
+///
+/// Its own methods are those that reach under `.versions` too. The rest are those of [`Files`].
 pub struct Operation<'a> {
-    pub(super) state: &'a mut State,
-    pub(super) gauges: &'a Gauges,
-    pub(super) bells: &'a Bells,
-    pub(super) options: &'a Options,
-    activity: &'a AtomicU64,
-    /// When the call was first made.
-    pub(super) began: Stamp,
+    files: &'a mut Files,
+    foreground: &'a Foreground,
+    began: Stamp,
+    comparison: Option<Comparison>,
 }
 
 impl Foreground {
     pub(super) fn new(
-        state: Arc<Mutex<State>>,
+        files: Arc<FilesLock>,
         gauges: Gauges,
-        bells: Arc<Bells>,
-        options: Options,
+        signals: Arc<Signals>,
+        shows_versions: bool,
     ) -> Foreground {
         Foreground {
-            state,
+            files,
+            inodes: Archive::default(),
             gauges,
-            bells,
-            options,
-            notices: Mutex::default(),
-            activity: AtomicU64::new(0),
+            signals,
+            shows_versions,
         }
     }
 
-    /// Makes the call now, or fails with an error that [`Error::would_block`].
+    /// Makes the call now, or fails with an error that [`would_block`](super::Error::would_block).
     pub fn attempt<T>(&self, call: impl FnOnce(&mut Operation) -> Result<T>) -> Result<T> {
-        let busy = || Error::from(store::Error::WouldBlock);
-        let mut state = self.state.try_lock_for(BRIEF).ok_or_else(busy)?;
-        state.catalog.set_patience(Patience::Brief);
-        let outcome = self.operate(&mut state, &mut None, call);
-        state.catalog.set_patience(Patience::Full);
-        outcome
+        self.files
+            .briefly(|files| call(&mut self.operation(files, &mut Attempts::default())))
     }
 
     /// Takes effect before any later call.
     pub fn notify(&self, notice: Notice) {
-        self.notices.lock().push(notice);
-        if self.attempt(|_| Ok(())).is_err() {
-            self.bells.pack.ring();
+        if let Notice::Evicted(ino, lookups) = notice
+            && is_history(ino)
+        {
+            return self.inodes.release(ino, lookups);
+        }
+        self.files.post(notice);
+        if self.files.briefly(|_| Ok(())).is_err() {
+            self.signals.wake(Worker::Pack);
         }
     }
 
     /// As [`Fs::read`](super::Fs::read), if the bytes are in memory or the nodes have them at hand.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
         let length = out.len() as u64;
-        let plan = self.attempt(|call| call.plan_read(ino, offset, length))?;
+        let plan = self
+            .files
+            .briefly(|files| files.plan_read(ino, offset, length))?;
         match plan.carry_out(out, |fetches, out| self.gauges.read_briefly(fetches, out)) {
             // Compaction has moved the bytes.
             Err(store::Error::Gone) => Err(store::Error::WouldBlock.into()),
@@ -101,100 +93,141 @@ impl Foreground {
         }
     }
 
-    /// `began` is filled in by the first attempt at a call.
-    pub(super) fn operate<T>(
-        &self,
-        state: &mut Guard,
-        began: &mut Option<Stamp>,
-        call: impl FnOnce(&mut Operation) -> Result<T>,
-    ) -> Result<T> {
-        let was_clean = state.progress.oldest.is_none();
-        let mut operation = Operation {
-            state,
-            gauges: &self.gauges,
-            bells: &self.bells,
-            options: &self.options,
-            activity: &self.activity,
-            began: Stamp::default(),
-        };
-        let notices = std::mem::take(&mut *self.notices.lock());
-        notices.into_iter().for_each(|it| operation.take(it));
-        operation.began = *began.get_or_insert(operation.state.timeline.last());
-        let outcome = call(&mut operation);
-        self.call_for_commit(state, was_clean);
-        outcome
-    }
-
-    /// Wakes the committer only if it has no time set, or should not wait for it.
-    pub(super) fn call_for_commit(&self, state: &State, was_clean: bool) {
-        if (was_clean && state.progress.oldest.is_some())
-            || state.catalog.pending_bytes() > BATCH_BYTES
-        {
-            self.bells.commit.ring();
+    pub(super) fn operation<'a>(
+        &'a self,
+        files: &'a mut Files,
+        attempts: &mut Attempts,
+    ) -> Operation<'a> {
+        Operation {
+            began: *attempts
+                .began
+                .get_or_insert(files.namespace().timeline().last()),
+            comparison: attempts.comparison,
+            files,
+            foreground: self,
         }
     }
+}
 
-    pub(super) fn gauges(&self) -> &Gauges {
-        &self.gauges
+impl Deref for Operation<'_> {
+    type Target = Files;
+
+    fn deref(&self) -> &Files {
+        self.files
     }
+}
 
-    pub(super) fn activity(&self) -> u64 {
-        self.activity.load(Relaxed)
+impl DerefMut for Operation<'_> {
+    fn deref_mut(&mut self) -> &mut Files {
+        self.files
     }
 }
 
 impl Operation<'_> {
-    fn take(&mut self, notice: Notice) {
-        match notice {
-            Notice::Flushed(handle) => self.flush(handle),
-            Notice::Released(handle) => self.release(handle),
-            Notice::Evicted(ino, lookups) if is_history(ino) => {
-                self.state.archive.release(ino, lookups);
+    fn view(&mut self) -> View<'_> {
+        self.foreground.inodes.view(self.files.namespace())
+    }
+
+    fn inode(&self, ino: Ino) -> Result<Inode> {
+        match is_history(ino) {
+            true => self.foreground.inodes.inode(ino),
+            false => self.files.live_inode(ino),
+        }
+    }
+
+    pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
+        match is_history(ino) {
+            true => self.foreground.inodes.attributes(ino),
+            false => self.files.live_attributes(ino),
+        }
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        match self.inode(ino)?.body {
+            Body::Symlink(target) => Ok(target.0),
+            _ => refuse(libc::EINVAL),
+        }
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &OsStr) -> Result<Vec<u8>> {
+        self.inode(ino)?.xattr(name, is_history(ino))
+    }
+
+    pub fn xattr_names(&self, who: &Caller, ino: Ino) -> Result<Vec<u8>> {
+        Ok(self.inode(ino)?.xattr_names(who))
+    }
+
+    /// Each success must be matched by a notice that the handle was released.
+    pub fn open(&mut self, ino: Ino, opening: Opening) -> Result<Handle> {
+        match (is_history(ino), opening) {
+            (false, _) => self.files.open_live(ino, opening),
+            (true, Opening::Read) => {
+                let (content, size) = self.view().content(ino)?;
+                Ok(self.files.open_past(ino, content, size))
             }
-            Notice::Evicted(ino, _) if self.state.handles.is_open(ino) => {}
-            Notice::Evicted(ino, _) => {
-                self.state.orphans.remove(&ino);
-                self.state.note_letting_go();
+            (true, _) => refuse(libc::EROFS),
+        }
+    }
+
+    pub fn rename(&mut self, from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> Result<()> {
+        self.files.rename_knowing(from, to, how, self.comparison)
+    }
+
+    /// `who` matters only inside `.versions`, where each success must be matched by an eviction.
+    pub fn lookup(
+        &mut self,
+        who: &Caller,
+        directory: Ino,
+        name: &OsStr,
+    ) -> Result<Option<Attributes>> {
+        let name = checked(name)?;
+        if leads_into_history(directory, name.as_os_str()) {
+            self.files.settle_all(self.began)?;
+            return self.view().lookup(who, directory, &name);
+        }
+        let entry = self.files.namespace().entry(directory, &name)?;
+        entry.map(|it| self.attributes(it.ino)).transpose()
+    }
+
+    /// Passes the entries after position `after` to `add`, each with its own position, until it takes no more.
+    pub fn list(&mut self, who: &Caller, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
+        let mut has_entries = false;
+        let mut add = |position, name: &OsStr, attributes: &Attributes| {
+            has_entries = true;
+            add(position, name, attributes)
+        };
+        let listed = match is_history(directory) {
+            true => (self.files.settle_all(self.began))
+                .and_then(|()| self.view().list(who, directory, after, &mut add)),
+            false => self.list_with_dots(directory, after, &mut add),
+        };
+        match listed {
+            // Entries cannot be taken back. The caller goes on after the last, as after any short answer.
+            Err(error) if error.would_block() && has_entries => Ok(()),
+            listed => listed,
+        }
+    }
+
+    fn list_with_dots(&mut self, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
+        if after < 3 {
+            let inode = self.inode(directory)?;
+            inode.trail()?;
+            let own = Attributes::of(directory, &inode);
+            let parent = Attributes {
+                ino: inode.parent().unwrap_or(directory),
+                ..own
+            };
+            let shows_versions = directory == ROOT && self.foreground.shows_versions;
+            if (after < 1 && !add(1, ".".as_ref(), &own))
+                || (after < 2 && !add(2, "..".as_ref(), &parent))
+                || (shows_versions
+                    && !self
+                        .view()
+                        .list_root(|root| add(3, VERSIONS.as_ref(), root))?)
+            {
+                return Ok(());
             }
         }
-    }
-
-    /// Every change begins with this. It refuses what no commit would take.
-    pub(super) fn admit(&self) -> Result<()> {
-        if self.state.is_stopping {
-            Err(Error::Stopping)
-        } else if !self.gauges.is_writable() {
-            Err(Error::ReadOnly)
-        } else if self.state.holds_too_many_rows() {
-            Err(Need::FewerRows.into())
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Refuses so much more data and metadata if it would eat into the reserve that deleting needs.
-    pub(super) fn require_room(&self, data: u64, rows: u64) -> Result<()> {
-        match self.gauges.has_room(self.state, data, rows) {
-            true => Ok(()),
-            false => Err(Need::Room { data, rows }.into()),
-        }
-    }
-
-    pub(super) fn note_activity(&self) {
-        self.activity.fetch_add(1, Relaxed);
-    }
-
-    pub fn usage(&self) -> Usage {
-        let (capacity, counters) = (self.gauges.capacity(), self.state.counters);
-        let linked = counters.linked_bytes.max(counters.current_bytes).max(1);
-        let current_bytes = (u128::from(capacity.used) * u128::from(counters.current_bytes)
-            / u128::from(linked)) as u64;
-        Usage {
-            current_bytes,
-            history_bytes: capacity.used - current_bytes,
-            free_bytes: self.gauges.room(self.state),
-            total_bytes: capacity.total,
-            files: counters.inodes,
-        }
+        self.files.list_live(directory, after, add)
     }
 }

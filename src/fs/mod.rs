@@ -1,59 +1,45 @@
 //! The filesystem as a plain API, without FUSE.
 //!
-//! One lock guards all metadata, and is never held while waiting for a node. Each operation changes
-//! the catalog wholly or not at all, and a commit takes the state at one moment between operations.
-//! Without [`Fs::start_workers`] nothing happens in the background, which is how the simulator runs it.
+//! Its rooms are `namespace`, `write`, `versions` and `compaction`, each of which uses only those before
+//! it. [`Fs`] composes them. Each operation changes the catalog wholly or not at all, and a commit takes the
+//! state at one moment between operations. Without [`Fs::start_workers`] nothing happens in the background,
+//! which is how the simulator runs it.
 
-mod access;
-mod bytes;
-mod commit;
+mod compaction;
 mod error;
 mod foreground;
-mod gauges;
-mod needs;
-mod past;
-mod state;
-mod tidy;
-mod timeline;
-mod tree;
-mod upkeep;
+mod namespace;
+mod signals;
+mod versions;
 pub mod when;
 mod workers;
+mod write;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use serde::{Deserialize, Serialize};
-
-pub use crate::catalog::{Ino, Policy, Time};
-pub use access::Caller;
-pub use bytes::{Allocation, Handle, MAX_FILE_SIZE, Opening, Seek};
-pub use error::{Error, Need, Result};
-pub use foreground::{Foreground, Notice, Operation};
-pub use past::{
-    Change, ChangeKind, Keep, Log, Pruned, Selection, SnapshotInfo, VersionInfo, is_history,
-};
-pub use tidy::Compacted;
-pub(crate) use tree::leads_into_history;
-pub use tree::{Attributes, Creation, MAX_NAME, Renaming, SetAttributes, SetTime};
-pub use upkeep::{Damage, Scrubbed};
-pub use workers::Workers;
-
-use crate::catalog::{Catalog, Mirror};
+use crate::catalog::Catalog;
 use crate::history::Reader;
 use crate::store::Store;
-use gauges::Gauges;
-use state::State;
-use workers::Bells;
+use foreground::Attempts;
+use namespace::Namespace;
+use signals::Signals;
+use write::{Committer, FileReader, FilesLock, Gauges, Packer};
 
-pub const ROOT: Ino = Ino(1);
-
-/// Is told how much of the total is done, and says whether to go on.
-pub type Watch<'a> = &'a mut dyn FnMut(u64, u64) -> bool;
-
-type Guard<'a> = MutexGuard<'a, State>;
+pub use crate::catalog::{Ino, Policy, Time};
+pub use compaction::{Compacted, Compactor, Damage, Scrubbed, Upkeep};
+pub use error::{Error, Need, Result};
+pub use foreground::{Foreground, Operation};
+pub(crate) use namespace::leads_into_history;
+pub use namespace::{
+    Attributes, Caller, Creation, MAX_NAME, ROOT, Renaming, SetAttributes, SetTime, is_history,
+};
+pub use signals::Watch;
+pub use versions::{
+    Change, ChangeKind, Keep, Log, Pruned, Selection, SnapshotInfo, VersionInfo, Versions,
+};
+pub use workers::Workers;
+pub use write::{Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, Seek, Usage};
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -65,109 +51,141 @@ pub struct Options {
     pub owner: (u32, u32),
 }
 
-/// Space in bytes before parity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
-    /// An estimate: files share storage with their history, so what is used is split by their sizes.
-    pub current_bytes: u64,
-    pub history_bytes: u64,
-    pub free_bytes: u64,
-    pub total_bytes: u64,
-    pub files: u64,
-}
-
-/// Locks are taken in the order of the fields.
 pub struct Fs {
-    store: Arc<Store>,
-    options: Options,
-    reader: Arc<Reader>,
-    foreground: Arc<Foreground>,
-    mirror: Arc<Mirror>,
-    /// One compaction at a time.
-    compacting: Mutex<()>,
-    /// Held to apply batches to the database, or to keep it still. Holds the size of the journal at its start.
-    mirroring: Mutex<u64>,
-    committing: Mutex<()>,
-    /// Held from taking staged bytes until their link is in the catalog.
-    packing: Mutex<()>,
-    state: Arc<Mutex<State>>,
-    /// Rung when bytes have been drained or packed, or writers may go on.
-    resumed: Condvar,
-    bells: Arc<Bells>,
-    stopping: AtomicBool,
+    foreground: Foreground,
+    committer: Arc<Committer>,
+    versions: Arc<Versions>,
+    compactor: Arc<Compactor>,
+    upkeep: Upkeep,
 }
 
 impl Fs {
     pub fn open(store: Arc<Store>, options: Options) -> Result<Arc<Fs>> {
         let catalog = Catalog::open(store.clone(), options.catalog.as_deref())?;
-        let mirror = catalog.mirror();
-        let mut state = State::new(catalog, store.environment().clock.clone())?;
-        state.atomically(|state| state.make_root(options.owner))?;
-        state.end_interrupted_saves()?;
+        let (clock, signals) = (store.environment().clock.clone(), Arc::<Signals>::default());
+        let mut ns = Namespace::new(catalog, clock, signals.clone())?;
+        ns.atomically(|ns| ns.make_root(options.owner))?;
+        ns.end_interrupted_saves()?;
         if !store.is_writable() {
-            state.progress.excuse();
+            ns.skip_commit();
         }
-        let (state, bells) = (Arc::new(Mutex::new(state)), Arc::<Bells>::default());
         let reader = Arc::new(Reader::new(store.clone()));
         let gauges = Gauges::new(store.clone(), reader.clone());
-        let foreground = Foreground::new(state.clone(), gauges, bells.clone(), options.clone());
-        Ok(Arc::new(Fs {
-            reader,
-            foreground: Arc::new(foreground),
+        let files = Arc::new(FilesLock::new(Files::new(
+            ns,
+            gauges.clone(),
+            signals.clone(),
+        )));
+        let packer = Packer::new(
+            store.clone(),
+            files.clone(),
+            FileReader::new(files.clone(), reader),
+        );
+        let committer = Arc::new(Committer::new(
             store,
-            options,
-            mirror,
-            compacting: Mutex::new(()),
-            mirroring: Mutex::new(0),
-            committing: Mutex::new(()),
-            packing: Mutex::new(()),
-            state,
-            resumed: Condvar::new(),
-            bells,
-            stopping: AtomicBool::new(false),
+            files.clone(),
+            packer,
+            signals.clone(),
+        ));
+        let versions = Arc::new(Versions::new(committer.clone(), options.owner.0));
+        let compactor = Arc::new(Compactor::new(committer.clone(), versions.clone()));
+        Ok(Arc::new(Fs {
+            foreground: Foreground::new(files, gauges, signals, options.show_versions),
+            upkeep: Upkeep::new(committer.clone(), versions.clone(), compactor.clone()),
+            committer,
+            versions,
+            compactor,
         }))
     }
 
     pub fn store(&self) -> &Arc<Store> {
-        &self.store
+        self.committer.store()
     }
 
-    pub fn foreground(&self) -> &Arc<Foreground> {
+    pub fn foreground(&self) -> &Foreground {
         &self.foreground
+    }
+
+    pub fn versions(&self) -> &Versions {
+        &self.versions
+    }
+
+    pub fn compactor(&self) -> &Compactor {
+        &self.compactor
+    }
+
+    pub fn upkeep(&self) -> &Upkeep {
+        &self.upkeep
+    }
+
+    pub fn start_workers(&self) -> Workers {
+        Workers::start(
+            self.committer.clone(),
+            self.versions.clone(),
+            self.compactor.clone(),
+        )
+    }
+
+    /// Makes a call, however long it has to wait for what it needs.
+    pub fn run<T>(&self, mut call: impl FnMut(&mut Operation) -> Result<T>) -> Result<T> {
+        let (committer, packer) = (&self.committer, self.committer.packer());
+        let mut attempts = Attempts::default();
+        loop {
+            let outcome = call(
+                &mut self
+                    .foreground
+                    .operation(&mut committer.files(), &mut attempts),
+            );
+            let Err(Error::Needs(need)) = outcome else {
+                return outcome;
+            };
+            match need {
+                Need::Drained(ino) => packer.drain(ino, true)?,
+                Need::Saved(ino) => packer.settle(ino)?,
+                Need::Room { data, rows } => self.compactor.find_room(data, rows)?,
+                Need::Memory => committer.wait_for_memory()?,
+                Need::FewerRows => committer.shed_rows()?,
+                Need::Comparison(pair) => {
+                    attempts.comparison = Some(packer.reader().compare(pair)?)
+                }
+            }
+        }
+    }
+
+    /// Returns the count, which is short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        self.committer.packer().reader().read(ino, offset, out)
+    }
+
+    /// Returns once every earlier change is durable.
+    pub fn sync(&self) -> Result<()> {
+        self.committer.sync()
+    }
+
+    /// As `sync`. A file that has been open and changing for a while gets a version.
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        self.committer.files().note_fsync(ino);
+        self.sync()
+    }
+
+    /// Does the packer's work, where there are no workers.
+    pub fn pump(&self) -> Result<()> {
+        while self.committer.packer().step()? {}
+        Ok(())
+    }
+
+    /// Updates the database and writes a checkpoint if one is due, where there are no workers.
+    pub fn follow_journal(&self) -> Result<()> {
+        self.committer.follow_journal()
     }
 
     /// From now on operations change nothing, so that the next commit holds all that was accepted.
     pub fn stop_accepting(&self) {
-        self.state.lock().is_stopping = true;
+        self.committer.files().stop_accepting();
     }
 
-    /// The lock, for an operation that changes something.
-    fn begin(&self) -> Result<Guard<'_>> {
-        if !self.store.is_writable() {
-            return Err(Error::ReadOnly);
-        }
-        let state = self.state.lock();
-        if !state.holds_too_many_rows() {
-            return Ok(state);
-        }
-        drop(state);
-        self.shed_rows()?;
-        Ok(self.state.lock())
-    }
-
-    /// Makes one change, and sees that it is committed in time.
-    fn apply<T>(
-        &self,
-        state: &mut State,
-        change: impl FnOnce(&mut State) -> Result<T>,
-    ) -> Result<T> {
-        let was_clean = state.progress.oldest.is_none();
-        let result = state.atomically(change);
-        self.foreground.call_for_commit(state, was_clean);
-        result
-    }
-
-    fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.apply(&mut *self.begin()?, change)
+    /// Ends every save, makes everything durable, and lets go of the nodes and the catalog.
+    pub fn close(&self) -> Result<()> {
+        self.committer.close()
     }
 }

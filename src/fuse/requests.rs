@@ -125,7 +125,7 @@ impl Filesystem for Server {
             uid,
             gid,
             size,
-            handle: number.map(|number| handle(ino, number)),
+            handle: number.map(|number| number.0),
             atime: atime.map(set_time),
             mtime: mtime.map(set_time),
             drop_privileges,

@@ -132,7 +132,7 @@ impl Server {
         let make = move |it: &mut Operation| {
             let target = &target;
             Ok(it
-                .create(parent, Some(&name), Creation { target, ..creation })?
+                .create(parent, Some(&name), Creation { target, ..creation }, None)?
                 .0)
         };
         let send = move |reply, made| send_entry(reply, names, made);
@@ -148,16 +148,8 @@ impl Server {
     ) {
         let (name, opening) = (name.map(OsStr::to_owned), Some(opening(flags)));
         let (cache, names) = (self.cache.clone(), self.name_lifetime());
-        let create = move |it: &mut Operation| {
-            it.create(
-                parent,
-                name.as_deref(),
-                Creation {
-                    opening,
-                    ..creation
-                },
-            )
-        };
+        let create =
+            move |it: &mut Operation| it.create(parent, name.as_deref(), creation, opening);
         let send = move |reply: ReplyCreate, made: Result<(Attributes, Option<Handle>)>| match made
         {
             Ok((made, handle)) => {

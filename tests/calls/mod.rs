@@ -33,16 +33,15 @@ macro_rules! calls {
                     mode: libc::S_IFREG | 0o644,
                     uid: who.uid,
                     gid: who.gid,
-                    opening: Some(Opening::Write),
                     ..Creation::default()
                 };
-                Ok(self.create(directory, Some(name), creation)?.1.unwrap())
+                Ok(self.create(directory, Some(name), creation, Some(Opening::Write))?.1.unwrap())
             }
 
             fn truncate(&self, ino: Ino, handle: Option<Handle>, size: u64) -> Result<()> {
                 let set = SetAttributes {
                     size: Some(size),
-                    handle,
+                    handle: handle.map(|it| it.number),
                     ..SetAttributes::default()
                 };
                 self.set_attributes(ino, set).map(drop)
@@ -76,7 +75,7 @@ calls! {
     fn read_link(ino: Ino) -> Vec<u8>;
     fn lookup(who: &Caller, directory: Ino, name: &OsStr) -> Option<Attributes>;
     fn list(who: &Caller, directory: Ino, after: u64, add: Add) -> ();
-    fn create(directory: Ino, name: Option<&OsStr>, creation: Creation) -> (Attributes, Option<Handle>);
+    fn create(directory: Ino, name: Option<&OsStr>, creation: Creation, opening: Option<Opening>) -> (Attributes, Option<Handle>);
     fn link(ino: Ino, directory: Ino, name: &OsStr) -> Attributes;
     fn remove(directory: Ino, name: &OsStr, is_directory: bool) -> ();
     fn rename(from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> ();

@@ -72,7 +72,7 @@ fn a_refused_change_leaves_no_trace() {
             .is_err()
     );
     rig.remount();
-    let log = rig.fs.log(&rig.who, "".as_ref()).unwrap();
+    let log = rig.fs.versions().log(&rig.who, "".as_ref()).unwrap();
     assert!(matches!(log, varvefs::fs::Log::Directory(changes) if changes.len() == 1));
     assert_eq!(
         (

@@ -109,7 +109,10 @@ fn a_snapshot_keeps_what_it_shows_until_it_is_deleted() {
         ["two", "so far", "passing"]
     );
     assert_eq!(rig.numbers("f"), [2, 4]);
-    rig.fs.delete_snapshot(&rig.who, "s".as_ref()).unwrap();
+    rig.fs
+        .versions()
+        .delete_snapshot(&rig.who, "s".as_ref())
+        .unwrap();
     rig.keep_last("", 0);
     assert_eq!(
         (rig.numbers("f"), rig.ls(".versions/.at").len()),
@@ -121,14 +124,18 @@ fn a_snapshot_keeps_what_it_shows_until_it_is_deleted() {
 fn a_snapshot_needs_a_name_that_is_free_and_is_not_an_age() {
     let rig = Rig::new();
     rig.snapshot("2030-01-10");
-    let outcome = |name: &str| errno(rig.fs.snapshot(&rig.who, name.as_ref()));
+    let outcome = |name: &str| errno(rig.fs.versions().snapshot(&rig.who, name.as_ref()));
     assert_eq!(outcome("2030-01-10"), libc::EEXIST);
     assert_eq!(
         ["", "..", "a/b", "2h", "yesterday", &"n".repeat(256)].map(outcome),
         [libc::EINVAL; 6]
     );
     assert_eq!(
-        errno(rig.fs.delete_snapshot(&rig.who, "other".as_ref())),
+        errno(
+            rig.fs
+                .versions()
+                .delete_snapshot(&rig.who, "other".as_ref())
+        ),
         libc::ENOENT
     );
 }

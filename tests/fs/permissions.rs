@@ -47,12 +47,12 @@ fn a_version_needs_both_its_own_permissions_and_those_of_its_path() {
             "{path}"
         );
     }
-    let Log::Directory(changes) = rig.fs.log(&rig.who, "".as_ref()).unwrap() else {
+    let Log::Directory(changes) = rig.fs.versions().log(&rig.who, "".as_ref()).unwrap() else {
         panic!("not a directory")
     };
     assert!(changes.iter().all(|change| change.path != "closed/f"));
     assert_eq!(
-        errno(rig.fs.log(&rig.who, "closed/f".as_ref())),
+        errno(rig.fs.versions().log(&rig.who, "closed/f".as_ref())),
         libc::EACCES
     );
 }
@@ -75,7 +75,7 @@ fn making_a_deleted_private_directory_again_opens_none_of_its_history() {
     assert_eq!(rig.versions("d/f"), ["mine"]);
     assert_eq!(errno(rig.read(".versions/d/f/1")), libc::EACCES);
     assert_eq!(
-        errno(rig.fs.forget(&rig.who, "d".as_ref(), false)),
+        errno(rig.fs.versions().forget(&rig.who, "d".as_ref(), false)),
         libc::EPERM
     );
     rig.mv("d/f", "outside");
@@ -127,24 +127,32 @@ fn only_an_owner_can_destroy_history() {
         (user(1000), "home/guest"),
     ] {
         assert_eq!(
-            errno(fs.prune(&who, path.as_ref(), keep, false)),
+            errno(fs.versions().prune(&who, path.as_ref(), keep, false)),
             libc::EPERM
         );
-        assert_eq!(errno(fs.forget(&who, path.as_ref(), false)), libc::EPERM);
+        assert_eq!(
+            errno(fs.versions().forget(&who, path.as_ref(), false)),
+            libc::EPERM
+        );
     }
     assert_eq!(
-        errno(fs.delete_snapshot(&user(1000), "s".as_ref())),
+        errno(fs.versions().delete_snapshot(&user(1000), "s".as_ref())),
         libc::EPERM
     );
     assert_eq!(
-        errno(fs.forget(&user(1000), "home".as_ref(), false)),
+        errno(fs.versions().forget(&user(1000), "home".as_ref(), false)),
         libc::EPERM
     );
     assert_eq!(
-        errno(fs.set_policy(&user(1000), "home".as_ref(), Some(Policy::NONE))),
+        errno(
+            fs.versions()
+                .set_policy(&user(1000), "home".as_ref(), Some(Policy::NONE))
+        ),
         libc::EPERM
     );
-    fs.prune(&user(1000), "home".as_ref(), keep, false).unwrap();
+    fs.versions()
+        .prune(&user(1000), "home".as_ref(), keep, false)
+        .unwrap();
     assert_eq!(
         (rig.numbers("home/own"), rig.numbers("home/guest")),
         (vec![2], vec![1, 2])

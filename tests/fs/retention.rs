@@ -15,10 +15,10 @@ fn by_default_all_versions_last_a_month_then_one_a_day_for_a_year_then_one_a_mon
     }
     rig.wait(26 * DAY);
     rig.save("f", "in February");
-    rig.fs.apply_policies().unwrap();
+    rig.fs.versions().apply_policies().unwrap();
     assert_eq!(rig.numbers("f").len(), 7);
     rig.wait(31 * DAY);
-    rig.fs.apply_policies().unwrap();
+    rig.fs.versions().apply_policies().unwrap();
     assert_eq!(
         rig.versions("f"),
         ["0 late", "1 late", "2 late", "in February"]
@@ -87,15 +87,16 @@ fn a_policy_is_inherited_until_a_nearer_one_is_set_and_keep_none_acts_at_once() 
         [3, 1, 3]
     );
     assert_eq!(rig.ls(".versions/cache/deep"), ["f"]);
-    let policy = |path: &str| rig.fs.policy(&rig.who, path.as_ref()).unwrap();
+    let policy = |path: &str| rig.fs.versions().policy(&rig.who, path.as_ref()).unwrap();
     assert_eq!(policy("cache/deep/f"), (Policy::NONE, Some("cache".into())));
     assert_eq!(policy("f"), (Policy::default(), None));
     rig.fs
+        .versions()
         .set_policy(&rig.who, "cache/kept".as_ref(), None)
         .unwrap();
     assert_eq!(policy("cache/kept").0, Policy::NONE);
     assert_eq!(
-        errno(rig.fs.set_policy(&rig.who, "f".as_ref(), None)),
+        errno(rig.fs.versions().set_policy(&rig.who, "f".as_ref(), None)),
         libc::ENOTDIR
     );
 }
@@ -123,6 +124,7 @@ fn prune_keeps_what_either_rule_keeps_and_a_dry_run_only_counts() {
     rig.rm("just deleted");
     let prune = |last, within, dry_run| {
         rig.fs
+            .versions()
             .prune(&rig.who, "".as_ref(), Some(Keep { last, within }), dry_run)
             .unwrap()
     };
@@ -185,6 +187,7 @@ fn forget_erases_a_file_from_snapshots_and_from_the_nodes_however_it_was_saved()
             assert!(is_stored(&mut rig, &secret));
             assert_eq!(
                 rig.fs
+                    .versions()
                     .forget(&rig.who, forgotten.as_ref(), true)
                     .unwrap()
                     .listed,
@@ -216,7 +219,7 @@ fn forget_leaves_a_live_file_its_current_bytes_alone() {
     assert_eq!((rig.numbers("f"), rig.cat("f")), (vec![2], "clean".into()));
     assert!(!rig.exists(".versions/.at/s/f"));
     assert_eq!(
-        errno(rig.fs.forget(&rig.who, "never".as_ref(), false)),
+        errno(rig.fs.versions().forget(&rig.who, "never".as_ref(), false)),
         libc::ENOENT
     );
 }

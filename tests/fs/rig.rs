@@ -149,6 +149,7 @@ impl Rig {
                     gid: self.who.gid,
                     ..creation
                 },
+                None,
             )?
             .0
             .ino)
@@ -321,17 +322,22 @@ impl Rig {
     }
 
     pub fn snapshot(&self, name: &str) {
-        self.fs.snapshot(&self.who, name.as_ref()).unwrap();
+        self.fs
+            .versions()
+            .snapshot(&self.who, name.as_ref())
+            .unwrap();
     }
 
     pub fn set_policy(&self, path: &str, policy: Policy) {
         self.fs
+            .versions()
             .set_policy(&self.who, path.as_ref(), Some(policy))
             .unwrap();
     }
 
     pub fn keep_last(&self, path: &str, count: u32) {
         self.fs
+            .versions()
             .prune(
                 &self.who,
                 path.as_ref(),
@@ -345,10 +351,13 @@ impl Rig {
     }
 
     pub fn forget(&self, path: &str) {
-        self.fs.forget(&self.who, path.as_ref(), false).unwrap();
+        self.fs
+            .versions()
+            .forget(&self.who, path.as_ref(), false)
+            .unwrap();
     }
 
     pub fn compact(&self) {
-        self.fs.compact(&mut |_, _| true).unwrap();
+        self.fs.compactor().compact(&mut |_, _| true).unwrap();
     }
 }

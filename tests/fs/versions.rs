@@ -219,10 +219,14 @@ fn a_log_tells_what_each_version_cost_and_what_was_deleted() {
     rig.save("d/f", &bytes);
     rig.save("d/f", [b"inserted".as_slice(), &bytes].concat());
     rig.symlink("f", "d/link");
-    assert_eq!(errno(rig.fs.log(&rig.who, "d/link".as_ref())), libc::EINVAL);
+    assert_eq!(
+        errno(rig.fs.versions().log(&rig.who, "d/link".as_ref())),
+        libc::EINVAL
+    );
     rig.rm("d/link");
     rig.rm("d/f");
-    let Log::File { versions, deleted } = rig.fs.log(&rig.who, "d/f".as_ref()).unwrap() else {
+    let Log::File { versions, deleted } = rig.fs.versions().log(&rig.who, "d/f".as_ref()).unwrap()
+    else {
         panic!("not a file")
     };
     let costs: Vec<_> = versions
@@ -237,7 +241,7 @@ fn a_log_tells_what_each_version_cost_and_what_was_deleted() {
         "{costs:?}"
     );
     assert!(deleted > Some(versions[1].time));
-    let Log::Directory(changes) = rig.fs.log(&rig.who, "d".as_ref()).unwrap() else {
+    let Log::Directory(changes) = rig.fs.versions().log(&rig.who, "d".as_ref()).unwrap() else {
         panic!("not a directory")
     };
     let told: Vec<_> = changes
@@ -254,7 +258,7 @@ fn a_log_tells_what_each_version_cost_and_what_was_deleted() {
         ]
     );
     assert_eq!(
-        errno(rig.fs.log(&rig.who, "d/never".as_ref())),
+        errno(rig.fs.versions().log(&rig.who, "d/never".as_ref())),
         libc::ENOENT
     );
 }

@@ -31,7 +31,10 @@ const PROGRAMS: [(&str, &str); 9] = [
         "git init -q --template= && cp $1 out && git add out && git commit -qm out",
         "git fsck --strict --no-dangling >&2 && git show HEAD:out",
     ),
-    ("vim -es -u NONE -i NONE -n -b -c 'w out' -c q $1", "cat out"),
+    (
+        "vim -es -u NONE -i NONE -n -b -c 'w out' -c q $1",
+        "cat out",
+    ),
 ];
 const GIT: &str = "export GIT_CONFIG_GLOBAL=/dev/null GIT_{AUTHOR,COMMITTER}_{NAME,EMAIL}=someone";
 

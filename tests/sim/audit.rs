@@ -64,7 +64,11 @@ impl Run {
             Sight::of(&fs).one_of(self.model.every_tree());
             let mut steps = 0..10_000;
             let mut watch = |_, _| steps.next().is_some();
-            let _ = (fs.repair(&mut watch), fs.scrub(&mut watch), fs.tidy());
+            let _ = (
+                fs.upkeep().repair(&mut watch),
+                fs.upkeep().scrub(&mut watch),
+                fs.compactor().compact_in_background(),
+            );
             assert!(steps.next().is_some(), "upkeep of a ruin does not end");
         }
     }

@@ -32,14 +32,20 @@ impl Run {
                 store.probe();
                 ("stops in a probe", Ok(()))
             }
-            6..=9 => ("stops in repair", fs.repair(&mut watch)),
+            6..=9 => ("stops in repair", fs.upkeep().repair(&mut watch)),
             10 | 11 => (
                 "stops in repair",
                 store.repair_step().map(drop).map_err(Error::from),
             ),
             12 => ("stops in scrub", self.scrub(&fs)),
-            13 => ("stops in compaction", fs.compact(&mut watch).map(drop)),
-            14 | 15 => ("stops in compaction", fs.tidy()),
+            13 => (
+                "stops in compaction",
+                fs.compactor().compact(&mut watch).map(drop),
+            ),
+            14 | 15 => (
+                "stops in compaction",
+                fs.compactor().compact_in_background(),
+            ),
             _ => (
                 "stops in a commit",
                 fs.pump().and_then(|()| fs.follow_journal()),
@@ -50,7 +56,7 @@ impl Run {
     }
 
     fn scrub(&mut self, fs: &Fs) -> Result<()> {
-        let found = fs.scrub(&mut self.watcher())?;
+        let found = fs.upkeep().scrub(&mut self.watcher())?;
         if self.is_covered() && !self.machine.world.is_down() {
             assert_eq!(found.damaged, [], "scrub finds damage within parity");
         }
@@ -97,7 +103,7 @@ impl Run {
                 self.note(format_args!("reshape to {shape}"));
                 self.parity = self.parity.min(shape.parity.into());
                 self.shares = self.shares.min(shape.shares());
-                let outcome = fs.reshape(shape, &mut watch);
+                let outcome = fs.upkeep().reshape(shape, &mut watch);
                 self.count_stop("stops in reshaping");
                 ("reshapes", outcome)
             }
@@ -138,7 +144,7 @@ impl Run {
         self.repair_fully(&fs);
         if self.harm.is_silent || self.random().u8(..4) > 0 {
             // The first may only finish one that was interrupted.
-            let scrubs = [(); 2].map(|()| fs.scrub(&mut |_, _| true).unwrap());
+            let scrubs = [(); 2].map(|()| fs.upkeep().scrub(&mut |_, _| true).unwrap());
             for found in scrubs {
                 assert_eq!(found.damaged, [], "scrub finds damage within parity");
                 assert!(
@@ -226,7 +232,9 @@ impl Run {
     fn repair_fully(&self, fs: &Fs) {
         for _ in 0..2 {
             let mut steps = 0..10_000;
-            fs.repair(&mut |_, _| steps.next().is_some()).unwrap();
+            fs.upkeep()
+                .repair(&mut |_, _| steps.next().is_some())
+                .unwrap();
             self.probe_at_leisure(fs);
         }
     }

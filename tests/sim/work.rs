@@ -38,17 +38,21 @@ impl Run {
                     within: None,
                 };
                 self.tally.count("prunes");
-                let outcome = fs.prune(&Caller::ROOT, name.as_ref(), Some(keep), false);
+                let outcome = fs
+                    .versions()
+                    .prune(&Caller::ROOT, name.as_ref(), Some(keep), false);
                 self.command(outcome.map(drop), |tree| {
                     tree.keep_last(name, count as usize)
                 })?;
             }
             3 if self.model.written.has_snapshot() => {
-                let outcome = fs.delete_snapshot(&Caller::ROOT, SNAPSHOT.as_ref());
+                let outcome = fs
+                    .versions()
+                    .delete_snapshot(&Caller::ROOT, SNAPSHOT.as_ref());
                 self.command(outcome, |tree| tree.delete_snapshot(SNAPSHOT))?;
             }
             3 if exists => {
-                let outcome = fs.snapshot(&Caller::ROOT, SNAPSHOT.as_ref());
+                let outcome = fs.versions().snapshot(&Caller::ROOT, SNAPSHOT.as_ref());
                 self.command(outcome, |tree| tree.snapshot(SNAPSHOT))?;
                 self.model.acknowledge();
             }

@@ -13,7 +13,7 @@ use crate::samples::{KIB, MIB, edited, history, noise, text};
 fn every_version_survives_compaction_and_then_the_loss_of_two_nodes() {
     let pool = Pool::new();
     let saved = pool.fill(&mut Rng::with_seed(1), 12);
-    let done = pool.fs.compact(&mut |_, _| true).unwrap();
+    let done = pool.fs.compactor().compact(&mut |_, _| true).unwrap();
     assert!(done.after_bytes < done.before_bytes / 3, "{done:?}");
     pool.assert_saved(&saved);
     pool.after_power_cut(&[1, 4]).assert_saved(&saved);
@@ -75,7 +75,7 @@ fn any_mix_of_saves_copies_renames_prunes_and_compactions_keeps_what_is_listed()
                 }
                 9 => {
                     pool.world.advance(Duration::from_secs(rng.u64(..900)));
-                    pool.fs.tidy().unwrap();
+                    pool.fs.compactor().compact_in_background().unwrap();
                 }
                 10 => pool.compact(),
                 _ => {
@@ -159,7 +159,7 @@ fn open_files_keep_their_bytes_though_their_history_goes() {
         .into_iter()
         .for_each(|handle| pool.fs.release(handle));
     pool.fs.evict(orphan_file.ino);
-    pool.fs.tidy().unwrap();
+    pool.fs.compactor().compact_in_background().unwrap();
     assert!(pool.stored() < held - 190 * KIB);
     pool.after_power_cut(&[]).assert_holds("half", &half);
 }
@@ -173,7 +173,10 @@ fn a_snapshot_keeps_its_tree_through_pruning_and_compaction() {
     for (i, state) in states.iter().enumerate() {
         pool.save_safely("table", state);
         if i == 2 {
-            pool.fs.snapshot(&Caller::ROOT, "third".as_ref()).unwrap();
+            pool.fs
+                .versions()
+                .snapshot(&Caller::ROOT, "third".as_ref())
+                .unwrap();
         }
     }
     pool.prune("table", 1);
@@ -189,10 +192,10 @@ fn the_background_waits_ten_minutes_before_it_makes_deltas() {
     states
         .iter()
         .for_each(|state| pool.save_safely("photo", state));
-    pool.fs.tidy().unwrap();
+    pool.fs.compactor().compact_in_background().unwrap();
     assert!(pool.stored() > 1000 * KIB);
     pool.world.advance(Duration::from_secs(601));
-    pool.fs.tidy().unwrap();
+    pool.fs.compactor().compact_in_background().unwrap();
     assert!(pool.stored() < 300 * KIB, "{}", pool.stored());
     pool.assert_versions("photo", &states);
 }

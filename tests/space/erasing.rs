@@ -46,7 +46,10 @@ fn nothing_of_a_forgotten_file_stays_on_the_nodes_or_in_the_catalog() {
         let (secret, neighbour) = (noise(&mut rng, size), noise(&mut rng, 500));
         pool.save("before", &neighbour);
         pool.save_safely(NAME, &secret);
-        pool.fs.snapshot(&Caller::ROOT, "pinned".as_ref()).unwrap();
+        pool.fs
+            .versions()
+            .snapshot(&Caller::ROOT, "pinned".as_ref())
+            .unwrap();
         pool.save(NAME, b"revoked");
         pool.save("after", &neighbour[1..]);
         pool.fs.sync().unwrap();
@@ -75,10 +78,13 @@ fn a_few_bytes_cut_from_a_large_file_are_erased_with_its_history() {
     let (pool, film) = (Pool::new(), noise(&mut Rng::with_seed(2), MIB));
     let (secret, kept) = (&film[5000..5200], [&film[..5000], &film[5200..]].concat());
     pool.save("film", &film);
-    pool.fs.snapshot(&Caller::ROOT, "pinned".as_ref()).unwrap();
+    pool.fs
+        .versions()
+        .snapshot(&Caller::ROOT, "pinned".as_ref())
+        .unwrap();
     pool.save("film", &kept);
     pool.forget("film");
-    pool.fs.tidy().unwrap();
+    pool.fs.compactor().compact_in_background().unwrap();
     assert_eq!(traces(&pool.raw_bytes(), secret), 0);
     pool.after_power_cut(&[]).assert_holds("film", &kept);
 }
@@ -95,11 +101,11 @@ fn erasing_that_a_crash_cut_short_is_finished_in_the_background() {
         let pool = start.after_power_cut(&[]);
         pool.world
             .stop_after(changes, varvefs::node::sim::Stop::PowerCut);
-        if pool.fs.tidy().is_ok() && !pool.world.is_down() {
+        if pool.fs.compactor().compact_in_background().is_ok() && !pool.world.is_down() {
             return assert!(changes > 10);
         }
         let recovered = pool.after_power_cut(&[]);
-        recovered.fs.tidy().unwrap();
+        recovered.fs.compactor().compact_in_background().unwrap();
         assert_eq!(
             traces(&recovered.raw_bytes(), &secret),
             0,
@@ -156,12 +162,16 @@ fn a_full_store_gives_up_its_oldest_history_only_under_a_policy_that_says_so() {
             .map(|()| bytes)
     };
     let first = save().unwrap();
-    pool.fs.snapshot(&Caller::ROOT, "pinned".as_ref()).unwrap();
+    pool.fs
+        .versions()
+        .snapshot(&Caller::ROOT, "pinned".as_ref())
+        .unwrap();
     let refusal = (0..100).find_map(|_| save().err()).unwrap();
     assert_eq!(refusal.errno(), libc::ENOSPC);
     assert_eq!(pool.numbers("film")[..3], [1, 2, 3]);
 
     pool.fs
+        .versions()
         .set_policy(
             &Caller::ROOT,
             Path::new(""),

@@ -34,7 +34,7 @@ fn a_power_cut_at_any_write_loses_nothing_and_the_next_compaction_finishes() {
     for changes in (1..).step_by(3) {
         let pool = start.after_power_cut(&[]);
         pool.world.stop_after(changes, Stop::PowerCut);
-        let outcome = pool.fs.compact(&mut |_, _| true);
+        let outcome = pool.fs.compactor().compact(&mut |_, _| true);
         if !pool.world.is_down() {
             assert!(outcome.is_ok() && changes > 20);
             return;
@@ -56,7 +56,11 @@ fn being_told_to_stop_at_any_step_loses_nothing() {
     let (start, saved) = untidy();
     for steps in 0.. {
         let (pool, mut left) = (start.after_power_cut(&[]), 0..steps);
-        match pool.fs.compact(&mut |_, _| left.next().is_some()) {
+        match pool
+            .fs
+            .compactor()
+            .compact(&mut |_, _| left.next().is_some())
+        {
             Ok(_) => return assert!(steps > 10),
             Err(error) => assert!(matches!(error, Error::Interrupted), "{error}"),
         }
@@ -90,7 +94,7 @@ fn saves_and_prunes_between_any_two_steps_are_kept() {
             true
         };
         for _ in 0..2 {
-            pool.fs.compact(&mut meddle).unwrap();
+            pool.fs.compactor().compact(&mut meddle).unwrap();
         }
         pool.assert_saved(&saved);
         pool.compact();
@@ -124,7 +128,7 @@ fn threads_that_write_and_read_beside_compaction_see_only_right_bytes() {
         });
         let mut outcome = Ok(());
         while outcome.is_ok() && !writers.iter().all(|writer| writer.is_finished()) {
-            outcome = pool.fs.compact(&mut |_, _| true).map(drop);
+            outcome = pool.fs.compactor().compact(&mut |_, _| true).map(drop);
         }
         is_over.store(true, Relaxed);
         outcome.unwrap();

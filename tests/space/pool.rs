@@ -151,12 +151,14 @@ impl Pool {
 
     pub fn forget(&self, name: &str) {
         self.fs
+            .versions()
             .forget(&Caller::ROOT, Path::new(name), false)
             .unwrap();
     }
 
     pub fn prune(&self, name: &str, last: u32) {
         self.fs
+            .versions()
             .prune(
                 &Caller::ROOT,
                 Path::new(name),
@@ -170,7 +172,7 @@ impl Pool {
     }
 
     pub fn compact(&self) {
-        self.fs.compact(&mut |_, _| true).unwrap();
+        self.fs.compactor().compact(&mut |_, _| true).unwrap();
     }
 
     /// All of a file that is open.

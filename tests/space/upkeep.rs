@@ -8,7 +8,7 @@ use crate::pool::{Pool, shape};
 use crate::samples::{KIB, MIB, edited, noise};
 
 fn scrub(pool: &Pool) -> Scrubbed {
-    pool.fs.scrub(&mut |_, _| true).unwrap()
+    pool.fs.upkeep().scrub(&mut |_, _| true).unwrap()
 }
 
 /// Flips a bit in the middle of the largest file of each of these nodes.
@@ -88,7 +88,10 @@ fn compaction_never_gives_up_a_good_copy_for_a_damaged_one() {
 fn an_interrupted_scrub_goes_on_after_a_remount() {
     let pool = Pool::new();
     pool.save("film", &noise(&mut Rng::with_seed(3), 16 * MIB));
-    let stopped = pool.fs.scrub(&mut |done, total| done < total * 7 / 8);
+    let stopped = pool
+        .fs
+        .upkeep()
+        .scrub(&mut |done, total| done < total * 7 / 8);
     assert!(matches!(stopped, Err(Error::Interrupted)));
     pool.fs.sync().unwrap();
     let pool = pool.after_power_cut(&[]);
@@ -101,7 +104,10 @@ fn repair_fills_an_empty_replacement() {
     let pool = Pool::new();
     let saved = pool.fill(&mut Rng::with_seed(4), 3);
     pool.world.wipe(&pool.places[3]);
-    pool.fs.repair(&mut |done, total| done <= total).unwrap();
+    pool.fs
+        .upkeep()
+        .repair(&mut |done, total| done <= total)
+        .unwrap();
     assert_eq!(pool.fs.store().status().state, Health::Healthy);
     pool.after_power_cut(&[0, 1]).assert_saved(&saved);
 }
@@ -111,7 +117,10 @@ fn after_a_reshape_everything_has_the_new_parity() {
     let pool = Pool::new();
     let saved = pool.fill(&mut Rng::with_seed(5), 3);
     pool.compact();
-    pool.fs.reshape(shape(3, 3), &mut |_, _| true).unwrap();
+    pool.fs
+        .upkeep()
+        .reshape(shape(3, 3), &mut |_, _| true)
+        .unwrap();
     assert_eq!(pool.fs.store().status().tolerates, 3);
     pool.after_power_cut(&[0, 2, 5]).assert_saved(&saved);
 }
@@ -121,12 +130,14 @@ fn an_interrupted_reshape_is_finished_in_the_background() {
     let pool = Pool::new();
     let saved = pool.fill(&mut Rng::with_seed(6), 3);
     assert!(matches!(
-        pool.fs.reshape(shape(3, 3), &mut |done, _| done == 0),
+        pool.fs
+            .upkeep()
+            .reshape(shape(3, 3), &mut |done, _| done == 0),
         Err(Error::Interrupted)
     ));
     let pool = pool.after_power_cut(&[]);
-    assert!(pool.fs.has_other_shapes());
-    pool.fs.tidy().unwrap();
-    assert!(!pool.fs.has_other_shapes());
+    assert!(pool.fs.compactor().has_other_shapes());
+    pool.fs.compactor().compact_in_background().unwrap();
+    assert!(!pool.fs.compactor().has_other_shapes());
     pool.after_power_cut(&[1, 3, 4]).assert_saved(&saved);
 }

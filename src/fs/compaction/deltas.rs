@@ -1,0 +1,366 @@
+//! Finds the smallest form for the versions of each path.
+//!
+//! A chain that compresses is turned around: the newest version is stored whole, and each older one as
+//! an edit of the next. Any other keeps its slots, and only saves that were stored as copies are aligned
+//! with their predecessor. Versions that cannot be read are left as they are.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use super::batch::{Batch, Pile, Waiting};
+use super::pass::{Goal, Pass};
+use crate::catalog::{Content, ContentId, Fate, Stage, Trail, Version};
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{Heading, SECOND};
+use crate::fs::write::most_runs;
+use crate::history::{
+    Aligner, Base, Effort, Layout, Piece, Ranges, Run, STRIPE, Source, looks_compressible,
+};
+
+/// The background leaves younger versions alone.
+const COLD: u64 = 600 * SECOND;
+/// Chains of larger files are not turned around, and those of smaller ones always are.
+const MAX_TURNED: u64 = 32 << 20;
+const ALWAYS_TURNED: u64 = 64 << 10;
+/// Each version whose number is a multiple of this ends a chain.
+const CHAIN: u64 = 256;
+
+/// A version, as far as it matters here.
+#[derive(Clone, Copy)]
+struct Save {
+    number: u64,
+    content: ContentId,
+    size: u64,
+    stage: Stage,
+    base: ContentId,
+}
+
+struct InMemory<'a>(&'a [u8]);
+
+impl Base for InMemory<'_> {
+    fn size(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> bool {
+        out.copy_from_slice(&self.0[offset as usize..][..out.len()]);
+        true
+    }
+}
+
+/// The ranges of a layout that are not holes.
+fn data_ranges(layout: &Layout) -> Ranges {
+    layout
+        .runs()
+        .iter()
+        .map(|run| run.offset..run.end())
+        .collect()
+}
+
+fn part<'a>(bytes: &'a [u8], range: &Range<u64>) -> &'a [u8] {
+    &bytes[range.start as usize..range.end as usize]
+}
+
+impl Pass<'_> {
+    /// Returns whether any content was looked at.
+    pub fn make_deltas(&mut self) -> Result<bool> {
+        let (committer, mut batch, mut worked) = (self.committer, Batch::default(), false);
+        committer.scan(&(), |_, trail: Trail| {
+            if trail.last_number < 2 || matches!(trail.fate, Fate::Moved { .. }) {
+                return self.check();
+            }
+            let saves = self.saves_of(&trail)?;
+            if let [older @ .., newest] = saves.as_slice()
+                && !older.is_empty()
+                && (newest.stage == Stage::Hot
+                    || older.iter().any(|save| save.stage != Stage::Settled))
+            {
+                worked = true;
+                self.improve(&saves, &mut batch)?;
+            }
+            self.pause()
+        })?;
+        self.flush(&mut batch)?;
+        Ok(worked)
+    }
+
+    /// The versions that are old enough, oldest first. A content that recurs counts at its last place.
+    fn saves_of(&mut self, trail: &Trail) -> Result<Vec<Save>> {
+        let (committer, mut saves) = (self.committer, Vec::new());
+        let now = committer.namespace().timeline().peek();
+        committer.scan(&trail.id, |(_, number), version: Version| {
+            if self.goal == Goal::Background && now.0.saturating_sub(version.saved.0) < COLD {
+                self.outcome.is_early = true;
+            } else if let Some(Heading { stage, base }) =
+                committer.namespace().catalog().get(&version.content)?
+            {
+                saves.push(Save {
+                    number,
+                    content: version.content,
+                    size: version.size,
+                    stage,
+                    base,
+                });
+            }
+            Ok(())
+        })?;
+        let mut seen = HashSet::new();
+        saves.reverse();
+        saves.retain(|save| seen.insert(save.content));
+        saves.reverse();
+        Ok(saves)
+    }
+
+    fn improve(&mut self, saves: &[Save], batch: &mut Batch) -> Result<()> {
+        // A file may have grown past the limit, or shrunk below it.
+        for alike in saves.chunk_by(|a, b| (a.size <= MAX_TURNED) == (b.size <= MAX_TURNED)) {
+            let newest = alike[alike.len() - 1];
+            let stage = if newest.content == saves[saves.len() - 1].content {
+                Stage::Newest
+            } else {
+                Stage::Settled
+            };
+            if alike.iter().all(|save| save.stage == Stage::Settled) {
+                continue;
+            }
+            let whole = if newest.size <= MAX_TURNED {
+                self.read_whole(newest.content)?
+            } else {
+                None
+            };
+            match whole
+                .filter(|(_, bytes)| newest.size <= ALWAYS_TURNED || looks_compressible(bytes))
+            {
+                Some(whole) => self.turn_around(alike, stage, whole, batch)?,
+                None => self.align_copies(alike, stage)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn read_whole(&mut self, id: ContentId) -> Result<Option<(Layout, Vec<u8>)>> {
+        let stored = self.committer.packer().reader().stored(id)?;
+        let mut bytes = vec![0; stored.size() as usize];
+        let whole = stored
+            .read(0, &mut bytes)
+            .then(|| (stored.resolved.layout.clone(), bytes));
+        self.done += whole.as_ref().map_or(0, |(layout, _)| layout.size());
+        Ok(whole)
+    }
+
+    /// Whether the batch can take that many more bytes without eating into the reserve.
+    fn has_room(&self, batch: &Batch, bytes: u64) -> bool {
+        self.space().room() > batch.bytes() + bytes
+    }
+
+    /// The last of the saves gets `stage`.
+    fn turn_around(
+        &mut self,
+        saves: &[Save],
+        stage: Stage,
+        (layout, bytes): (Layout, Vec<u8>),
+        batch: &mut Batch,
+    ) -> Result<()> {
+        let (older, newest) = (&saves[..saves.len() - 1], saves[saves.len() - 1]);
+        if !self.has_room(batch, newest.size) {
+            return Ok(());
+        }
+        if newest.stage != stage && newest.stage != Stage::Settled {
+            let data_ranges = data_ranges(&layout);
+            let is_whole = layout.runs().len() == data_ranges.len();
+            let mut content = Content {
+                stage,
+                base: ContentId(0),
+                layout,
+            };
+            if !is_whole {
+                content.layout = Layout::empty(newest.size);
+                for range in data_ranges.iter() {
+                    let source = batch.pile(Pile::Newest, part(&bytes, &range));
+                    content.layout.push(Run {
+                        offset: range.start,
+                        length: range.end - range.start,
+                        source,
+                    });
+                }
+            }
+            batch.set(Waiting {
+                id: newest.content,
+                content,
+                pile: (!is_whole).then_some(Pile::Newest),
+                is_flat: false,
+            });
+        }
+        let (mut next, mut next_bytes) = (newest, Some(bytes));
+        for &save in older.iter().rev() {
+            let newer = std::mem::replace(&mut next, save);
+            let newer_bytes = next_bytes.take();
+            if save.stage == Stage::Settled || !self.has_room(batch, save.size) {
+                continue;
+            }
+            let newer_bytes = match newer_bytes {
+                None => self.read_whole(newer.content)?.map(|(_, bytes)| bytes),
+                known => known,
+            };
+            let Some((layout, bytes)) = self.read_whole(save.content)? else {
+                continue;
+            };
+            let layout = edit_of(&layout, &bytes, &newer_bytes.unwrap_or_default(), batch);
+            let content = Content {
+                stage: Stage::Settled,
+                base: newer.content,
+                layout,
+            };
+            batch.set(Waiting {
+                id: save.content,
+                content,
+                pile: Some(Pile::Old),
+                is_flat: save.number.is_multiple_of(CHAIN),
+            });
+            next_bytes = Some(bytes);
+            if batch.is_full() {
+                self.flush(batch)
+            } else {
+                self.pause()
+            }?;
+        }
+        if batch.is_full() {
+            self.flush(batch)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn align_copies(&mut self, saves: &[Save], last_stage: Stage) -> Result<()> {
+        for (i, save) in saves.iter().enumerate() {
+            let stage = if i + 1 == saves.len() {
+                last_stage
+            } else {
+                Stage::Settled
+            };
+            if save.stage == stage || save.stage == Stage::Settled {
+                continue;
+            }
+            let before = saves[..i]
+                .last()
+                .filter(|before| save.stage == Stage::Hot && save.base != before.content);
+            let edit = match before {
+                Some(before) => self
+                    .align_copy(save.content, before.content)?
+                    .map(|layout| (before.content, layout)),
+                None => None,
+            };
+            self.committer.change(|ns| {
+                let old = ns
+                    .catalog()
+                    .get::<Content>(&save.content)?
+                    .ok_or_else(|| Error::dangling("the layout of a version"))?;
+                let Some((base, layout)) = edit else {
+                    ns.put_row(&save.content, &Content { stage, ..old });
+                    return Ok(());
+                };
+
+                ns.reform(
+                    save.content,
+                    Content {
+                        stage,
+                        base,
+                        layout,
+                    },
+                    save.number.is_multiple_of(CHAIN),
+                )
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The content as an edit of `before` and of its own slots, if that frees some of them.
+    fn align_copy(&mut self, id: ContentId, before: ContentId) -> Result<Option<Layout>> {
+        let reader = self.committer.packer().reader();
+        let (own, base) = (reader.stored(id)?, reader.stored(before)?);
+        let layout = &own.resolved.layout;
+        let shared: Ranges = base.resolved.layout.slots().collect();
+        let (mut aligner, mut edit, mut gains) = (
+            Aligner::new(Effort::Thorough),
+            Layout::empty(layout.size()),
+            false,
+        );
+        let mut offset = 0;
+        while let Some(start) = layout.next_data(offset) {
+            offset = layout.next_hole_before(start, (start / STRIPE + 1) * STRIPE);
+            let runs: Vec<_> = layout.within(start..offset).collect();
+            let unshared: u64 = runs
+                .iter()
+                .filter_map(Run::slots)
+                .map(|slots| slots.end - slots.start - shared.count_within(slots))
+                .sum();
+            let mut bytes = vec![
+                0;
+                if unshared > (offset - start) / 4 {
+                    (offset - start) as usize
+                } else {
+                    0
+                }
+            ];
+            let mut aligned = Vec::new();
+            if !bytes.is_empty() && own.read(start, &mut bytes) {
+                let mut at = start;
+                for piece in aligner.align(&base, start, &bytes) {
+                    let (Piece::Old { length, .. } | Piece::New { length }) = piece;
+                    match piece {
+                        Piece::Old { from, .. } => aligned.push(Run {
+                            offset: at,
+                            length,
+                            source: Source::Base(from),
+                        }),
+                        Piece::New { .. } => aligned.extend(layout.within(at..at + length)),
+                    }
+                    at += length;
+                }
+            }
+            let kept: u64 = aligned
+                .iter()
+                .filter_map(Run::slots)
+                .map(|slots| slots.end - slots.start)
+                .sum();
+            let resolved_runs: usize = aligned
+                .iter()
+                .map(|run| base.resolved.layout.expand(*run).count())
+                .sum();
+            let is_better = !aligned.is_empty()
+                && kept < unshared - unshared / 4
+                && resolved_runs <= most_runs(layout.size());
+            gains |= is_better;
+            if is_better { aligned } else { runs }
+                .into_iter()
+                .for_each(|run| edit.push(run));
+            self.done += bytes.len() as u64;
+            self.pause()?;
+        }
+        Ok(gains.then_some(edit))
+    }
+}
+
+/// `bytes` as an edit of `base`, with the holes of `layout`. What `base` lacks is added to the batch.
+fn edit_of(layout: &Layout, bytes: &[u8], base: &[u8], batch: &mut Batch) -> Layout {
+    let (mut aligner, mut edit) = (Aligner::new(Effort::Thorough), Layout::empty(layout.size()));
+    for range in data_ranges(layout).iter() {
+        let mut offset = range.start;
+        for piece in aligner.align(&InMemory(base), offset, part(bytes, &range)) {
+            let (length, source) = match piece {
+                Piece::Old { from, length } => (length, Source::Base(from)),
+                Piece::New { length } => (
+                    length,
+                    batch.pile(Pile::Old, part(bytes, &(offset..offset + length))),
+                ),
+            };
+            edit.push(Run {
+                offset,
+                length,
+                source,
+            });
+            offset += length;
+        }
+    }
+    edit
+}

@@ -1,0 +1,22 @@
+//! Compaction: makes history small, and gives back the space of what nothing refers to.
+//!
+//! Every step is a change of its own that leaves all contents with the bytes they had, so it may stop
+//! anywhere. Only compaction changes or removes saved contents and links, and one runs at a time.
+//! `docs/space.md` makes the argument.
+
+mod batch;
+mod compactor;
+mod dedup;
+mod deltas;
+mod mark;
+mod pass;
+mod rewrite;
+mod rows;
+mod space;
+mod sweep;
+mod unreferenced;
+mod upkeep;
+mod victims;
+
+pub use compactor::{Compacted, Compactor};
+pub use upkeep::{Damage, Scrubbed, Upkeep};

@@ -1,0 +1,86 @@
+//! One run of compaction: what it is for, how fast it goes, and whether it should stop.
+
+use super::space::Space;
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::Collected;
+use crate::fs::signals::{Throttle, Watch};
+use crate::fs::write::{COMMIT_BYTES, Committer};
+
+/// The first bytes of a pass get the slowest compression, the next a middling one, the rest a quick one.
+const LEVELS: [(u64, i32); 2] = [(16 << 20, 19), (1 << 30, 9)];
+const QUICK_LEVEL: i32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    /// Nobody is waiting, and little gains are not worth the disks' time.
+    Background,
+    /// Someone wants the store as small as it gets.
+    Asked,
+    /// Space is short, and writers may be waiting.
+    Room,
+    /// Only segments of another shape are rewritten.
+    Shape,
+}
+
+pub struct Pass<'a> {
+    pub committer: &'a Committer,
+    pub goal: Goal,
+    /// Whether something was forgotten, so that no dead byte may stay.
+    pub erases: bool,
+    pub outcome: Collected,
+    /// Bytes worked through, and bytes known to need work.
+    pub done: u64,
+    pub total: u64,
+    compressed: u64,
+    watch: Watch<'a>,
+    throttle: Throttle<'a>,
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(committer: &'a Committer, goal: Goal, erases: bool, watch: Watch<'a>) -> Pass<'a> {
+        Pass {
+            committer,
+            goal,
+            erases,
+            outcome: Collected::default(),
+            done: 0,
+            total: 0,
+            compressed: 0,
+            watch,
+            throttle: committer.throttle(),
+        }
+    }
+
+    pub fn space(&self) -> Space<'a> {
+        Space(self.committer)
+    }
+
+    /// A place to stop or to wait. No lock may be held that others need.
+    pub fn pause(&mut self) -> Result<()> {
+        if self.goal == Goal::Background {
+            self.throttle.step_aside();
+        }
+        if self.committer.store().uncommitted_bytes() > COMMIT_BYTES / 2 {
+            self.committer.sync_and_drop(&[])?;
+        }
+        self.check()
+    }
+
+    /// A place to stop.
+    pub fn check(&mut self) -> Result<()> {
+        if (self.watch)(self.done, self.total.max(self.done)) {
+            Ok(())
+        } else {
+            Err(Error::Interrupted)
+        }
+    }
+
+    /// The zstd level for that many more bytes.
+    pub fn level(&mut self, bytes: usize) -> i32 {
+        self.compressed += bytes as u64;
+        let affordable = LEVELS
+            .iter()
+            .find(|(limit, _)| self.compressed <= *limit && self.goal != Goal::Room);
+        affordable.map_or(QUICK_LEVEL, |(_, level)| *level)
+    }
+}

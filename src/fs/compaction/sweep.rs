@@ -1,0 +1,139 @@
+//! Removes what was marked dead: contents, then links, then segments.
+//!
+//! Nothing is removed while a live row refers to it, and a segment is freed only by a commit that holds
+//! the new places of its links.
+
+use std::collections::BTreeSet;
+
+use super::mark::{Marks, Pins, on_live_base};
+use super::pass::Pass;
+use super::victims::VictimSelection;
+use crate::catalog::{Content, ContentId};
+use crate::fs::error::Result;
+use crate::fs::namespace::Heading;
+use crate::fs::write::Files;
+use crate::history::Link;
+use crate::store::{SegmentId, Stream};
+
+/// Small segments share a commit until this much has been moved.
+const MOVED_AT_ONCE: u64 = 1 << 20;
+
+impl Pass<'_> {
+    pub fn collect(&mut self) -> Result<()> {
+        let (mut from_slot, mut stuck) = (0, BTreeSet::new());
+        loop {
+            let (marks, selection) = self.mark_and_select(from_slot, &stuck)?;
+            self.outcome.is_hindered |= marks.is_held_open;
+            self.remove_dead_rows(&marks)?;
+            self.empty_segments(&marks, &selection, &mut stuck)?;
+            match marks.rest {
+                _ if selection.has_more => {}
+                Some(rest) => from_slot = rest,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    fn mark_and_select(
+        &mut self,
+        from_slot: u64,
+        stuck: &BTreeSet<SegmentId>,
+    ) -> Result<(Marks, VictimSelection)> {
+        let committer = self.committer;
+        committer.sync()?;
+        committer.store().seal(Stream::Fresh);
+        committer.store().seal(Stream::Cold);
+        let mut sealed = committer.store().segments();
+        sealed.retain(|segment| segment.sealed && !stuck.contains(&segment.id));
+        // This waits for whoever has appended to one of those and not yet written the link's row.
+        committer.packer().pack(u64::MAX)?;
+        let note = |files: &mut Files| {
+            let parts = files.namespace().catalog().checkpoint();
+            sealed.retain(|segment| parts.iter().all(|part| part.at.segment != segment.id));
+            (Pins::of(files, from_slot), sealed)
+        };
+        self.at_one_moment(note, |pass, tables, (pins, sealed)| {
+            let marks = pass.mark(tables, pins)?;
+            let selection = pass.select_victims(tables, &marks.slots, &sealed)?;
+            Ok((marks, selection))
+        })
+    }
+
+    fn remove_dead_rows(&mut self, marks: &Marks) -> Result<()> {
+        let live = &marks.contents;
+        self.revise(|ns, id: ContentId, heading: Heading| {
+            if live.contains(id.0)
+                && !live.contains(heading.base.0)
+                && let Some(content) = ns.catalog().get(&id)?
+            {
+                let rebased = on_live_base(ns.catalog(), live, content)?;
+                ns.put_row(&id, &rebased);
+            }
+            Ok(())
+        })?;
+        self.revise(|ns, id: ContentId, _: Heading| {
+            if !live.contains(id.0) {
+                ns.remove_row::<Content>(&id);
+            }
+            Ok(())
+        })?;
+        self.revise(|ns, first: u64, link: Link| {
+            if marks.slots.count(first..first + u64::from(link.length)) == 0 {
+                ns.remove_link(first, &link);
+            }
+            Ok(())
+        })
+    }
+
+    fn empty_segments(
+        &mut self,
+        marks: &Marks,
+        selection: &VictimSelection,
+        stuck: &mut BTreeSet<SegmentId>,
+    ) -> Result<()> {
+        self.total = self.done
+            + selection
+                .victims
+                .iter()
+                .map(|victim| victim.live_bytes)
+                .sum::<u64>();
+        let mut rest = selection.victims.as_slice();
+        while let Some(first) = rest.first() {
+            // Segments that are empty already go first, and make room for the copies.
+            let (mut bytes, limit) = (
+                0,
+                if first.links.is_empty() {
+                    0
+                } else {
+                    MOVED_AT_ONCE
+                },
+            );
+            let together = rest.iter().take_while(|victim| {
+                bytes += victim.live_bytes;
+                bytes <= limit
+            });
+            let victims;
+            (victims, rest) = rest.split_at(together.count().max(1));
+            let mut links: Vec<u64> = victims
+                .iter()
+                .flat_map(|victim| &victim.links)
+                .copied()
+                .collect();
+            links.sort_unstable();
+            stuck.extend(self.move_links(&links, &marks.slots)?);
+            let mut emptied: Vec<_> = self
+                .committer
+                .store()
+                .segments()
+                .iter()
+                .map(|segment| segment.id)
+                .collect();
+            let ids: BTreeSet<_> = victims.iter().map(|victim| victim.id).collect();
+            emptied.retain(|id| ids.contains(id) && !stuck.contains(id));
+            self.committer.sync_and_drop(&emptied)?;
+            self.pause()?;
+        }
+        self.outcome.is_hindered |= !stuck.is_empty();
+        Ok(())
+    }
+}

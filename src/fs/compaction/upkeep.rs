@@ -1,0 +1,246 @@
+//! Repair, scrub and reshape: the store does the work, and this follows it and names what was hit.
+//!
+//! Each can stop at any moment and be run again without redoing much.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ffi::OsString;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::compactor::Compactor;
+use crate::catalog::{Content, ContentId};
+use crate::code::Shape;
+use crate::fs::error::{Error, Result};
+use crate::fs::signals::Watch;
+use crate::fs::versions::Versions;
+use crate::fs::write::Committer;
+use crate::history::{Link, Ranges};
+use crate::store::{self, Event, Patience, SegmentId};
+
+/// What a scrub found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrubbed {
+    /// Before parity.
+    pub checked_bytes: u64,
+    /// How many bad places were rewritten.
+    pub healed: u64,
+    pub damaged: Vec<Damage>,
+}
+
+/// A file with bytes that cannot be had.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Damage {
+    /// From the root of the store.
+    pub path: OsString,
+    pub versions: Vec<u64>,
+}
+
+/// The parts of segments that the store could not make whole.
+type Losses = BTreeMap<SegmentId, Ranges>;
+
+fn touches(losses: &Losses, link: &Link) -> bool {
+    let stored = link.at.offset..link.at.offset.saturating_add(link.stored.into());
+    losses
+        .get(&link.at.segment)
+        .is_some_and(|lost| lost.count_within(stored) > 0)
+}
+
+pub struct Upkeep {
+    committer: Arc<Committer>,
+    versions: Arc<Versions>,
+    compactor: Arc<Compactor>,
+}
+
+impl Upkeep {
+    pub(in crate::fs) fn new(
+        committer: Arc<Committer>,
+        versions: Arc<Versions>,
+        compactor: Arc<Compactor>,
+    ) -> Upkeep {
+        Upkeep {
+            committer,
+            versions,
+            compactor,
+        }
+    }
+
+    /// Returns when nothing more can be rebuilt with the nodes that are there.
+    pub fn repair(&self, watch: Watch) -> Result<()> {
+        // One look finds that a node has gone, and the next what is in its place.
+        self.committer.store().probe();
+        self.committer
+            .store()
+            .probe_afresh(self.committer.store().environment().tuning.node_timeout);
+        if !self.committer.store().is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        let mut throttle = self.committer.throttle();
+        let (clock, mut due) = (&self.committer.store().environment().clock, Duration::ZERO);
+        let (mut done, mut total) = (0, 0);
+        while self.committer.store().repair_step()? {
+            // The status goes through every segment, which takes longer than a step in a large store.
+            if clock.elapsed() >= due {
+                let repair = self.committer.store().status().repair;
+                (done, total) = repair.map_or((0, 0), |it| (it.done_bytes, it.total_bytes));
+                due = clock.elapsed() + Duration::from_millis(500);
+            }
+            if !watch(done, total) {
+                return Err(Error::Interrupted);
+            }
+            throttle.step_aside();
+        }
+        if self.compactor.has_other_shapes() {
+            self.compactor.rewrite_other_shapes(watch)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Gives all data the shape. If it is interrupted, compaction does the rest.
+    pub fn reshape(&self, shape: Shape, watch: Watch) -> Result<()> {
+        self.committer.sync()?;
+        self.committer.store().set_shape(shape)?;
+        self.compactor.rewrite_other_shapes(watch)?;
+        match self
+            .committer
+            .store()
+            .segments()
+            .iter()
+            .filter(|segment| segment.shape != shape)
+            .count()
+        {
+            0 => Ok(()),
+            left => Err(Error::Store(store::Error::Unavailable(format!(
+                "{left} segments keep their old shape for now; bring back any absent node, then run `varvefs scrub` and `varvefs repair`"
+            )))),
+        }
+    }
+
+    /// Reads and verifies everything, heals what parity allows, and names the rest.
+    pub fn scrub(&self, watch: Watch) -> Result<Scrubbed> {
+        self.committer
+            .store()
+            .probe_afresh(self.committer.store().environment().tuning.node_timeout);
+        if self.committer.store().is_writable() {
+            self.committer.sync()?;
+        }
+        let mut found = Scrubbed {
+            healed: self.committer.store().scrub_records()?,
+            ..Scrubbed::default()
+        };
+        let losses = self.scrub_segments(&mut found, watch)?;
+        if !losses.is_empty() {
+            found.damaged = self.name_damage(&losses)?;
+            let is_hit = self
+                .committer
+                .namespace()
+                .catalog()
+                .checkpoint()
+                .iter()
+                .any(|part| touches(&losses, part));
+            if is_hit && self.committer.store().is_writable() {
+                self.committer.checkpoint(1, false)?;
+                found.healed += 1;
+            }
+        }
+        if let Some(first) = found.damaged.first() {
+            let (count, first) = (found.damaged.len(), crate::node::printable(&first.path));
+            let detail = format!("scrub could not heal {count} files, among them {first}");
+            (self.committer.store().environment().events)(Event::Damage { detail });
+        }
+        self.resume_scrub_at(SegmentId(0))?;
+        if self.committer.store().is_writable() {
+            self.committer.sync()?;
+        }
+        Ok(found)
+    }
+
+    fn scrub_segments(&self, found: &mut Scrubbed, watch: Watch) -> Result<Losses> {
+        let from = SegmentId(self.committer.namespace().counters().scrub_from);
+        let mut segments = self.committer.store().segments();
+        segments.sort_unstable_by_key(|segment| segment.id);
+        let total: u64 = segments.iter().map(|segment| segment.length).sum();
+        segments.retain(|segment| segment.id >= from);
+        let earlier = total - segments.iter().map(|segment| segment.length).sum::<u64>();
+        let (mut losses, mut throttle, mut goes_on) =
+            (Losses::new(), self.committer.throttle(), true);
+        for segment in segments {
+            // A scrub that resumes has to meet the losses again, or it would not report them.
+            if losses.is_empty() {
+                self.resume_scrub_at(segment.id)?;
+            }
+            let outcome = self
+                .committer
+                .store()
+                .scrub_segment(segment.id, &mut |bytes| {
+                    found.checked_bytes += bytes;
+                    throttle.step_aside();
+                    goes_on = watch((earlier + found.checked_bytes).min(total), total);
+                    goes_on
+                });
+            let findings = match outcome {
+                _ if !goes_on => return Err(Error::Interrupted),
+                // Compaction has verified and moved what was in it.
+                Err(store::Error::Gone) => continue,
+                outcome => outcome?,
+            };
+            found.healed += findings.healed;
+            if !findings.lost.is_empty() {
+                losses.insert(segment.id, findings.lost.into_iter().collect());
+            }
+        }
+        Ok(losses)
+    }
+
+    fn resume_scrub_at(&self, segment: SegmentId) -> Result<()> {
+        if !self.committer.store().is_writable() {
+            return Ok(());
+        }
+        self.committer.change(|ns| {
+            ns.resume_scrub_at(segment);
+            Ok(())
+        })
+    }
+
+    /// The store judges whole rows of shares; a link's own checksums may still accept most of one.
+    fn name_damage(&self, losses: &Losses) -> Result<Vec<Damage>> {
+        let _no_compaction = self.compactor.hold_off();
+        let mut slots = Ranges::default();
+        self.committer.scan(&(), |first, link: Link| {
+            if touches(losses, &link) {
+                slots.extend(
+                    link.unreadable(self.committer.store(), Patience::Full)
+                        .into_iter()
+                        .map(|part| first + part.start..first + part.end),
+                );
+            }
+            Ok(())
+        })?;
+        if slots.iter().next().is_none() {
+            return Ok(Vec::new());
+        }
+        let mut contents = HashSet::new();
+        self.committer.scan(&(), |id: ContentId, _: Content| {
+            // One that does not resolve is left over from an interrupted compaction, and has no path.
+            let resolved = self.committer.namespace().resolve(id);
+            if resolved.map_or(true, |resolved| {
+                resolved
+                    .layout
+                    .slots()
+                    .any(|run| slots.count_within(run) > 0)
+            }) {
+                contents.insert(id);
+            }
+            Ok(())
+        })?;
+        let paths = self.versions.paths_of(&contents)?.into_iter();
+        Ok(paths
+            .map(|(path, versions)| Damage {
+                path: path.into(),
+                versions,
+            })
+            .collect())
+    }
+}

@@ -1,0 +1,160 @@
+//! Decides which segments are worth rewriting, and lists the links that are still in them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::mark::Slots;
+use super::pass::{Goal, Pass};
+use super::rewrite::SMALL_LINK;
+use crate::catalog::Tables;
+use crate::fs::error::Result;
+use crate::history::{Link, Packing};
+use crate::store::{SegmentId, SegmentInfo};
+
+/// Each takes 8 bytes. With more, the segments are rewritten in several rounds.
+const MAX_LINKS: u64 = 2 << 20;
+/// The background lets this many small segments gather.
+const SMALL_SEGMENTS: usize = 8;
+
+/// A segment to be emptied and dropped.
+pub struct Victim {
+    pub id: SegmentId,
+    pub live_bytes: u64,
+    /// The first slot of each link that is in use, in order.
+    pub links: Vec<u64>,
+}
+
+pub struct VictimSelection {
+    /// The emptiest first, which is the order in which a full store can afford them.
+    pub victims: Vec<Victim>,
+    pub has_more: bool,
+}
+
+#[derive(Default)]
+struct Tally {
+    links: u64,
+    /// The stored bytes of links in use, and an estimate of how many of those are in use themselves.
+    linked: u64,
+    live: u64,
+    /// A guess at what packing them better would save.
+    slack: u64,
+    has_dead_slots: bool,
+}
+
+impl Tally {
+    fn add(&mut self, link: &Link, used: u64) {
+        let (stored, held) = (
+            u64::from(link.stored),
+            u64::from(link.length.saturating_sub(link.blank)).max(used),
+        );
+        let live = (stored * used).div_ceil(held);
+        self.links += 1;
+        self.linked += stored;
+        self.live += live;
+        self.has_dead_slots |= used < held;
+        self.slack += match link.packing {
+            _ if link.cold => 0,
+            Packing::Zstd if link.length < SMALL_LINK => live / 3,
+            Packing::Zstd => live / 8,
+            Packing::Raw => live.min(32),
+        };
+    }
+}
+
+impl Pass<'_> {
+    /// `sealed` must have been listed before the tables were frozen, and no link to them be on its way.
+    pub fn select_victims(
+        &mut self,
+        tables: &Tables,
+        slots: &Slots,
+        sealed: &[SegmentInfo],
+    ) -> Result<VictimSelection> {
+        let used = |first: u64, link: &Link| slots.count(first..first + u64::from(link.length));
+        let mut tallies: BTreeMap<_, _> = sealed
+            .iter()
+            .map(|segment| (segment.id, Tally::default()))
+            .collect();
+        self.each(tables, |first, link: Link| {
+            if let (Some(tally), used @ 1..) =
+                (tallies.get_mut(&link.at.segment), used(first, &link))
+            {
+                tally.add(&link, used)
+            }
+            Ok(())
+        })?;
+        let mut chosen = self.choose(sealed, &tallies);
+        chosen.sort_by_key(|segment| {
+            (u128::from(tallies[&segment.id].live) << 20) / u128::from(segment.length.max(1))
+        });
+        let (wanted, mut links) = (chosen.len(), 0);
+        chosen.retain(|segment| {
+            let fits = links < MAX_LINKS;
+            links += tallies[&segment.id].links;
+            fits
+        });
+        let mut lists: BTreeMap<_, _> = chosen
+            .iter()
+            .map(|segment| (segment.id, Vec::new()))
+            .collect();
+        if links > 0 {
+            self.each(tables, |first, link: Link| {
+                if let Some(list) = lists
+                    .get_mut(&link.at.segment)
+                    .filter(|_| used(first, &link) > 0)
+                {
+                    list.push(first);
+                }
+                Ok(())
+            })?;
+        }
+        let victim = |segment: &SegmentInfo| {
+            let links = lists.remove(&segment.id).unwrap_or_default();
+            Victim {
+                id: segment.id,
+                live_bytes: tallies[&segment.id].live,
+                links,
+            }
+        };
+        Ok(VictimSelection {
+            has_more: chosen.len() < wanted,
+            victims: chosen.iter().map(victim).collect(),
+        })
+    }
+
+    fn choose(
+        &self,
+        sealed: &[SegmentInfo],
+        tallies: &BTreeMap<SegmentId, Tally>,
+    ) -> Vec<SegmentInfo> {
+        let store = self.committer.store();
+        let small =
+            (store.environment().tuning.segment_bytes / 32).min(store.capacity().total / 1024);
+        let small: BTreeSet<_> = sealed
+            .iter()
+            .filter(|segment| (1..small).contains(&tallies[&segment.id].live))
+            .map(|segment| segment.id)
+            .collect();
+        let (shape, has_full_width) = (store.shape(), self.space().has_full_width());
+        let is_wanted = |segment: &&SegmentInfo| {
+            let tally = &tallies[&segment.id];
+            let dead = segment.length.saturating_sub(tally.live);
+            if tally.links == 0 || (segment.shape != shape && has_full_width) {
+                return true;
+            }
+            if self.erases && (tally.has_dead_slots || tally.linked < segment.length) {
+                return true;
+            }
+            let is_small = |least: usize| small.len() >= least && small.contains(&segment.id);
+            match self.goal {
+                Goal::Shape => false,
+                Goal::Room => dead > segment.length / 50,
+                // With nodes absent, the copy would have less parity than the original gets back with them.
+                _ if !has_full_width => false,
+                Goal::Asked => dead + tally.slack > segment.length / 100 || is_small(2),
+                Goal::Background => {
+                    dead + tally.slack > segment.length / 4 || is_small(SMALL_SEGMENTS)
+                }
+            }
+        };
+        sealed.iter().filter(is_wanted).copied().collect()
+    }
+}

@@ -1,0 +1,65 @@
+//! Remembers that compaction has work to do, in a way that a crash does not lose.
+
+use crate::catalog::Counters;
+
+/// The two flags of the counters that ask for a compaction.
+#[derive(Clone, Copy, Debug, Default)]
+struct Garbage {
+    untidy: bool,
+    forgotten: bool,
+}
+
+impl Garbage {
+    fn add_to(self, counters: &mut Counters) {
+        counters.untidy |= self.untidy;
+        counters.forgotten |= self.forgotten;
+    }
+}
+
+/// Flags that are cleared in the counters in memory, and are still recorded by each commit.
+#[derive(Default)]
+pub(super) struct PendingGarbage {
+    /// Taken by the compaction that is running.
+    taken: Garbage,
+    /// Not worth another try until a file is closed or evicted, so that an idle mount stays idle.
+    deferred: Garbage,
+}
+
+impl PendingGarbage {
+    pub fn added_to(&self, mut counters: Counters) -> Counters {
+        self.taken.add_to(&mut counters);
+        self.deferred.add_to(&mut counters);
+        counters
+    }
+
+    pub fn retry(&mut self, counters: &mut Counters) {
+        std::mem::take(&mut self.deferred).add_to(counters);
+    }
+
+    pub fn take(&mut self, counters: &mut Counters) {
+        self.taken = Garbage {
+            untidy: std::mem::take(&mut counters.untidy),
+            forgotten: std::mem::take(&mut counters.forgotten),
+        };
+    }
+
+    pub fn finish(&mut self, counters: &mut Counters, outcome: Collected) {
+        let taken = std::mem::take(&mut self.taken);
+        if outcome.has_failed {
+            taken.add_to(counters);
+        }
+        self.deferred.untidy |= outcome.is_hindered;
+        self.deferred.forgotten |= outcome.is_hindered && taken.forgotten;
+        counters.untidy |= outcome.is_early || outcome.has_failed;
+    }
+}
+
+/// What a compaction has left undone.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Collected {
+    pub has_failed: bool,
+    /// Whether some versions were too young.
+    pub is_early: bool,
+    /// Whether an open file or an unreadable link kept dead bytes.
+    pub is_hindered: bool,
+}

@@ -1,0 +1,34 @@
+//! Names, inodes and the record of their past, as rows of the catalog.
+//!
+//! [`Namespace`] owns the catalog. It knows nothing of open files, locks or threads, and each change
+//! of it is made whole or not at all.
+
+mod access;
+mod attributes;
+mod contents;
+mod garbage;
+mod inodes;
+mod layouts;
+mod moves;
+mod names;
+mod past;
+mod path_history;
+mod paths;
+mod rename;
+mod saves;
+mod state;
+mod timeline;
+mod xattrs;
+
+pub use access::{Caller, READ, SEARCH};
+pub use attributes::{Attributes, SetAttributes, SetTime};
+pub use contents::Heading;
+pub use garbage::Collected;
+pub use inodes::{HISTORY, ROOT, entry_key, is_history, root_trail};
+pub use layouts::Resolved;
+pub use names::{Creation, MAX_NAME, VERSIONS, changeable, checked, leads_into_history};
+pub use path_history::newest_version;
+pub use rename::{Comparison, Renaming};
+pub use state::{BATCH_BYTES, Namespace};
+pub use timeline::SECOND;
+pub use xattrs::check_xattr;

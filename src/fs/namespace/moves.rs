@@ -1,0 +1,235 @@
+//! What a rename does to histories.
+//!
+//! No version is removed by it. A name whose saves all went along is only hidden, since many programs
+//! save by renaming the file away and making it again.
+
+use std::collections::HashSet;
+
+use super::path_history::{newest_version, version_before};
+use super::state::Namespace;
+use crate::catalog::{Fate, Ino, Inode, Policy, Trail, TrailId, TrailKey, Version};
+use crate::fs::error::{Error, Result};
+
+impl Namespace {
+    fn trail_at(&self, key: &TrailKey) -> Result<Trail> {
+        self.catalog
+            .get(key)?
+            .ok_or_else(|| Error::dangling("the history of a path"))
+    }
+
+    /// `replaced` says whether something had the name `to`.
+    pub fn move_trail(
+        &mut self,
+        from: &TrailKey,
+        to: &TrailKey,
+        ino: Ino,
+        inode: &Inode,
+        replaced: bool,
+    ) -> Result<()> {
+        if inode.access.is_directory() {
+            let trail = self.take_trail(from)?;
+            return self.place_trail(to, trail);
+        }
+        if !inode.access.is_file() {
+            return Ok(());
+        }
+        let mut source = self.trail_at(from)?;
+        let target = self.attach_trail(to, ino, &inode.access)?;
+        let is_whole = !replaced && self.carry_versions(&source, to, target, ino, inode)?;
+        self.add_version(to, ino, inode)?;
+        let (at, last) = (self.timeline.stamp(), inode.access.clone());
+        if is_whole || source.own_saves + u64::from(inode.since.is_none()) <= 1 {
+            (source.fate, source.own_saves) = (Fate::Moved { at, last }, 0);
+        } else {
+            source.fate = Fate::Deleted { at, last };
+        }
+        self.catalog.put(from, &source);
+        if source.last_number == 0 {
+            self.discard_trail(from, source)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Copies a file's past to its new name. Returns whether all of it is there now.
+    fn carry_versions(
+        &mut self,
+        source: &Trail,
+        to: &TrailKey,
+        mut target: Trail,
+        ino: Ino,
+        inode: &Inode,
+    ) -> Result<bool> {
+        let known = newest_version(&self.catalog, &target)?.map(|(_, version)| version);
+        let (mut carried, mut is_whole) = (Vec::new(), true);
+        let mut next = newest_version(&self.catalog, source)?;
+        while let Some((number, version)) = next {
+            let is_own = number + source.own_saves > source.last_number;
+            // An earlier holder of the name, which was renamed away, took these with it.
+            if !is_own && version.ino != ino && self.catalog.get::<Inode>(&version.ino)?.is_some() {
+                break;
+            }
+            // What lies behind another owner's permissions stays behind them.
+            if source
+                .former
+                .last()
+                .is_some_and(|former| version.saved < former.until)
+            {
+                is_whole = false;
+                break;
+            }
+            if known
+                .as_ref()
+                .is_some_and(|known| version.saved <= known.saved)
+            {
+                is_whole = !is_own || self.has_own_versions_of(source, number, target.id)?;
+                break;
+            }
+            next = version_before(&self.catalog, source.id, number)?;
+            carried.push((number, version));
+        }
+        if let Some((_, newest)) = carried.first_mut().filter(|_| inode.since.is_some()) {
+            // The file may just have been found equal to the target, and have taken its content.
+            newest.content = inode.content();
+            if carried.len() == 1 && known.is_some_and(|known| known.content == inode.content()) {
+                return Ok(is_whole);
+            }
+        }
+        // A new name keeps the numbers too, so that a note of "version 7" stays true.
+        let first = carried.last().map_or(1, |(number, _)| *number);
+        let is_new = target.last_number == 0 && !self.has_version_before(source.id, first)?;
+        for (number, version) in carried.into_iter().rev() {
+            let number = if is_new {
+                number
+            } else {
+                target.last_number + 1
+            };
+            target.own_saves += number - target.last_number;
+            target.last_number = number;
+            self.catalog.put(&(target.id, number), &version);
+        }
+        self.catalog.put(to, &target);
+        Ok(is_whole)
+    }
+
+    /// Whether `target` has the bytes of all the source's own versions up to `last`.
+    fn has_own_versions_of(&self, source: &Trail, last: u64, target: TrailId) -> Result<bool> {
+        let held = self.catalog.all::<Version>(&target)?.into_iter();
+        let held: HashSet<_> = held.map(|(_, version)| version.content).collect();
+        let first = source.last_number - source.own_saves + 1;
+        let own = self
+            .catalog
+            .from::<Version>(&source.id, &(source.id, first), usize::MAX)?;
+        Ok(own
+            .iter()
+            .all(|((_, number), version)| *number > last || held.contains(&version.content)))
+    }
+
+    fn has_version_before(&self, trail: TrailId, number: u64) -> Result<bool> {
+        Ok(number > 1 && version_before(&self.catalog, trail, number)?.is_some())
+    }
+
+    /// Each of the two is a path and what arrives there from the other.
+    pub fn exchange_trails(&mut self, arrivals: [(&TrailKey, Ino, &Inode); 2]) -> Result<()> {
+        let mut directories = [None, None];
+        for (side, (_, _, inode)) in arrivals.into_iter().enumerate() {
+            let (origin, _, successor) = arrivals[1 - side];
+            if inode.access.is_directory() {
+                directories[side] = Some(self.take_trail(origin)?);
+            } else if inode.access.is_file() {
+                let fate = Fate::Deleted {
+                    at: self.timeline.stamp(),
+                    last: inode.access.clone(),
+                };
+                let trail = Trail {
+                    fate,
+                    ..self.trail_at(origin)?
+                };
+                if !successor.access.is_file() {
+                    self.catalog.put(origin, &trail);
+                }
+            }
+        }
+        for ((key, ino, inode), directory) in arrivals.into_iter().zip(directories) {
+            if let Some(trail) = directory {
+                self.place_trail(key, trail)?;
+            } else if inode.access.is_file() {
+                self.attach_trail(key, ino, &inode.access)?;
+                self.add_version(key, ino, inode)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_trail(&mut self, key: &TrailKey) -> Result<Trail> {
+        let trail = self.trail_at(key)?;
+        self.catalog.remove::<Trail>(key);
+        Ok(trail)
+    }
+
+    /// Puts a directory's trail at a path, and works in whatever history that path had.
+    fn place_trail(&mut self, key: &TrailKey, trail: Trail) -> Result<()> {
+        let Some(earlier) = self.catalog.get::<Trail>(key)? else {
+            self.catalog.put(key, &trail);
+            return Ok(());
+        };
+        let mut pairs = vec![(key.clone(), earlier, trail)];
+        while let Some((key, earlier, later)) = pairs.pop() {
+            for (old_key, child) in self.catalog.all::<Trail>(&earlier.id)? {
+                self.catalog.remove::<Trail>(&old_key);
+                let key = (later.id, old_key.1);
+                match self.catalog.get::<Trail>(&key)? {
+                    Some(other) => pairs.push((key, child, other)),
+                    None => self.catalog.put(&key, &child),
+                }
+            }
+            let joined = self.join_trails(earlier, later)?;
+            self.catalog.put(&key, &joined);
+        }
+        Ok(())
+    }
+
+    /// The later trail, with the earlier one's versions before its own.
+    fn join_trails(&mut self, mut earlier: Trail, mut later: Trail) -> Result<Trail> {
+        if earlier.last_number > 0 {
+            let (old, new) = (
+                self.catalog.all::<Version>(&earlier.id)?,
+                self.catalog.all::<Version>(&later.id)?,
+            );
+            old.iter()
+                .chain(&new)
+                .for_each(|(key, _)| self.catalog.remove::<Version>(key));
+            for ((trail, number), version) in old.iter().chain(&new) {
+                let shift = if *trail == later.id {
+                    earlier.last_number
+                } else {
+                    0
+                };
+                self.catalog.put(&(later.id, number + shift), version);
+            }
+            later.last_number += earlier.last_number;
+            if earlier.own_saves > 0 {
+                later.own_saves = later.last_number;
+            }
+        }
+        if let Some(policy) = self.catalog.get::<Policy>(&earlier.id)? {
+            self.catalog.remove::<Policy>(&earlier.id);
+            if self.catalog.get::<Policy>(&later.id)?.is_none() {
+                self.catalog.put(&later.id, &policy);
+            }
+        }
+        if let (Some(last), Some(next)) = (self.trail_access(&earlier)?, self.trail_access(&later)?)
+        {
+            earlier.note_successor(&last, &next, self);
+        }
+        later.former.append(&mut earlier.former);
+        later.former.sort_by_key(|former| former.until);
+        if matches!(
+            (&earlier.fate, &later.fate),
+            (Fate::Deleted { .. }, Fate::Moved { .. }) | (_, Fate::Expired)
+        ) {
+            later.fate = earlier.fate;
+        }
+        Ok(later)
+    }
+}

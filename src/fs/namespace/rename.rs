@@ -1,0 +1,130 @@
+//! Renaming, which moves a name and decides what becomes of two histories.
+
+use super::state::Namespace;
+use crate::catalog::{Body, ContentId, Ino, Inode, PastInode, Path, Version};
+use crate::fs::error::{Error, Need, Result, refuse};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Renaming {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// Two contents, and whether they hold the same bytes.
+pub type Comparison = ([ContentId; 2], bool);
+
+impl Namespace {
+    /// A file that is renamed onto a version with the same bytes takes that version's content, which
+    /// keeps an equal save from becoming a version.
+    pub fn share_if_equal(&mut self, ino: Ino, to: &Path, known: Option<Comparison>) -> Result<()> {
+        if let Some((own, newest)) = self.possibly_equal(ino, to)? {
+            let contents = [own, newest.content];
+            let known = known.filter(|(compared, _)| *compared == contents);
+            if known.ok_or(Need::Comparison(contents))?.1 {
+                self.share_content(ino, own, &newest)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A saved file's content, and the newest version of `path` if that could hold the same bytes.
+    fn possibly_equal(&self, ino: Ino, path: &Path) -> Result<Option<(ContentId, Version)>> {
+        let Some(Inode {
+            body: Body::File { content, size, .. },
+            since: Some(_),
+            links: 1,
+            ..
+        }) = self.find_inode(ino)?
+        else {
+            return Ok(None);
+        };
+        let newest = self.newest_version_at(&self.trail_key(path)?)?;
+        Ok(newest
+            .filter(|version| version.size == size && version.content != content)
+            .map(|version| (content, version)))
+    }
+
+    /// Gives a file, now and in its past, the content of a version that has the same bytes.
+    fn share_content(&mut self, ino: Ino, own: ContentId, equal: &Version) -> Result<()> {
+        let body = Body::File {
+            content: equal.content,
+            size: equal.size,
+            allocated: equal.allocated,
+        };
+        self.update_inode(ino, |inode| {
+            inode.body = body.clone();
+            Ok(())
+        })?;
+        for (key, mut past) in self.catalog.all::<PastInode>(&ino)? {
+            if past.inode.content() == own {
+                past.inode.body = body.clone();
+                self.catalog.put(&key, &past);
+            }
+        }
+        self.counters.untidy = true;
+        Ok(())
+    }
+
+    pub fn rename(&mut self, from: &Path, to: &Path, how: Renaming) -> Result<()> {
+        let (from_key, to_key) = (self.trail_key(from)?, self.trail_key(to)?);
+        let source = self
+            .entry(from.0, &from.1)?
+            .ok_or(Error::Posix(libc::ENOENT))?;
+        let target = self.entry(to.0, &to.1)?;
+        match (how, target) {
+            (Renaming::NoReplace, Some(_)) => return refuse(libc::EEXIST),
+            (Renaming::Exchange, None) => return refuse(libc::ENOENT),
+            (_, Some(target)) if target.ino == source.ino => return Ok(()),
+            _ => {}
+        }
+        let moved = self.move_inode(source.ino, from, to)?;
+        let is_directory = moved.access.is_directory();
+        self.remove_entry(from.0, &from.1, source);
+        // Subdirectories that the target's directory gains, and that the source's loses.
+        let (mut gained, mut lost) = (i32::from(is_directory), i32::from(is_directory));
+        match target {
+            Some(target) if how == Renaming::Exchange => {
+                let other = self.move_inode(target.ino, to, from)?;
+                self.remove_entry(to.0, &to.1, target);
+                self.add_entry(from.0, &from.1, target.ino);
+                gained -= i32::from(other.access.is_directory());
+                lost = gained;
+                self.exchange_trails([
+                    (&from_key, target.ino, &other),
+                    (&to_key, source.ino, &moved),
+                ])?;
+            }
+            Some(target) => {
+                if !moved.access.is_file() {
+                    self.detach_trail(to.0, &to.1, &self.inode(target.ino)?.access)?;
+                }
+                self.unname(to.0, &to.1, target, is_directory)?;
+                gained = 0;
+                self.move_trail(&from_key, &to_key, source.ino, &moved, true)?;
+            }
+            None => self.move_trail(&from_key, &to_key, source.ino, &moved, false)?,
+        }
+        self.add_entry(to.0, &to.1, source.ino);
+        self.touch_directory(to.0, gained)?;
+        self.touch_directory(from.0, -lost)
+    }
+
+    fn move_inode(&mut self, ino: Ino, from: &Path, to: &Path) -> Result<Inode> {
+        let time = self.time();
+        let path = self.replace_path(ino, Some(from), Some(to.clone()))?;
+        let moved = self.update_inode(ino, |inode| {
+            inode.path = path;
+            inode.ctime = time;
+            Ok(())
+        })?;
+        let mut ancestor = Some(to.0).filter(|_| moved.access.is_directory() && from.0 != to.0);
+        while let Some(directory) = ancestor {
+            if directory == ino {
+                return refuse(libc::EINVAL);
+            }
+            ancestor = self.inode(directory)?.parent();
+        }
+        Ok(moved)
+    }
+}

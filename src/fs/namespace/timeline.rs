@@ -1,0 +1,140 @@
+//! Stamps, which order all changes, and their relation to the wall clock.
+//!
+//! Stamps count time while mounted, so no setting of the clock can reorder versions or age them.
+//! A new era is noted whenever the wall clock has moved otherwise.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::catalog::{Catalog, Era, Stamp};
+use crate::node::Clock;
+
+pub const SECOND: u64 = 1_000_000_000;
+const DRIFT: u64 = SECOND / 50;
+
+pub struct Timeline {
+    clock: Arc<dyn Clock>,
+    mounted: (Stamp, Duration),
+    last: Stamp,
+    eras: Vec<(Stamp, Era)>,
+    recorded_eras: usize,
+}
+
+impl Timeline {
+    pub fn new(clock: Arc<dyn Clock>, last: Stamp, eras: Vec<(Stamp, Era)>) -> Timeline {
+        Timeline {
+            mounted: (last, clock.elapsed()),
+            clock,
+            last,
+            recorded_eras: eras.len(),
+            eras,
+        }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.clock.elapsed()
+    }
+
+    pub fn file_time(&self) -> i64 {
+        self.clock.file_time()
+    }
+
+    pub fn wall(&self) -> i64 {
+        self.clock.wall()
+    }
+
+    /// The stamp that a change would get now.
+    pub fn peek(&self) -> Stamp {
+        let since_mount = self
+            .clock
+            .elapsed()
+            .saturating_sub(self.mounted.1)
+            .as_nanos() as u64;
+        Stamp((self.mounted.0.0 + since_mount).max(self.last.0 + 1))
+    }
+
+    pub fn last(&self) -> Stamp {
+        self.last
+    }
+
+    pub fn stamp(&mut self) -> Stamp {
+        self.last = self.peek();
+        let wall = self.clock.wall();
+        if self.eras.is_empty() || self.wall_at(self.last).abs_diff(wall) > DRIFT {
+            self.eras.push((self.last, Era(wall)));
+        }
+        self.last
+    }
+
+    pub fn record_eras(&mut self, catalog: &mut Catalog) {
+        self.eras[self.recorded_eras..]
+            .iter()
+            .for_each(|(start, era)| catalog.put(start, era));
+        self.recorded_eras = self.eras.len();
+    }
+
+    pub fn wall_at(&self, stamp: Stamp) -> i64 {
+        let era = self.eras[..self.eras.partition_point(|(start, _)| *start <= stamp)].last();
+        era.map_or(0, |(start, Era(wall))| {
+            wall.saturating_add_unsigned(stamp.0 - start.0)
+        })
+    }
+
+    /// The last stamp at which the clock showed `wall`, or else the nearest before it did.
+    pub fn stamp_at(&self, wall: i64) -> Option<Stamp> {
+        let mut end = self.peek().0;
+        let mut nearest: Option<(u64, u64)> = None;
+        for (start, Era(began)) in self.eras.iter().rev() {
+            if *began <= wall {
+                let wanted = start.0.saturating_add(wall.abs_diff(*began));
+                let miss = wanted.saturating_sub(end);
+                if nearest.is_none_or(|(least, _)| miss < least) {
+                    nearest = Some((miss, wanted.min(end)));
+                }
+            }
+            end = start.0.saturating_sub(1);
+        }
+        nearest.map(|(_, stamp)| Stamp(stamp))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+    use super::*;
+
+    #[derive(Default)]
+    struct Dial {
+        seconds: AtomicI64,
+        skew: AtomicI64,
+    }
+
+    impl Clock for Dial {
+        fn wall(&self) -> i64 {
+            (self.seconds.load(Relaxed) + self.skew.load(Relaxed)) * SECOND as i64
+        }
+
+        fn elapsed(&self) -> Duration {
+            Duration::from_secs(self.seconds.load(Relaxed) as u64)
+        }
+    }
+
+    #[test]
+    fn a_clock_that_jumps_neither_reorders_nor_ages_stamps_and_times_still_find_them() {
+        let dial = Arc::new(Dial::default());
+        let mut timeline = Timeline::new(dial.clone(), Stamp(0), Vec::new());
+        let mut moments = Vec::new();
+        for skew in [1_000_000, 1_000_000, 900_000_000, 0, 1_000_000] {
+            dial.seconds.fetch_add(10, Relaxed);
+            dial.skew.store(skew, Relaxed);
+            moments.push((timeline.stamp(), dial.wall()));
+        }
+        for (i, (stamp, wall)) in moments.into_iter().enumerate() {
+            assert_eq!(stamp, Stamp((i as u64 + 1) * 10 * SECOND));
+            assert_eq!(timeline.wall_at(stamp), wall);
+            assert_eq!(timeline.stamp_at(wall), Some(stamp));
+        }
+        assert_eq!(timeline.stamp_at(-1), None);
+    }
+}

@@ -1,0 +1,87 @@
+//! Thins the rows of `.at` that no version stands behind: deleted directories and links, old names,
+//! and changes of time alone. Rows that have bytes go with those bytes, in compaction.
+//!
+//! No row that a snapshot shows is touched.
+
+use std::collections::HashMap;
+
+use super::prune::has_history_below;
+use super::walk::Versions;
+use crate::catalog::{EntryKey, Ino, Inode, PastEntry, PastInode, Policy, Stamp, TrailId};
+use crate::fs::error::Result;
+use crate::fs::namespace::Namespace;
+
+/// The policy in force in each directory where that is not the default.
+pub(super) type Policies = HashMap<TrailId, Policy>;
+
+fn policy_of(policies: &Policies, inode: &Inode) -> Policy {
+    inode
+        .trail()
+        .ok()
+        .and_then(|trail| policies.get(&trail))
+        .copied()
+        .unwrap_or_default()
+}
+
+fn is_spent(
+    ns: &Namespace,
+    policies: &Policies,
+    key: &(EntryKey, Stamp),
+    entry: PastEntry,
+) -> Result<bool> {
+    let ((directory, _), since) = *key;
+    let policy = ns
+        .latest_inode(directory)?
+        .map(|inode| policy_of(policies, &inode))
+        .unwrap_or_default();
+    if ns.is_within(entry.until, policy.deleted) || ns.is_pinned(since, entry.until) {
+        return Ok(false);
+    }
+    let Some(inode) = ns.inode_at(entry.ino, entry.until)? else {
+        return Ok(true);
+    };
+    if inode.access.is_file() {
+        return Ok(false);
+    }
+    if ns.catalog().get::<Inode>(&entry.ino)?.is_some() {
+        // Old versions below a renamed directory are found by its old name.
+        return Ok(!inode.access.is_directory());
+    }
+    inode
+        .trail()
+        .map_or(Ok(true), |trail| Ok(!has_history_below(ns, trail)?))
+}
+
+impl Versions {
+    pub(super) fn thin_past_trees(&self, policies: &Policies) -> Result<()> {
+        self.committer.scan(&(), |key, entry: PastEntry| {
+            self.committer.change(|ns| {
+                if is_spent(ns, policies, &key, entry)? {
+                    ns.remove_row::<PastEntry>(&key);
+                    ns.note_garbage();
+                }
+                Ok(())
+            })
+        })?;
+        let mut kept: Option<(Ino, Inode)> = None;
+        self.committer
+            .scan(&(), |(ino, since), PastInode { inode, until }| {
+                let is_alike = |(other, kept): &(Ino, Inode)| {
+                    (*other, &kept.access, &kept.body, &kept.xattrs)
+                        == (ino, &inode.access, &inode.body, &inode.xattrs)
+                        && (kept.links == inode.links || inode.access.is_directory())
+                };
+                let Some(until) = until.filter(|_| kept.as_ref().is_some_and(is_alike)) else {
+                    kept = Some((ino, inode));
+                    return Ok(());
+                };
+                let age = policy_of(policies, &inode).all;
+                self.committer.change(|ns| {
+                    if !ns.is_within(until, age) && !ns.is_pinned(since, until) {
+                        ns.remove_row::<PastInode>(&(ino, since));
+                    }
+                    Ok(())
+                })
+            })
+    }
+}

@@ -1,0 +1,91 @@
+//! Looks up, lists and opens the inodes under `.versions`.
+
+use super::inodes::{Add, Exhibit, Subject, View};
+use crate::catalog::{Body, Content, ContentId, Ino, Name, Version};
+use crate::fs::error::{Result, refuse};
+use crate::fs::namespace::{Attributes, Caller, READ, ROOT, SEARCH};
+use crate::fs::write::AddEntry;
+
+impl View<'_> {
+    /// Lists `.versions` itself, and returns whether `add` took it.
+    pub fn list_root(&self, add: impl FnOnce(&Attributes) -> bool) -> Result<bool> {
+        let root = self.show_root()?;
+        Ok(add(&root.attributes()) && self.inodes.hold(root).is_ok())
+    }
+
+    /// The content and size of a file that is about to be opened.
+    pub fn content(&self, ino: Ino) -> Result<(ContentId, u64)> {
+        let exhibit = self.inodes.get(ino)?;
+        let Body::File { content, size, .. } = exhibit.inode.body else {
+            return refuse(libc::EISDIR);
+        };
+        // Once its row is gone, compaction may be taking its bytes.
+        let is_kept = match exhibit.subject {
+            Subject::Version { trail, number, .. } => self
+                .ns
+                .catalog()
+                .get::<Version>(&(trail, number))?
+                .is_some(),
+            Subject::Past { moment, ino, .. } => self
+                .ns
+                .inode_at(ino, moment.stamp)?
+                .is_some_and(|now| now.body == exhibit.inode.body),
+            _ => false,
+        };
+        if !is_kept
+            || (content != ContentId(0) && self.ns.catalog().get::<Content>(&content)?.is_none())
+        {
+            return refuse(libc::ESTALE);
+        }
+        Ok((content, size))
+    }
+
+    fn enter(&self, who: &Caller, directory: Ino, wanted: u32) -> Result<Exhibit> {
+        match self.inodes.get(directory)? {
+            exhibit if !exhibit.inode.access.is_directory() => refuse(libc::ENOTDIR),
+            exhibit if !exhibit.inode.access.allows(who, wanted) => refuse(libc::EACCES),
+            exhibit => Ok(exhibit),
+        }
+    }
+
+    pub fn lookup(&self, who: &Caller, directory: Ino, name: &Name) -> Result<Option<Attributes>> {
+        let found = if directory == ROOT {
+            Some(self.show_root()?)
+        } else {
+            let parent = self.enter(who, directory, SEARCH)?;
+            match &parent.subject {
+                Subject::Trail(key) => self.look_in_trail(who, key, &parent.former, name)?,
+                Subject::Moments => self.show_moment(name)?,
+                Subject::Past { .. } => self.look_in_past(who, &parent, name)?,
+                Subject::Version { .. } => None,
+            }
+        };
+        found.map(|exhibit| self.inodes.hold(exhibit)).transpose()
+    }
+
+    /// Each entry that `add` takes, but for `.` and `..`, counts as a lookup.
+    pub fn list(&self, who: &Caller, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
+        let parent = self.enter(who, directory, READ)?;
+        let own = parent.attributes();
+        if (after < 1 && !add(1, ".".as_ref(), &own)) || (after < 2 && !add(2, "..".as_ref(), &own))
+        {
+            return Ok(());
+        }
+        let (after, mut taken) = (after.max(2), Vec::new());
+        let add: Add = &mut |position, name, exhibit| {
+            let is_taken = add(position, name, &exhibit.attributes());
+            taken.extend(is_taken.then(|| exhibit.clone()));
+            is_taken
+        };
+        let listed = match &parent.subject {
+            Subject::Trail(key) => self.list_trail(who, key, &parent.former, after, add),
+            Subject::Moments => self.list_moments(after, add),
+            Subject::Past { .. } => self.list_past(who, &parent, after, add),
+            Subject::Version { .. } => Ok(()),
+        };
+        for exhibit in taken {
+            self.inodes.hold(exhibit)?;
+        }
+        listed
+    }
+}

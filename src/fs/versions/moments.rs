@@ -1,0 +1,193 @@
+//! `.versions/.at/WHEN`: the whole tree at one stamp, from past and current inodes and entries.
+//!
+//! Where the state of that moment has been pruned, the last one kept before it stands in. The kernel
+//! checks the permissions of that moment; this adds those that came later.
+
+use twox_hash::XxHash3_64;
+
+use super::inodes::{Add, Exhibit, Moment, Subject, View};
+use super::numbered::horizon;
+use crate::catalog::{Access, Entry, Ino, Name, PastEntry, Snapshot, Stamp, Trail};
+use crate::fs::error::{Result, refuse};
+use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
+use crate::fs::when::parse_time;
+
+impl View<'_> {
+    fn show_past(&self, moment: Moment, ino: Ino) -> Result<Option<Exhibit>> {
+        let Some(mut inode) = self.ns.inode_at(ino, moment.stamp)? else {
+            return Ok(None);
+        };
+        let state = inode
+            .since
+            .filter(|_| !inode.access.is_directory())
+            .unwrap_or_default();
+        inode.drop_capabilities();
+        Ok(Some(Exhibit {
+            subject: Subject::Past { moment, ino, state },
+            inode,
+            former: Vec::new(),
+        }))
+    }
+
+    fn stamp_named(&self, name: &Name) -> Result<Option<Stamp>> {
+        if let Some(Snapshot(stamp)) = self.ns.catalog().get(name)? {
+            return Ok(Some(stamp));
+        }
+        // `2h` is looked up again at each step of a walk, and should not be another tree each time.
+        let now = self.ns.timeline().wall();
+        let second = now - now.rem_euclid(SECOND as i64);
+        let Some(text) = name.as_os_str().to_str() else {
+            return Ok(None);
+        };
+        let Ok(time) = parse_time(text, second) else {
+            return Ok(None);
+        };
+        let time = if time == second {
+            parse_time(text, now).unwrap_or(time)
+        } else {
+            time
+        };
+        // Nothing has happened since the last stamp, so all later times are one moment.
+        Ok(self
+            .ns
+            .timeline()
+            .stamp_at(time)
+            .map(|stamp| stamp.min(self.ns.timeline().last())))
+    }
+
+    pub(super) fn show_moment(&self, name: &Name) -> Result<Option<Exhibit>> {
+        let Some(stamp) = self.stamp_named(name)? else {
+            return Ok(None);
+        };
+        self.show_past(
+            Moment {
+                stamp,
+                spelling: XxHash3_64::oneshot(&name.0),
+            },
+            ROOT,
+        )
+    }
+
+    pub(super) fn list_moments(&self, after: u64, add: Add) -> Result<()> {
+        let mut snapshots = self.ns.catalog().all::<Snapshot>(&())?;
+        snapshots.sort_unstable_by_key(|(_, snapshot)| snapshot.0);
+        for (name, Snapshot(stamp)) in snapshots {
+            if stamp.0 + 2 > after
+                && let Some(exhibit) = self.show_moment(&name)?
+                && !add(stamp.0 + 2, name.as_os_str(), &exhibit)
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn show_entry(&self, parent: &Exhibit, name: &Name) -> Result<Option<Exhibit>> {
+        let Subject::Past { moment, ino, .. } = parent.subject else {
+            return Ok(None);
+        };
+        self.ns
+            .entry_at(ino, name, moment.stamp)?
+            .map_or(Ok(None), |ino| self.show_past(moment, ino))
+    }
+
+    /// Whether the permissions that the inode and its path got later would keep `who` from what those
+    /// of the moment allow.
+    fn is_closed_since(
+        &self,
+        who: &Caller,
+        exhibit: &Exhibit,
+        path: Option<&Trail>,
+        wanted: u32,
+    ) -> Result<bool> {
+        let Subject::Past { moment, ino, .. } = exhibit.subject else {
+            return Ok(false);
+        };
+        let then = &exhibit.inode.access;
+        if who.uid == 0 || !then.allows(who, wanted) || !(then.is_file() || then.is_directory()) {
+            return Ok(false);
+        }
+        let is_closed = |access: Access| match access.is_directory() == then.is_directory() {
+            true => !access.allows(who, wanted),
+            false => !access.of_history().allows(who, SEARCH),
+        };
+        if self
+            .ns
+            .latest_inode(ino)?
+            .is_some_and(|inode| is_closed(inode.access))
+        {
+            return Ok(true);
+        }
+        let Some(trail) = path else { return Ok(false) };
+        Ok(moment.stamp < horizon(&trail.former, who)
+            || self.ns.trail_access(trail)?.is_some_and(is_closed))
+    }
+
+    pub(super) fn look_in_past(
+        &self,
+        who: &Caller,
+        parent: &Exhibit,
+        name: &Name,
+    ) -> Result<Option<Exhibit>> {
+        let Some(found) = self.show_entry(parent, name)? else {
+            return Ok(None);
+        };
+        if who.uid != 0 {
+            let path = self
+                .ns
+                .catalog()
+                .get::<Trail>(&(parent.inode.trail()?, name.clone()))?;
+            let wanted = if found.inode.access.is_directory() {
+                SEARCH
+            } else {
+                READ
+            };
+            if self.is_closed_since(who, parent, None, SEARCH)?
+                || self.is_closed_since(who, &found, path.as_ref(), wanted)?
+            {
+                return refuse(libc::EACCES);
+            }
+        }
+        Ok(Some(found))
+    }
+
+    pub(super) fn list_past(
+        &self,
+        who: &Caller,
+        parent: &Exhibit,
+        mut after: u64,
+        add: Add,
+    ) -> Result<()> {
+        let Subject::Past { ino, .. } = parent.subject else {
+            return Ok(());
+        };
+        if self.is_closed_since(who, parent, None, READ)? {
+            return refuse(libc::EACCES);
+        }
+        loop {
+            let from = (ino, after.saturating_add(1));
+            let current = self
+                .ns
+                .catalog()
+                .from::<Entry>(&ino, &from, 1)?
+                .pop()
+                .map(|((_, place), _)| place);
+            let past = self
+                .ns
+                .catalog()
+                .from::<PastEntry>(&ino, &from, 1)?
+                .pop()
+                .map(|(((_, place), _), _)| place);
+            let Some((position, name)) = current.into_iter().chain(past).min() else {
+                return Ok(());
+            };
+            if self
+                .show_entry(parent, &name)?
+                .is_some_and(|exhibit| !add(position, name.as_os_str(), &exhibit))
+            {
+                return Ok(());
+            }
+            after = position;
+        }
+    }
+}

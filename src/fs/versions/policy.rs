@@ -1,0 +1,168 @@
+//! Policies: setting them, and which versions a rule keeps.
+//!
+//! A policy measures age in stamps, so no setting of the clock makes it prune early.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use super::walk::{Spot, Versions, descend, find, not_yours};
+use crate::catalog::{Fate, Policy, Stamp, TrailId, Version};
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{Caller, Namespace, SECOND};
+
+/// What one run of `prune` keeps in place of the policy. A version stays if either rule keeps it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Keep {
+    /// This many of the newest versions of each file.
+    pub last: Option<u32>,
+    /// Versions saved, and files deleted, within this many seconds by the clock.
+    pub within: Option<u64>,
+}
+
+/// When the path stopped being a file, if it has.
+fn end_of(spot: &Spot) -> Option<Stamp> {
+    match spot.trail.fate {
+        Fate::Live(_) => spot
+            .trail
+            .former
+            .last()
+            .filter(|_| spot.is_directory())
+            .map(|former| former.until),
+        Fate::Deleted { at, .. } | Fate::Moved { at, .. } => Some(at),
+        Fate::Expired => Some(Stamp(0)),
+    }
+}
+
+/// The versions of a path that could go: all but the current one and those that a snapshot needs.
+/// Each has its place counted from the newest, and the stamp at which it was replaced.
+pub(super) fn loose_versions(ns: &Namespace, spot: &Spot) -> Result<Vec<Loose>> {
+    let versions: Vec<((TrailId, u64), Version)> = ns.catalog().all(&spot.trail.id)?;
+    let mut loose = Vec::new();
+    for (i, ((_, number), version)) in versions.iter().enumerate() {
+        let next = versions.get(i + 1).map(|(_, next)| next.saved);
+        if let Some(until) = next.or(end_of(spot)).map(|until| until.max(version.saved))
+            && !ns.is_pinned(version.saved, until)
+            && version.saved >= spot.horizon
+        {
+            loose.push(Loose {
+                number: *number,
+                newer: (versions.len() - 1 - i) as u64,
+                until,
+                version: version.clone(),
+            });
+        }
+    }
+    Ok(loose)
+}
+
+/// Whether a deleted path is past keeping.
+pub(super) fn has_expired(ns: &Namespace, spot: &Spot, keep: Option<Keep>) -> bool {
+    end_of(spot).is_some_and(|end| match keep {
+        Some(keep) => !is_recent(ns, end, keep),
+        None => !ns.is_within(end, spot.policy.deleted),
+    })
+}
+
+fn is_recent(ns: &Namespace, stamp: Stamp, keep: Keep) -> bool {
+    let age = ns
+        .timeline()
+        .wall()
+        .saturating_sub(ns.timeline().wall_at(stamp))
+        .max(0) as u64
+        / SECOND;
+    keep.within.is_some_and(|seconds| age < seconds)
+}
+
+pub(super) fn keeps(ns: &Namespace, spot: &Spot, keep: Option<Keep>, loose: &Loose) -> bool {
+    let Loose {
+        newer,
+        until,
+        version: Version { saved, .. },
+        ..
+    } = *loose;
+    if let Some(keep) = keep {
+        return newer < keep.last.unwrap_or(0).into()
+            || is_recent(ns, if newer == 0 { until } else { saved }, keep);
+    }
+    let policy = &spot.policy;
+    if has_expired(ns, spot, None) {
+        return false;
+    }
+    if newer < policy.last.max(1).into() || ns.is_within(until, policy.all) {
+        return true;
+    }
+    let zone = TimeZone::system();
+    let [first, last] = [saved, until].map(|stamp| {
+        zone.to_datetime(
+            Timestamp::from_nanosecond(ns.timeline().wall_at(stamp).into()).unwrap_or_default(),
+        )
+        .date()
+    });
+    (first != last && ns.is_within(until, policy.daily))
+        || (first.first_of_month() != last.first_of_month() && ns.is_within(until, policy.monthly))
+}
+
+/// A version that only a rule can keep.
+pub(super) struct Loose {
+    pub number: u64,
+    pub version: Version,
+    /// How many versions are newer.
+    pub newer: u64,
+    pub until: Stamp,
+}
+
+impl Versions {
+    /// The policy in force at a path, and the directory that it was set on.
+    pub fn policy(&self, who: &Caller, path: &Path) -> Result<(Policy, Option<OsString>)> {
+        let ns = &self.committer.namespace();
+        for spot in descend(ns, who, path)?.0.into_iter().rev() {
+            if let Some(policy) = ns.catalog().get(&spot.trail.id)? {
+                return Ok((policy, Some(spot.path.into())));
+            }
+        }
+        Ok((Policy::default(), None))
+    }
+
+    /// Without a policy, the directory follows the one above it again.
+    pub fn set_policy(&self, who: &Caller, path: &Path, policy: Option<Policy>) -> Result<()> {
+        let who = self.acting(who);
+        let top = find(&self.committer.namespace(), who, path)?;
+        if !top.is_directory() {
+            return Err(Error::Refused(
+                libc::ENOTDIR,
+                "a policy is set on a directory; name the one that this is in".into(),
+            ));
+        }
+        self.require_owner_of_all(who, &top)?;
+        self.committer.change(|ns| {
+            let id = find(ns, who, path)?.trail.id;
+            if id != top.trail.id {
+                return Err(Error::Refused(
+                    libc::EAGAIN,
+                    "the directory was moved meanwhile; try again".into(),
+                ));
+            }
+            ns.set_policy(id, policy)
+        })?;
+        self.committer.sync()
+    }
+
+    pub(super) fn require_owner_of_all(&self, who: &Caller, top: &Spot) -> Result<()> {
+        if who.uid == 0 {
+            return Ok(());
+        }
+        self.walk(
+            &Caller::ROOT,
+            top.clone(),
+            false,
+            &mut |_, spot| match spot.belongs_to(who) && top.horizon == Stamp(0) {
+                true => Ok(()),
+                false if spot.key == top.key => not_yours("its owner"),
+                false => not_yours("someone who owns everything in it"),
+            },
+        )
+    }
+}

@@ -1,0 +1,214 @@
+//! Finds the trail of a path for a command, and visits the trails below it.
+//!
+//! The lock is let go between trails, so a walk of a large tree holds up nobody. A caller is shown
+//! only what they could find under `.versions`.
+
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use super::numbered::horizon;
+use crate::catalog::{Access, Fate, Name, Policy, Stamp, Trail, TrailKey};
+use crate::fs::error::{Error, Result, refuse};
+use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, checked, root_trail};
+use crate::fs::write::Committer;
+
+/// A path, and what follows for it from the paths above.
+#[derive(Clone)]
+pub(super) struct Spot {
+    pub path: PathBuf,
+    pub key: TrailKey,
+    pub trail: Trail,
+    /// Current or last. An expired trail has none.
+    pub access: Option<Access>,
+    pub policy: Policy,
+    /// What was saved before this is hidden from the caller.
+    pub horizon: Stamp,
+}
+
+impl Spot {
+    pub fn is_directory(&self) -> bool {
+        self.access.as_ref().is_some_and(Access::is_directory)
+    }
+
+    /// Whether `who` has these rights on its directory under `.versions`.
+    pub fn allows(&self, who: &Caller, wanted: u32) -> bool {
+        self.access
+            .as_ref()
+            .is_none_or(|access| access.of_history().allows(who, wanted))
+    }
+
+    /// Whether nobody but `who` has had the path.
+    pub fn belongs_to(&self, who: &Caller) -> bool {
+        let owners = self
+            .access
+            .iter()
+            .chain(self.trail.former.iter().map(|former| &former.access));
+        owners.into_iter().all(|access| access.uid == who.uid)
+    }
+}
+
+pub(super) fn not_yours<T>(what: &str) -> Result<T> {
+    let cause = format!(
+        "permission denied: only {what}, the user who mounted the store and root may do this"
+    );
+    Err(Error::Refused(libc::EPERM, cause))
+}
+
+pub(super) fn unknown() -> Error {
+    Error::Refused(
+        libc::ENOENT,
+        "no such file or directory, now or in the history that is kept".into(),
+    )
+}
+
+pub(super) fn child_of(
+    ns: &Namespace,
+    who: &Caller,
+    parent: Option<&Spot>,
+    key: TrailKey,
+) -> Result<Option<Spot>> {
+    let above = parent.map_or(Stamp(0), |parent| parent.horizon);
+    let Some(trail) = ns.catalog().get::<Trail>(&key)? else {
+        return Ok(None);
+    };
+    if above > Stamp(0) && trail.ended_before(above) {
+        return Ok(None);
+    }
+    let own = if ns.has_policies() {
+        ns.catalog().get(&trail.id)?
+    } else {
+        None
+    };
+    Ok(Some(Spot {
+        path: parent
+            .map(|parent| parent.path.join(key.1.as_os_str()))
+            .unwrap_or_default(),
+        access: ns.trail_access(&trail)?,
+        policy: own
+            .or(parent.map(|parent| parent.policy))
+            .unwrap_or_default(),
+        horizon: above.max(horizon(&trail.former, who)),
+        key,
+        trail,
+    }))
+}
+
+/// The spots from the root down a path, as far as they go, and whether that is all the way.
+pub(super) fn descend(ns: &Namespace, who: &Caller, path: &Path) -> Result<(Vec<Spot>, bool)> {
+    let root = child_of(ns, who, None, root_trail())?;
+    let mut spots = vec![root.ok_or_else(|| Error::dangling("the history of the root"))?];
+    for component in path.components() {
+        let name = match component {
+            Component::Normal(name) => name,
+            Component::RootDir | Component::CurDir => continue,
+            _ => return refuse(libc::EINVAL),
+        };
+        let parent = &spots[spots.len() - 1];
+        if !parent.allows(who, SEARCH) {
+            return refuse(libc::EACCES);
+        }
+        match child_of(ns, who, Some(parent), (parent.trail.id, checked(name)?))? {
+            Some(spot) => spots.push(spot),
+            None => return Ok((spots, false)),
+        }
+    }
+    Ok((spots, true))
+}
+
+pub(super) fn find(ns: &Namespace, who: &Caller, path: &Path) -> Result<Spot> {
+    let (mut spots, is_whole) = descend(ns, who, path)?;
+    let last = spots.pop().ok_or_else(unknown)?;
+    match (&last.trail.fate, path.file_name()) {
+        _ if is_whole => Ok(last),
+        (Fate::Live(directory), Some(name))
+            if path.parent() == Some(&last.path)
+                && ns.entry(*directory, &name.into())?.is_some() =>
+        {
+            let cause = "only regular files have versions; `varvefs restore --at WHEN` brings back links and devices";
+            Err(Error::Refused(libc::EINVAL, cause.into()))
+        }
+        _ => Err(unknown()),
+    }
+}
+
+/// The commands on history: `log`, `snapshot`, `policy`, `prune` and `forget`.
+pub struct Versions {
+    pub(super) committer: Arc<Committer>,
+    /// The user who mounted.
+    owner: u32,
+}
+
+impl Versions {
+    pub(in crate::fs) fn new(committer: Arc<Committer>, owner: u32) -> Versions {
+        Versions { committer, owner }
+    }
+
+    /// Finds a path once every save that had ended has its version.
+    pub(super) fn resolve_path(&self, who: &Caller, path: &Path) -> Result<Spot> {
+        find(&*self.committer.settled()?, who, path)
+    }
+
+    pub(super) fn root(&self) -> Result<Spot> {
+        self.resolve_path(&Caller::ROOT, Path::new(""))
+    }
+
+    /// Visits `top` and every trail below it that `who` may list, each after those below it. If
+    /// `changes`, each visit is one change of the catalog.
+    pub(super) fn walk(
+        &self,
+        who: &Caller,
+        top: Spot,
+        changes: bool,
+        visit: &mut dyn FnMut(&mut Namespace, Spot) -> Result<()>,
+    ) -> Result<()> {
+        let mut stack = vec![(top, None)];
+        while let Some((spot, mut after)) = stack.pop() {
+            if self.committer.signals().is_stopping() {
+                return Err(Error::Interrupted);
+            }
+            if changes {
+                self.committer.admit()?;
+            }
+            let ns = &mut *self.committer.namespace();
+            let id = spot.trail.id;
+            let from = (id, after.take().map(Name::successor).unwrap_or_default());
+            let next = if spot.allows(who, READ | SEARCH) {
+                ns.catalog().from::<Trail>(&id, &from, 1)?.pop()
+            } else {
+                None
+            };
+            if let Some((key, _)) = next {
+                let child = child_of(ns, who, Some(&spot), key.clone())?;
+                stack.push((spot, Some(key.1)));
+                stack.extend(child.map(|child| (child, None)));
+            } else if let Some(trail) = ns
+                .catalog()
+                .get::<Trail>(&spot.key)?
+                .filter(|trail| trail.id == id)
+            {
+                // It may have changed while the lock was let go.
+                let spot = Spot {
+                    access: ns.trail_access(&trail)?,
+                    trail,
+                    ..spot
+                };
+                if changes {
+                    ns.atomically(|ns| visit(ns, spot))?
+                } else {
+                    visit(ns, spot)?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_operator(&self, who: &Caller) -> bool {
+        who.uid == 0 || who.uid == self.owner
+    }
+
+    /// For what destroys history, the mount's owner is as root.
+    pub(super) fn acting<'a>(&self, who: &'a Caller) -> &'a Caller {
+        static ROOT: Caller = Caller::ROOT;
+        if self.is_operator(who) { &ROOT } else { who }
+    }
+}

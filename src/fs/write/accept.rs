@@ -1,0 +1,228 @@
+//! Accepts changes of a file's bytes.
+//!
+//! A change first makes sure of all that it needs: a store that takes it, room, memory, and the end
+//! of the save before. After that it cannot fail, so a size never covers bytes that were refused.
+
+use std::ops::Range;
+
+use super::buffer::Draft;
+use super::files::Files;
+use super::handles::{Author, Handle};
+use crate::catalog::Ino;
+use crate::fs::error::{Error, Need, Result};
+use crate::fs::signals::Worker;
+use crate::history::Run;
+
+pub const MAX_FILE_SIZE: u64 = 1 << 60;
+/// The most that a run adds to the rows of a commit.
+const RUN_BYTES: u64 = 32;
+/// The rows of links take less than one byte for this many of data.
+const DATA_PER_ROW_BYTE: u64 = 1024;
+/// Shared mappings may take one part in this many of a full store, and no more than the second number.
+const OVERDRAFT: (u64, u64) = (64, 256 << 20);
+
+/// What `fallocate` is to do to a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allocation {
+    pub zero: bool,
+    pub keep_size: bool,
+}
+
+fn end_of(offset: u64, length: u64) -> Result<u64> {
+    offset
+        .checked_add(length)
+        .filter(|end| *end <= MAX_FILE_SIZE)
+        .ok_or(Error::Posix(libc::EFBIG))
+}
+
+fn rows_for(data: u64) -> u64 {
+    RUN_BYTES + data / DATA_PER_ROW_BYTE
+}
+
+impl Files {
+    pub fn write(&mut self, handle: Handle, offset: u64, bytes: &[u8]) -> Result<()> {
+        let length = end_of(offset, bytes.len() as u64)? - offset;
+        if length == 0 {
+            return Ok(());
+        }
+        self.admit()?;
+        self.require_room(length, rows_for(length))?;
+        self.accept(Author::Handle(handle), offset, bytes)?;
+        self.drafts.note_bytes(handle.ino, offset + length);
+        Ok(())
+    }
+
+    /// Takes pages that a program has already changed through a shared mapping. It may never learn
+    /// of a refusal, so they may take a part of the reserve, and wait in memory for absent nodes.
+    pub fn write_mapped(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        let size = self.live_attributes(ino)?.size;
+        let bytes = &bytes[..size.saturating_sub(offset).min(bytes.len() as u64) as usize];
+        let length = bytes.len() as u64;
+        if length == 0 {
+            return Ok(());
+        }
+        match self.admit() {
+            Err(Error::ReadOnly) => {}
+            outcome => outcome?,
+        }
+        let limit = (self.gauges.capacity().total / OVERDRAFT.0).min(OVERDRAFT.1);
+        let overdraft = match self.require_room(length, rows_for(length)) {
+            Ok(()) => 0,
+            Err(_) if self.overdraft + length <= limit => self.overdraft + length,
+            Err(need) => return Err(need),
+        };
+        self.accept(Author::Mapping(ino), offset, bytes)?;
+        self.overdraft = overdraft;
+        // The zeros that fill up a page were not written by anyone.
+        if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
+            self.drafts.note_bytes(ino, offset + last as u64 + 1);
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, author: Author, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.signals.note_activity();
+        if self.pauses > 0 || self.has_outrun_the_packer() || self.gauges.has_outrun_the_nodes() {
+            return Err(Need::Memory.into());
+        }
+        self.settle_before(author)?;
+        self.change_draft(author)?;
+        self.drafts.write(author.ino(), offset, bytes);
+        self.drafts.owe_rows(rows_for(bytes.len() as u64));
+        if self.drafts.has_backlog(author.ino()) {
+            self.signals.wake(Worker::Pack);
+        }
+        Ok(())
+    }
+
+    /// Ends the save that a change by `author` does not belong to, if there is one.
+    fn settle_before(&mut self, author: Author) -> Result<()> {
+        if let Author::Handle(handle) = author
+            && let Some(draft) = self.drafts.get(handle.ino)
+            && draft.size > 0
+            && draft.authors.has_left_before(handle)
+        {
+            self.end_save(handle.ino);
+        }
+        self.settle(author.ino())
+    }
+
+    /// The file's draft, begun if need be, for a change that is made before the lock is let go.
+    fn change_draft(&mut self, author: Author) -> Result<&mut Draft> {
+        let (ino, time) = (author.ino(), self.ns.time());
+        let stamped = self.drafts.get(ino).map(|draft| draft.stamped);
+        // The clock is coarse, so most writes of a stream change no row.
+        if stamped != Some(Some(time)) {
+            self.ns.atomically(|ns| {
+                let begun = match stamped {
+                    None => Some(Draft::begin(ns, ino, &ns.inode(ino)?)?),
+                    Some(_) => None,
+                };
+                ns.update_inode(ino, |inode| {
+                    (inode.mtime, inode.ctime) = (time, time);
+                    Ok(())
+                })?;
+                begun.into_iter().for_each(|it| self.drafts.insert(ino, it));
+                Ok(())
+            })?;
+        }
+        self.ns.note_change();
+        let draft = self.drafts.get_mut(ino).expect("it was just begun");
+        (draft.is_recorded, draft.is_blank, draft.stamped) = (false, false, Some(time));
+        draft.authors.add(author);
+        Ok(draft)
+    }
+
+    /// Bytes that are in no version yet get one before they are cut off.
+    pub(super) fn resize(&mut self, author: Author, size: u64) -> Result<()> {
+        let ino = author.ino();
+        end_of(size, 0)?;
+        self.settle_before(author)?;
+        match self.drafts.get(ino) {
+            Some(draft) if size == draft.size => return Ok(()),
+            Some(draft) if size < draft.unsaved_end => {
+                self.end_save(ino);
+                self.settle(ino)?;
+            }
+            Some(draft) if size < draft.size => self.require_drained(ino)?,
+            _ => {}
+        }
+        let draft = self.change_draft(author)?;
+        if size < draft.size {
+            draft.clear(size..draft.size);
+        }
+        draft.size = size;
+        if size == 0 {
+            (draft.is_rewrite, draft.differs) = (true, false);
+        }
+        if !self.handles.has_writer(ino) {
+            self.end_save(ino);
+        }
+        Ok(())
+    }
+
+    /// Fails if the holes of the range would not fit now. It sets nothing aside for them.
+    pub fn allocate(
+        &mut self,
+        handle: Handle,
+        offset: u64,
+        length: u64,
+        how: Allocation,
+    ) -> Result<()> {
+        let (ino, end) = (handle.ino, end_of(offset, length)?);
+        self.admit()?;
+        if !how.zero {
+            let unwritten = length - self.allocated_within(ino, offset..end)?;
+            if unwritten > 0 {
+                self.require_room(unwritten, 0)?;
+            }
+            if how.keep_size || end <= self.live_attributes(ino)?.size {
+                return Ok(());
+            }
+        }
+        self.settle_before(Author::Handle(handle))?;
+        self.require_drained(ino)?;
+        let draft = self.change_draft(Author::Handle(handle))?;
+        if how.zero {
+            draft.clear(offset..end);
+        }
+        if !how.keep_size {
+            draft.size = draft.size.max(end);
+        }
+        Ok(())
+    }
+
+    fn allocated_within(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        if let Some(draft) = self.drafts.get(ino) {
+            return Ok(draft.allocated_within(range));
+        }
+        let (_, runs) = self.locate(ino, range.start, range.end - range.start)?;
+        Ok(runs.iter().map(|run| run.length).sum())
+    }
+
+    /// Makes a range of one file refer to the slots of another, and returns how many bytes there were.
+    pub fn copy_range(&mut self, from: (Ino, u64), to: (Handle, u64), length: u64) -> Result<u64> {
+        let (author, ino) = (Author::Handle(to.0), to.0.ino);
+        self.admit()?;
+        self.settle_before(author)?;
+        self.require_drained(from.0)?;
+        self.require_drained(ino)?;
+        let (range, runs) = self.locate(from.0, from.1, length)?;
+        let (length, rows) = (range.end - range.start, runs.len() as u64 * RUN_BYTES);
+        let end = end_of(to.1, length)?;
+        if length > 0 {
+            self.require_room(0, rows)?;
+            let draft = self.change_draft(author)?;
+            draft.clear(to.1..end);
+            for run in runs {
+                let offset = run.offset - from.1 + to.1;
+                draft.patch.set(Run { offset, ..run });
+                draft.allocated += run.length;
+            }
+            draft.size = draft.size.max(end);
+            self.drafts.note_bytes(ino, end);
+            self.drafts.owe_rows(rows);
+        }
+        Ok(length)
+    }
+}

@@ -1,0 +1,355 @@
+//! Makes the state at one moment durable, and keeps the database and the journal's length in step.
+//!
+//! A batch is cut only when every byte accepted so far is in a link and every open file is recorded,
+//! so the tree after a crash is one that existed.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+
+use super::files::Files;
+use super::lock::FilesLock;
+use super::packer::{COMMIT_BYTES, Packer};
+use crate::catalog::{Counters, Key, Mirror, Row, Tables};
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{BATCH_BYTES, Namespace, SECOND};
+use crate::fs::signals::{Signals, Throttle};
+use crate::history::Link;
+use crate::store::{SegmentId, Store, Stream};
+
+/// Leaves half of the promised five seconds for the commit itself.
+const COMMIT_DELAY: Duration = Duration::from_millis(2500);
+/// The journal may grow by this much, or by the size of the checkpoint if that is more.
+const JOURNAL_BYTES: u64 = 4 << 20;
+/// The store keeps its journal in memory.
+const LONGEST_JOURNAL: u64 = 64 << 20;
+const CHECKPOINT_PART: usize = 2 << 20;
+
+/// The way into the namespace for commands and background work, which may wait for commits.
+pub struct Committer {
+    store: Arc<Store>,
+    files: Arc<FilesLock>,
+    packer: Packer,
+    signals: Arc<Signals>,
+    mirror: Arc<Mirror>,
+    /// Held to apply batches to the database, or to keep it still. Holds the size of the journal at its start.
+    mirroring: Mutex<u64>,
+    /// One commit at a time.
+    committing: Mutex<()>,
+}
+
+impl Committer {
+    pub fn new(
+        store: Arc<Store>,
+        files: Arc<FilesLock>,
+        packer: Packer,
+        signals: Arc<Signals>,
+    ) -> Committer {
+        let mirror = files.lock().ns.catalog().mirror();
+        Committer {
+            store,
+            files,
+            packer,
+            signals,
+            mirror,
+            mirroring: Mutex::new(0),
+            committing: Mutex::new(()),
+        }
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    pub fn packer(&self) -> &Packer {
+        &self.packer
+    }
+
+    pub fn signals(&self) -> &Signals {
+        &self.signals
+    }
+
+    pub fn throttle(&self) -> Throttle<'_> {
+        Throttle::new(&self.signals, self.store.environment().threads)
+    }
+
+    pub fn files(&self) -> MutexGuard<'_, Files> {
+        self.files.lock()
+    }
+
+    pub fn namespace(&self) -> MappedMutexGuard<'_, Namespace> {
+        MutexGuard::map(self.files.lock(), Files::namespace)
+    }
+
+    /// The namespace, once every save that had ended has its version.
+    pub fn settled(&self) -> Result<MappedMutexGuard<'_, Namespace>> {
+        self.packer.settle_all()?;
+        Ok(self.namespace())
+    }
+
+    /// Refuses a change that no commit would take, and else sees that there is memory for it.
+    pub fn admit(&self) -> Result<()> {
+        if !self.store.is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        let is_crowded = self.namespace().holds_too_many_rows();
+        if is_crowded { self.shed_rows() } else { Ok(()) }
+    }
+
+    pub fn change<T>(&self, change: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
+        self.admit()?;
+        self.namespace().atomically(change)
+    }
+
+    /// Visits rows without the lock. Those that change meanwhile may be seen as before or after.
+    pub fn scan<R: Row>(
+        &self,
+        prefix: &impl Key,
+        mut visit: impl FnMut(R::Key, R) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = None;
+        loop {
+            let rows = self
+                .namespace()
+                .catalog()
+                .slice::<R>(prefix, after.as_ref())?;
+            let Some((last, _)) = rows.last() else {
+                return Ok(());
+            };
+            after = Some(last.clone());
+            rows.into_iter()
+                .try_for_each(|(key, row)| visit(key, row))?;
+        }
+    }
+
+    /// Lets `read` see the tables of one moment, with what `note` took from the files at that moment.
+    ///
+    /// The answer is given only if no row of the database was missing or altered, so it may rest on
+    /// the absence of rows. `context` is passed to `read`, and to `check` between rows of that proof.
+    pub fn at_one_moment<C, N, T>(
+        &self,
+        context: &mut C,
+        note: impl FnOnce(&mut Files) -> N,
+        read: impl FnOnce(&mut C, &Tables, N) -> Result<T>,
+        check: impl Fn(&mut C) -> Result<()>,
+    ) -> Result<T> {
+        let turn = self.mirroring.lock();
+        self.apply_settled(&turn)?;
+        let (tables, noted) = {
+            let mut files = self.files.lock();
+            files.ns.require_whole()?;
+            (files.ns.catalog().freeze(), note(&mut files))
+        };
+        let answer = read(context, &tables, noted)?;
+        self.mirror.dump::<Error>(|_| check(context))?;
+        // This fails if the database was rebuilt before the dump began.
+        tables.any::<Counters>(&())?;
+        Ok(answer)
+    }
+
+    /// Returns once every earlier change is durable. Concurrent callers share one commit.
+    pub fn sync(&self) -> Result<()> {
+        let wanted = self.namespace().progress().changes;
+        let is_durable = || self.namespace().progress().durable >= wanted;
+        if is_durable() {
+            return Ok(());
+        }
+        let turn = self.committing.lock();
+        if is_durable() {
+            Ok(())
+        } else {
+            self.commit(&turn, None, &[])
+        }
+    }
+
+    /// Commits if it is time, and else says how long that will be. `None` means that nothing has changed.
+    pub fn sync_when_due(&self) -> Result<Option<Duration>> {
+        let wait = self.time_to_commit();
+        if wait == Some(Duration::ZERO) {
+            self.sync()?;
+        }
+        Ok(wait)
+    }
+
+    fn time_to_commit(&self) -> Option<Duration> {
+        let ns = self.namespace();
+        let wait = (ns.progress().oldest? + COMMIT_DELAY).saturating_sub(ns.timeline().elapsed());
+        let is_large = ns.catalog().pending_bytes() > BATCH_BYTES
+            || self.store.uncommitted_bytes() > COMMIT_BYTES;
+        Some(if is_large { Duration::ZERO } else { wait })
+    }
+
+    /// Commits even if only the store has changed, and frees segments that nothing refers to any more.
+    pub fn sync_and_drop(&self, dropped: &[SegmentId]) -> Result<()> {
+        self.commit(&self.committing.lock(), None, dropped)
+    }
+
+    fn commit(
+        &self,
+        _turn: &MutexGuard<()>,
+        checkpoint: Option<Vec<Link>>,
+        dropped: &[SegmentId],
+    ) -> Result<()> {
+        let cut = self.packer.while_still(|files| {
+            files.ns.require_whole()?;
+            files.drafts.record(&mut files.ns)?;
+            Ok(files.ns.cut_batch(checkpoint))
+        })?;
+        let payload = cut.0.payload.encode();
+        let outcome = match cut.0.payload.checkpoint {
+            Some(_) => self.store.restart_journal(&payload, dropped),
+            None => self.store.commit(&payload, dropped),
+        };
+        self.namespace()
+            .end_commit(cut, outcome.as_ref().ok().copied());
+        Ok(outcome.map(drop)?)
+    }
+
+    /// Takes one step towards there being memory for more bytes, and no commit that is catching up.
+    pub fn wait_for_memory(&self) -> Result<()> {
+        let has_outrun_the_nodes = || self.files.lock().gauges.has_outrun_the_nodes();
+        if has_outrun_the_nodes() {
+            let turn = self.committing.lock();
+            // The commit that was under way may have been enough.
+            return if has_outrun_the_nodes() {
+                self.commit(&turn, None, &[])
+            } else {
+                Ok(())
+            };
+        }
+        let can_help = self.files.lock().has_outrun_the_packer();
+        if !(can_help && self.packer.step()?) {
+            self.files.wait_for_progress();
+        }
+        Ok(())
+    }
+
+    pub fn shed_rows(&self) -> Result<()> {
+        self.sync()?;
+        self.apply_settled(&self.mirroring.lock())
+    }
+
+    /// Writes committed batches to the database, and lets go of their memory.
+    fn apply_settled(&self, _turn: &MutexGuard<u64>) -> Result<()> {
+        let batches = self.namespace().take_unmirrored();
+        if batches.is_empty() {
+            return Ok(());
+        }
+        let outcome = self.mirror.apply(&batches);
+        self.namespace().note_mirrored(&batches);
+        Ok(outcome?)
+    }
+
+    /// Does what follows commits: updates the database, and writes a checkpoint if the journal is long.
+    pub fn follow_journal(&self) -> Result<()> {
+        let mut turn = self.mirroring.lock();
+        self.apply_settled(&turn)?;
+        let checkpoint: u64 = self
+            .namespace()
+            .catalog()
+            .checkpoint()
+            .iter()
+            .map(|part| u64::from(part.stored))
+            .sum();
+        if self.store.is_writable()
+            && self.store.journal_bytes()
+                > *turn + JOURNAL_BYTES.max(checkpoint.min(LONGEST_JOURNAL))
+        {
+            self.write_checkpoint(&mut turn, 1)?;
+        }
+        Ok(())
+    }
+
+    /// Writes every row to new segments, and starts a journal that refers to them. With `vacuums` the
+    /// database is rewritten too, so that no removed row stays in its file.
+    pub fn checkpoint(&self, level: i32, vacuums: bool) -> Result<()> {
+        let mut turn = self.mirroring.lock();
+        self.write_checkpoint(&mut turn, level)?;
+        Ok(if vacuums {
+            self.mirror.vacuum()
+        } else {
+            Ok(())
+        }?)
+    }
+
+    fn write_checkpoint(&self, turn: &mut MutexGuard<u64>, level: i32) -> Result<()> {
+        self.sync()?;
+        self.apply_settled(turn)?;
+        self.store.seal(Stream::Checkpoint);
+        let (mut parts, mut unpacked) = (Vec::new(), Vec::new());
+        let mut pack = |unpacked: &mut Vec<u8>, least: usize| -> Result<()> {
+            while unpacked.len() >= least {
+                let part = unpacked.drain(..unpacked.len().min(CHECKPOINT_PART));
+                parts.push(Link::pack(
+                    &self.store,
+                    Stream::Checkpoint,
+                    part.as_slice(),
+                    Some(level),
+                )?);
+            }
+            if self.store.uncommitted_bytes() > COMMIT_BYTES {
+                self.sync_and_drop(&[])
+            } else {
+                Ok(())
+            }
+        };
+        self.mirror.dump(|rows| {
+            unpacked.extend_from_slice(rows);
+            pack(&mut unpacked, CHECKPOINT_PART)
+        })?;
+        pack(&mut unpacked, 1)?;
+        self.store.seal(Stream::Checkpoint);
+        let old = Vec::from_iter(self.checkpoint_segments());
+        self.commit(&self.committing.lock(), Some(parts), &old)?;
+        **turn = self.store.journal_bytes();
+        self.apply_settled(turn)
+    }
+
+    pub fn checkpoint_segments(&self) -> BTreeSet<SegmentId> {
+        self.namespace()
+            .catalog()
+            .checkpoint()
+            .iter()
+            .map(|part| part.at.segment)
+            .collect()
+    }
+
+    /// Ends every save, makes everything durable, and lets go of the nodes and the catalog.
+    pub fn close(&self) -> Result<()> {
+        self.files.lock().stop_accepting();
+        let committed = self.last_commit();
+        let mut turn = self.mirroring.lock();
+        // A long journal would make the next mount slow. Nothing is lost if this fails.
+        let mirrored = match committed.is_ok()
+            && self.store.is_writable()
+            && self.store.journal_bytes() > *turn + JOURNAL_BYTES
+        {
+            true => self.write_checkpoint(&mut turn, 1),
+            false => self.apply_settled(&turn),
+        };
+        if let Err(error) = mirrored.and(self.mirror.close().map_err(Into::into)) {
+            log::warn!("the next mount may have to rebuild the catalog: {error}");
+        }
+        let closed = self.store.close();
+        committed.and(Ok(closed?))
+    }
+
+    fn last_commit(&self) -> Result<()> {
+        if !self.store.is_writable() {
+            self.store.probe();
+        }
+        self.packer.while_still(|files| {
+            files.cut_all_versions()?;
+            // History ages by the time for which it is mounted, also when nothing is written.
+            let unrecorded = files.ns.timeline().peek().0 - files.ns.counters().stamp.0;
+            if self.store.is_writable() && unrecorded > 3600 * SECOND {
+                files.ns.stamp();
+                files.ns.note_change();
+            }
+            Ok(())
+        })?;
+        self.sync()
+    }
+}

@@ -1,0 +1,163 @@
+//! What the filesystem's one lock guards: the namespace, and the files that are open or being saved.
+//!
+//! Nothing here waits for a node. Room is set aside by counting all that was accepted, and has not
+//! reached the nodes, against what is free.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::buffers::Drafts;
+use super::gauges::Gauges;
+use super::handles::Handles;
+use super::staged::Staged;
+use crate::catalog::{ContentId, Ino, Inode};
+use crate::fs::error::{Error, Need, Result};
+use crate::fs::namespace::{Attributes, Namespace};
+use crate::fs::signals::Signals;
+
+/// Bytes in memory at which a writer has to help packing them.
+const MAX_UNPACKED: u64 = 40 << 20;
+
+/// Space in bytes before parity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// An estimate: files share storage with their history, so what is used is split by their sizes.
+    pub current_bytes: u64,
+    pub history_bytes: u64,
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+    pub files: u64,
+}
+
+pub struct Files {
+    pub(super) ns: Namespace,
+    pub(super) handles: Handles,
+    pub(super) drafts: Drafts,
+    pub(super) staged: Staged,
+    pub(super) gauges: Gauges,
+    pub(super) signals: Arc<Signals>,
+    /// While this is not zero no bytes are accepted, so that a commit can catch up with the writers.
+    pub(super) pauses: u32,
+    /// What shared mappings have written since the store was last found to have room.
+    pub(super) overdraft: u64,
+    /// Counts the times compaction has looked for dead slots. A layout from before may name some.
+    pub(super) markings: u64,
+    /// Set for good before the last commit.
+    is_stopping: bool,
+}
+
+impl Files {
+    pub(in crate::fs) fn new(ns: Namespace, gauges: Gauges, signals: Arc<Signals>) -> Files {
+        Files {
+            ns,
+            handles: Handles::default(),
+            drafts: Drafts::default(),
+            staged: Staged::default(),
+            gauges,
+            signals,
+            pauses: 0,
+            overdraft: 0,
+            markings: 0,
+            is_stopping: false,
+        }
+    }
+
+    pub(in crate::fs) fn namespace(&mut self) -> &mut Namespace {
+        &mut self.ns
+    }
+
+    pub(in crate::fs) fn live_inode(&self, ino: Ino) -> Result<Inode> {
+        self.ns.inode(ino)
+    }
+
+    pub(in crate::fs) fn live_attributes(&self, ino: Ino) -> Result<Attributes> {
+        let found = self
+            .drafts
+            .overlay(Attributes::of(ino, &self.ns.inode(ino)?));
+        Ok(Attributes {
+            has_mappable_holes: found.allocated < found.size && self.is_mappable(ino),
+            ..found
+        })
+    }
+
+    pub(in crate::fs) fn stop_accepting(&mut self) {
+        self.is_stopping = true;
+    }
+
+    /// Every change begins with this. It refuses what no commit would take.
+    pub(super) fn admit(&self) -> Result<()> {
+        if self.is_stopping {
+            Err(Error::Stopping)
+        } else if !self.gauges.is_writable() {
+            Err(Error::ReadOnly)
+        } else if self.ns.holds_too_many_rows() {
+            Err(Need::FewerRows.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Bytes that were accepted and have not reached the store.
+    pub(in crate::fs) fn unpacked_bytes(&self) -> u64 {
+        self.drafts.dirty_bytes() + self.staged.bytes()
+    }
+
+    pub(super) fn has_outrun_the_packer(&self) -> bool {
+        self.unpacked_bytes() > MAX_UNPACKED
+    }
+
+    /// What is free once all that was accepted is on the nodes. Nothing counts as compressed.
+    fn room(&self) -> u64 {
+        let rows = self.ns.catalog().unjournaled_bytes() + self.drafts.owed_rows();
+        let promised = self.gauges.cost(self.unpacked_bytes(), rows);
+        self.gauges.capacity().free.saturating_sub(promised)
+    }
+
+    /// Refuses so much more data and metadata if it would eat into the reserve that deleting needs.
+    pub(in crate::fs) fn require_room(&self, data: u64, rows: u64) -> Result<()> {
+        match self.room() > self.gauges.cost(data, rows) {
+            true => Ok(()),
+            false => Err(Need::Room { data, rows }.into()),
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (capacity, counters) = (self.gauges.capacity(), self.ns.counters());
+        let linked = counters.linked_bytes.max(counters.current_bytes).max(1);
+        let current_bytes = (u128::from(capacity.used) * u128::from(counters.current_bytes)
+            / u128::from(linked)) as u64;
+        Usage {
+            current_bytes,
+            history_bytes: capacity.used - current_bytes,
+            free_bytes: self.room(),
+            total_bytes: capacity.total,
+            files: counters.inodes,
+        }
+    }
+
+    /// Whether the file is open for writing.
+    pub fn has_writer(&self, ino: Ino) -> bool {
+        self.handles.has_writer(ino)
+    }
+
+    /// Whether the file has a handle through which a shared mapping could be changing it.
+    pub fn is_mappable(&self, ino: Ino) -> bool {
+        self.handles.is_mappable(ino)
+    }
+
+    pub fn mappable_files(&self) -> Vec<Ino> {
+        self.handles.mappable().collect()
+    }
+
+    /// The contents that are in use without being in a row. Slots in such use are added to `slots`.
+    pub(in crate::fs) fn pins(&mut self, slots: &mut impl Extend<Range<u64>>) -> Vec<ContentId> {
+        self.ns.forget_layouts();
+        self.markings += 1;
+        let mut contents = Vec::from_iter(self.handles.past_contents());
+        contents.extend(self.ns.orphans().map(|(_, inode)| inode.content()));
+        self.drafts.pins(&mut contents, slots);
+        contents
+    }
+}

@@ -1,0 +1,48 @@
+//! What can be learnt from the store without waiting for it: its room, its backlog, and bytes at hand.
+
+use std::sync::Arc;
+
+use crate::history::{Fetch, Reader, STRIPE};
+use crate::store::{self, Capacity, Patience, Store};
+
+/// Bytes that wait in memory for a commit, with their shares, at which a writer waits for it too.
+const MAX_UNCOMMITTED: u64 = 256 << 20;
+
+#[derive(Clone)]
+pub struct Gauges {
+    store: Arc<Store>,
+    reader: Arc<Reader>,
+}
+
+impl Gauges {
+    pub fn new(store: Arc<Store>, reader: Arc<Reader>) -> Gauges {
+        Gauges { store, reader }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.store.is_writable()
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        self.store.capacity()
+    }
+
+    /// Rows go to the journal of every node, which takes the room of K times as much data, and
+    /// later to a checkpoint.
+    pub fn cost(&self, data: u64, rows: u64) -> u64 {
+        data.saturating_add(rows * (u64::from(self.store.shape().data) + 1))
+    }
+
+    pub fn has_outrun_the_nodes(&self) -> bool {
+        let bytes = self.store.uncommitted_bytes();
+        bytes > STRIPE && bytes + self.store.stored_size(bytes) > MAX_UNCOMMITTED
+    }
+
+    pub fn read_briefly(&self, fetches: &[Fetch], out: &mut [u8]) -> store::Result<()> {
+        self.reader.read(fetches, out, Patience::Brief)
+    }
+
+    pub fn prefetch(&self, fetches: &[Fetch]) {
+        self.reader.prefetch(fetches);
+    }
+}

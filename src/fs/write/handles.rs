@@ -1,0 +1,184 @@
+//! Open files, and which of their handles a save belongs to.
+//!
+//! A save ends when a handle that wrote is released. The kernel may report that late, so it also
+//! ends when such a handle has had a descriptor closed, and one that was opened after that writes.
+
+use std::collections::HashMap;
+
+use crate::catalog::{ContentId, Ino};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Opening {
+    #[default]
+    Read,
+    Write,
+    /// The only kind that can have a shared mapping which writes.
+    ReadWrite,
+}
+
+/// One opening of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Handle {
+    pub ino: Ino,
+    /// Rises with each opening. Its last two bits are the [`Opening`].
+    pub number: u64,
+}
+
+impl Handle {
+    pub fn writes(self) -> bool {
+        self.number & 3 != Opening::Read as u64
+    }
+
+    pub fn is_mappable(self) -> bool {
+        self.number & 3 == Opening::ReadWrite as u64
+    }
+}
+
+/// A file that has handles.
+#[derive(Default)]
+pub struct Open {
+    handles: u32,
+    writers: u32,
+    mappers: u32,
+    /// Of a file in `.versions`: its content and size, which compaction keeps meanwhile.
+    pub past: Option<(ContentId, u64)>,
+    /// Where the last read ended, and how far prefetching has gone.
+    pub(super) read_to: u64,
+    pub(super) prefetched_to: u64,
+}
+
+#[derive(Default)]
+pub struct Handles {
+    files: HashMap<Ino, Open>,
+    last_number: u64,
+}
+
+impl Handles {
+    pub fn add(&mut self, ino: Ino, opening: Opening) -> Handle {
+        self.last_number = (self.last_number | 3) + 1 + opening as u64;
+        let handle = Handle {
+            ino,
+            number: self.last_number,
+        };
+        let open = self.files.entry(ino).or_default();
+        open.handles += 1;
+        open.writers += u32::from(handle.writes());
+        open.mappers += u32::from(handle.is_mappable());
+        handle
+    }
+
+    pub fn remove(&mut self, handle: Handle) {
+        let Some(open) = self.files.get_mut(&handle.ino) else {
+            return;
+        };
+        open.handles -= 1;
+        open.writers -= u32::from(handle.writes());
+        open.mappers -= u32::from(handle.is_mappable());
+        if open.handles == 0 {
+            self.files.remove(&handle.ino);
+        }
+    }
+
+    pub fn last_number(&self) -> u64 {
+        self.last_number
+    }
+
+    pub fn get(&self, ino: Ino) -> Option<&Open> {
+        self.files.get(&ino)
+    }
+
+    pub fn get_mut(&mut self, ino: Ino) -> Option<&mut Open> {
+        self.files.get_mut(&ino)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    pub fn is_open(&self, ino: Ino) -> bool {
+        self.files.contains_key(&ino)
+    }
+
+    pub fn has_writer(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|open| open.writers > 0)
+    }
+
+    pub fn is_mappable(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|open| open.mappers > 0)
+    }
+
+    pub fn mappable(&self) -> impl Iterator<Item = Ino> {
+        let files = self.files.iter().filter(|(_, open)| open.mappers > 0);
+        files.map(|(ino, _)| *ino)
+    }
+
+    /// The contents of the old versions that are open.
+    pub fn past_contents(&self) -> impl Iterator<Item = ContentId> {
+        self.files.values().filter_map(|open| Some(open.past?.0))
+    }
+}
+
+/// Where a change of a file's bytes comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Author {
+    Handle(Handle),
+    /// The kernel does not say which of the mappings.
+    Mapping(Ino),
+    /// `truncate(2)`, or O_TRUNC, which the kernel reports alike after the opening.
+    Path(Ino),
+}
+
+impl Author {
+    pub fn ino(self) -> Ino {
+        match self {
+            Author::Handle(Handle { ino, .. }) | Author::Mapping(ino) | Author::Path(ino) => ino,
+        }
+    }
+}
+
+/// Who has had a part in one save.
+#[derive(Default)]
+pub struct Authors {
+    /// The number of each handle. If a descriptor of it was closed since it last wrote, also the
+    /// last number that had been given out then.
+    handles: Vec<(u64, Option<u64>)>,
+    has_mapping: bool,
+}
+
+impl Authors {
+    fn find(&mut self, handle: Handle) -> Option<&mut Option<u64>> {
+        let mut all = self.handles.iter_mut();
+        all.find(|(number, _)| *number == handle.number)
+            .map(|(_, flushed)| flushed)
+    }
+
+    pub fn add(&mut self, author: Author) {
+        match author {
+            Author::Handle(handle) => match self.find(handle) {
+                Some(flushed) => *flushed = None,
+                None => self.handles.push((handle.number, None)),
+            },
+            Author::Mapping(_) => self.has_mapping = true,
+            Author::Path(_) => {}
+        }
+    }
+
+    pub fn note_flush(&mut self, handle: Handle, last_number: u64) {
+        if let Some(flushed) = self.find(handle) {
+            *flushed = Some(last_number);
+        }
+    }
+
+    /// Whether one of them seems to have been closed before `handle` was opened.
+    pub fn has_left_before(&self, handle: Handle) -> bool {
+        let mut flushes = self.handles.iter().filter_map(|(_, flushed)| *flushed);
+        flushes.any(|last_number| last_number < handle.number)
+    }
+
+    /// Whether the release of `handle` ends the save. Until a handle has written, any that could have counts.
+    pub fn end_with(&mut self, handle: Handle) -> bool {
+        self.find(handle).is_some()
+            || (self.has_mapping && handle.is_mappable())
+            || (!self.has_mapping && self.handles.is_empty() && handle.writes())
+    }
+}

@@ -1,0 +1,189 @@
+//! Finds, under the lock, where a file's bytes and holes are. The bytes are fetched without it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::accept::MAX_FILE_SIZE;
+use super::files::Files;
+use crate::catalog::{Body, ContentId, Ino};
+use crate::fs::error::{Error, Result, refuse};
+use crate::fs::namespace::is_history;
+use crate::history::{Fetch, Origin, Run, STRIPE};
+use crate::store;
+
+/// How far ahead of a sequential reader the nodes are asked to be.
+const READ_AHEAD: u64 = 16 << 20;
+/// The kernel asks for this much at once only when it is reading ahead itself.
+const SEQUENTIAL: u64 = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+pub struct Plan {
+    length: usize,
+    has_holes: bool,
+    fetches: Vec<Fetch>,
+}
+
+impl Plan {
+    pub fn carry_out(
+        self,
+        out: &mut [u8],
+        read: impl FnOnce(&[Fetch], &mut [u8]) -> store::Result<()>,
+    ) -> store::Result<usize> {
+        if self.has_holes {
+            out[..self.length].fill(0);
+        }
+        read(&self.fetches, out).map(|()| self.length)
+    }
+}
+
+impl Files {
+    fn content_of(&self, ino: Ino) -> Result<(ContentId, u64)> {
+        if is_history(ino) {
+            return self
+                .handles
+                .get(ino)
+                .and_then(|open| open.past)
+                .ok_or(Error::Posix(libc::EBADF));
+        }
+        match self.ns.inode(ino)?.body {
+            Body::File { content, size, .. } => Ok((content, size)),
+            Body::Directory { .. } => refuse(libc::EISDIR),
+            _ => refuse(libc::EINVAL),
+        }
+    }
+
+    /// As much of a range as the file has, and its slots, without dirty bytes.
+    pub(super) fn locate(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+    ) -> Result<(Range<u64>, Vec<Run>)> {
+        let within = |size: u64| offset..offset.saturating_add(length).min(size).max(offset);
+        if let Some(draft) = self.drafts.get(ino) {
+            return Ok((within(draft.size), draft.runs(within(draft.size))));
+        }
+        let (content, size) = self.content_of(ino)?;
+        Ok((
+            within(size),
+            self.ns
+                .resolve(content)?
+                .layout
+                .within(within(size))
+                .collect(),
+        ))
+    }
+
+    pub(super) fn plan_runs(&self, runs: Vec<Run>, offset: u64, length: usize) -> Result<Plan> {
+        let has_holes = runs.iter().map(|run| run.length).sum::<u64>() < length as u64;
+        Ok(Plan {
+            length,
+            has_holes,
+            fetches: self.staged.locate(self.ns.catalog(), runs, offset)?,
+        })
+    }
+
+    fn plan_range(&mut self, ino: Ino, offset: u64, length: u64) -> Result<Plan> {
+        let (range, runs) = self.locate(ino, offset, length)?;
+        let mut plan = self.plan_runs(runs, offset, (range.end - range.start) as usize)?;
+        if let Some(draft) = self.drafts.get(ino) {
+            for dirty in draft.draining.as_deref().into_iter().chain([&draft.dirty]) {
+                plan.fetches
+                    .extend(dirty.within(range.clone()).map(|(at, bytes)| Fetch {
+                        origin: Origin::Memory(Arc::new(bytes.to_vec())),
+                        from: 0,
+                        to: (at - offset) as usize,
+                        length: bytes.len(),
+                    }));
+            }
+        }
+        Ok(plan)
+    }
+
+    /// What a reader that goes on from here will want, if it looks as if it will.
+    fn plan_ahead(&mut self, ino: Ino, read: Range<u64>) -> Option<Vec<Fetch>> {
+        let open = self.handles.get_mut(ino)?;
+        let is_sequential =
+            open.read_to.abs_diff(read.start) <= 2 * STRIPE && read.end - read.start >= SEQUENTIAL;
+        open.read_to = read.end;
+        let window = READ_AHEAD.min(4 * read.end);
+        if !(read.start..=read.end + READ_AHEAD).contains(&open.prefetched_to) {
+            open.prefetched_to = read.start;
+        }
+        if !is_sequential || open.prefetched_to > read.end + window * 3 / 4 {
+            return None;
+        }
+        let start = std::mem::replace(&mut open.prefetched_to, read.end + window);
+        let (_, runs) = self.locate(ino, start, read.end + window - start).ok()?;
+        self.staged.locate(self.ns.catalog(), runs, start).ok()
+    }
+
+    pub(in crate::fs) fn plan_read(&mut self, ino: Ino, offset: u64, length: u64) -> Result<Plan> {
+        self.signals.note_activity();
+        let offset = offset.min(MAX_FILE_SIZE);
+        if let Some(ahead) = self.plan_ahead(ino, offset..offset + length) {
+            self.gauges.prefetch(&ahead);
+        }
+        self.plan_range(ino, offset, length)
+    }
+
+    /// Looks at the runs of a file from `offset` on, and at its size.
+    fn with_runs<T>(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        look: impl FnOnce(&mut dyn Iterator<Item = Run>, u64) -> T,
+    ) -> Result<T> {
+        if let Some(draft) = self.drafts.get(ino) {
+            let size = draft.size;
+            return Ok(look(&mut draft.walk(offset.min(size)..size), size));
+        }
+        let (content, size) = self.content_of(ino)?;
+        let resolved = self.ns.resolve(content)?;
+        Ok(look(
+            &mut resolved.layout.within(offset.min(size)..size),
+            size,
+        ))
+    }
+
+    /// `None` if there is none from `offset` on. What a shared mapping has not passed on yet is not seen.
+    pub fn seek(&mut self, ino: Ino, offset: u64, what: Seek) -> Result<Option<u64>> {
+        self.require_drained(ino)?;
+        self.with_runs(ino, offset, |runs, size| what.among(runs, offset, size))
+    }
+
+    /// Ranges that cover all the file's holes, in order. They may cover more.
+    pub fn holes(&mut self, ino: Ino) -> Result<Vec<Range<u64>>> {
+        self.with_runs(ino, 0, |runs, size| {
+            let mut end = 0;
+            let spans = runs.map(|run| run.offset..run.end()).chain([Range {
+                start: size,
+                end: size,
+            }]);
+            let gaps = spans.map(|span| std::mem::replace(&mut end, span.end)..span.start);
+            gaps.filter(|gap| !gap.is_empty()).collect()
+        })
+    }
+}
+
+impl Seek {
+    /// `runs` are those from `offset` on.
+    fn among(self, mut runs: impl Iterator<Item = Run>, offset: u64, size: u64) -> Option<u64> {
+        match self {
+            _ if offset >= size => None,
+            Seek::Data => runs.next().map(|run| run.offset),
+            Seek::Hole => {
+                let mut end = offset;
+                while let Some(run) = runs.next().filter(|run| run.offset == end) {
+                    end = run.end();
+                }
+                Some(end)
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The bytes of files, from a `write` to a commit and back.
+//!
+//! | step | by | the byte is then |
+//! |---|---|---|
+//! | accept | [`Files`], under its lock | dirty, in the file's [`Draft`](buffer::Draft), with room set aside |
+//! | drain | [`Packer`] | found in the previous version, or staged in a fresh slot |
+//! | pack | [`Packer`] | in a link, in the store's memory |
+//! | commit | [`Committer`] | durable |
+//!
+//! Reads find it at every step. What has to wait for a node takes what it needs from [`Files`], works
+//! without the lock, and hands the result back.
+
+mod accept;
+mod buffer;
+mod buffers;
+mod commit;
+mod drain;
+mod files;
+mod gauges;
+mod handles;
+mod locate;
+mod lock;
+mod names;
+mod packer;
+mod reader;
+mod record;
+mod reset;
+mod saves;
+mod staged;
+
+pub use accept::{Allocation, MAX_FILE_SIZE};
+pub use commit::Committer;
+pub use files::{Files, Usage};
+pub use gauges::Gauges;
+pub use handles::{Handle, Opening};
+pub use locate::Seek;
+pub use lock::FilesLock;
+pub use names::AddEntry;
+pub use packer::{COMMIT_BYTES, Packer};
+pub use reader::FileReader;
+pub use reset::most_runs;
+pub use saves::Notice;

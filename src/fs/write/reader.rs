@@ -1,0 +1,115 @@
+//! Reads bytes from the nodes, without the lock.
+//!
+//! Compaction may move them after they were located. The store then says that they are gone, and the
+//! read starts again.
+
+use std::sync::Arc;
+
+use super::locate::Plan;
+use super::lock::FilesLock;
+use crate::catalog::{ContentId, Ino};
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{Comparison, Resolved};
+use crate::history::{Base, Fetch, Reader, Run, STRIPE};
+use crate::store::{self, Patience};
+
+const ATTEMPTS: usize = 4;
+
+pub struct FileReader {
+    files: Arc<FilesLock>,
+    reader: Arc<Reader>,
+}
+
+/// The bytes of a layout, for the aligner.
+pub struct Stored<'a> {
+    pub reader: &'a FileReader,
+    pub resolved: Arc<Resolved>,
+}
+
+impl Base for Stored<'_> {
+    fn size(&self) -> u64 {
+        self.resolved.layout.size()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> bool {
+        let runs = self
+            .resolved
+            .layout
+            .within(offset..offset + out.len() as u64)
+            .collect();
+        self.reader.read_runs(runs, offset, out).is_ok()
+    }
+}
+
+impl FileReader {
+    pub fn new(files: Arc<FilesLock>, reader: Arc<Reader>) -> FileReader {
+        FileReader { files, reader }
+    }
+
+    /// Returns the count, which is short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let length = out.len() as u64;
+        self.fetch(out, || self.files.lock().plan_read(ino, offset, length))
+    }
+
+    pub(super) fn read_runs(&self, runs: Vec<Run>, offset: u64, out: &mut [u8]) -> Result<()> {
+        let length = out.len();
+        let plan = || self.files.lock().plan_runs(runs.clone(), offset, length);
+        self.fetch(out, plan).map(drop)
+    }
+
+    fn fetch(&self, out: &mut [u8], plan: impl Fn() -> Result<Plan>) -> Result<usize> {
+        let read =
+            |fetches: &[Fetch], out: &mut [u8]| self.reader.read(fetches, out, Patience::Full);
+        for _ in 0..ATTEMPTS {
+            match plan()?.carry_out(out, read) {
+                Err(store::Error::Gone) => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+        Err(Error::dangling("a segment that a link refers to"))
+    }
+
+    pub fn stored(&self, id: ContentId) -> Result<Stored<'_>> {
+        let resolved = self.files.lock().ns.resolve(id)?;
+        Ok(Stored {
+            reader: self,
+            resolved,
+        })
+    }
+
+    /// Compares two contents of one size.
+    pub fn compare(&self, [a, b]: [ContentId; 2]) -> Result<Comparison> {
+        let markings = self.files.lock().markings;
+        let layouts = [self.stored(a)?.resolved, self.stored(b)?.resolved];
+        Ok(([a, b], self.hold_same_bytes(layouts, markings)))
+    }
+
+    /// What cannot be read counts as different. `markings` is the count from before the layouts were found.
+    pub(super) fn hold_same_bytes(&self, layouts: [Arc<Resolved>; 2], markings: u64) -> bool {
+        let size = layouts[0].layout.size();
+        let mut offset = 0;
+        while let Some(start) = layouts
+            .iter()
+            .filter_map(|resolved| resolved.layout.next_data(offset))
+            .min()
+        {
+            offset = size.min(start + STRIPE);
+            let runs = layouts
+                .each_ref()
+                .map(|resolved| resolved.layout.within(start..offset).collect::<Vec<_>>());
+            if runs[0] == runs[1] {
+                continue;
+            }
+            let [first, second] = runs.map(|runs| {
+                let mut bytes = vec![0; (offset - start) as usize];
+                self.read_runs(runs, start, &mut bytes).ok().map(|()| bytes)
+            });
+            if first.is_none() || first != second {
+                return false;
+            }
+        }
+        // Compaction may have blanked slots that the two layouts no longer name.
+        self.files.lock().markings == markings
+    }
+}

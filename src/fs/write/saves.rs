@@ -1,0 +1,166 @@
+//! Opening and closing files, and with that the end of their saves.
+//!
+//! Making a version of a save that has ended may be left to the packer, so whatever depends on it
+//! settles the file first.
+
+use std::time::Duration;
+
+use super::files::Files;
+use super::handles::{Handle, Opening};
+use crate::catalog::{ContentId, Ino, Stamp};
+use crate::fs::error::{Need, Result};
+use crate::fs::signals::Worker;
+use crate::history::{Dirty, Piece};
+
+/// A file that stays open gets a version at `fsync` no more often than this.
+const OPEN_SAVE: Duration = Duration::from_secs(60);
+
+/// What the kernel reports without waiting for an answer, and so in an order that must be kept.
+#[derive(Clone, Copy, Debug)]
+pub enum Notice {
+    /// One descriptor of the handle was closed. It may have others.
+    Flushed(Handle),
+    /// The handle is gone. If it wrote, whatever asks next sees that save as a version.
+    Released(Handle),
+    /// The kernel no longer knows this inode, which it had been told of so many times.
+    Evicted(Ino, u64),
+}
+
+impl Files {
+    /// Each success must be matched by a notice that the handle was released.
+    pub(in crate::fs) fn open_live(&mut self, ino: Ino, opening: Opening) -> Result<Handle> {
+        if opening != Opening::Read {
+            self.admit()?;
+        }
+        Ok(self.handles.add(ino, opening))
+    }
+
+    /// Opens a file under `.versions`. Compaction keeps its content until the handle is released.
+    pub(in crate::fs) fn open_past(&mut self, ino: Ino, content: ContentId, size: u64) -> Handle {
+        let handle = self.handles.add(ino, Opening::Read);
+        let open = self.handles.get_mut(ino).expect("it was just opened");
+        open.past = Some((content, size));
+        handle
+    }
+
+    pub(super) fn take_notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::Flushed(handle) => {
+                if let Some(draft) = self.drafts.get_mut(handle.ino) {
+                    draft.authors.note_flush(handle, self.handles.last_number());
+                }
+            }
+            Notice::Released(handle) => self.release(handle),
+            Notice::Evicted(ino, _) if self.handles.is_open(ino) => {}
+            Notice::Evicted(ino, _) => self.ns.evict(ino),
+        }
+    }
+
+    fn release(&mut self, handle: Handle) {
+        let ino = handle.ino;
+        self.handles.remove(handle);
+        if !self.handles.is_open(ino) {
+            self.ns.note_release();
+        }
+        let draft = self.drafts.get_mut(ino);
+        if draft.is_some_and(|draft| draft.authors.end_with(handle)) {
+            self.end_save(ino);
+            self.settle_soon(ino);
+        }
+    }
+
+    /// Ends the file's save, if it is in one, although it may still be open.
+    pub(super) fn end_save(&mut self, ino: Ino) {
+        if let Some(draft) = self.drafts.get_mut(ino).filter(|it| !it.is_due()) {
+            draft.ended = Some(self.ns.stamp());
+            self.ns.note_change();
+        }
+    }
+
+    /// A file that has been open and changing for a while gets a version at `fsync`.
+    pub(in crate::fs) fn note_fsync(&mut self, ino: Ino) {
+        let now = self.ns.timeline().elapsed();
+        match self.drafts.get_mut(ino) {
+            Some(draft) if now.saturating_sub(draft.began) >= OPEN_SAVE => self.end_save(ino),
+            Some(draft) if draft.has_long_patch() => draft.is_rewrite = false,
+            _ => {}
+        }
+    }
+
+    /// Makes a version of the file's save, if that has ended.
+    pub(super) fn settle(&mut self, ino: Ino) -> Result<()> {
+        match self.drafts.get(ino).filter(|it| it.is_due()) {
+            Some(draft) if draft.has_base() => Err(Need::Saved(ino).into()),
+            Some(_) => {
+                self.require_drained(ino)?;
+                self.cut_version(ino)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// As `settle`, for a caller that does not depend on it.
+    pub(super) fn settle_soon(&mut self, ino: Ino) {
+        if self.settle(ino).is_err() {
+            self.signals.wake(Worker::Pack);
+        }
+    }
+
+    /// A file whose save had ended by `stamp`. Waiting for later ones too might never end.
+    pub(super) fn first_due(&self, stamp: Stamp) -> Option<Ino> {
+        self.drafts
+            .first(|draft| draft.ended.is_some_and(|ended| ended <= stamp))
+    }
+
+    pub(in crate::fs) fn settle_all(&mut self, stamp: Stamp) -> Result<()> {
+        while let Some(ino) = self.first_due(stamp) {
+            self.settle(ino)?;
+        }
+        Ok(())
+    }
+
+    /// Without a base there is nothing to read, so such a draft is drained on the spot.
+    pub(super) fn require_drained(&mut self, ino: Ino) -> Result<()> {
+        self.ns.require_whole()?;
+        match self.drafts.get_mut(ino).filter(|draft| !draft.is_drained()) {
+            Some(draft) if draft.has_base() => return Err(Need::Drained(ino).into()),
+            Some(draft) => {
+                let pieces = std::mem::take(&mut draft.dirty);
+                self.work_in(ino, pieces, Vec::new());
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// `pieces` were dirty bytes of the file.
+    pub(super) fn work_in(&mut self, ino: Ino, pieces: Dirty, plans: Vec<Vec<Piece>>) {
+        self.drafts.note_drained(&pieces);
+        let draft = self
+            .drafts
+            .get_mut(ino)
+            .expect("a draining draft is not removed");
+        draft.work_in(&mut self.ns, &mut self.staged, pieces, plans);
+        if self.staged.is_worth_packing() {
+            self.signals.wake(Worker::Pack);
+        }
+    }
+
+    pub(super) fn cut_version(&mut self, ino: Ino) -> Result<()> {
+        let draft = self
+            .drafts
+            .get(ino)
+            .expect("only a file with a draft is in a save");
+        self.ns.atomically(|ns| draft.cut_version(ns, ino))?;
+        self.drafts.remove(ino);
+        Ok(())
+    }
+
+    /// Gives every file that is in a save a version. All drafts must be drained.
+    pub(in crate::fs) fn cut_all_versions(&mut self) -> Result<()> {
+        while let Some(ino) = self.drafts.first(|_| true) {
+            self.cut_version(ino)?;
+        }
+        Ok(())
+    }
+}
