@@ -4,8 +4,16 @@
 
 use std::fmt::Debug;
 use std::ops::{Add, Mul, Sub};
+use std::sync::LazyLock;
 
-use rusty_erasure::gf;
+use galois_2p8::{Field as _, IrreducablePolynomial, PrimitivePolynomialField};
+
+/// The logarithm tables for the polynomial 0x11D. They are `Sync` but not `Send`, and `LazyLock`
+/// needs both, so it holds a reference to them.
+static GF256: LazyLock<&PrimitivePolynomialField> = LazyLock::new(|| {
+    let field = PrimitivePolynomialField::new(IrreducablePolynomial::Poly84320);
+    Box::leak(Box::new(field.expect("0x11D is primitive")))
+});
 
 /// An element of a finite field of at most 256 elements.
 pub trait Field:
@@ -68,7 +76,7 @@ impl Field for Gf256 {
     }
 
     fn inverse(self) -> Option<Self> {
-        (self.0 != 0).then(|| Self(gf::inv(self.0)))
+        (self.0 != 0).then(|| Self(GF256.div(1, self.0)))
     }
 }
 
@@ -92,7 +100,7 @@ impl Mul for Gf256 {
     type Output = Self;
     #[inline]
     fn mul(self, other: Self) -> Self {
-        Self(gf::mul(self.0, other.0))
+        Self(GF256.mult(self.0, other.0))
     }
 }
 

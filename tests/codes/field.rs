@@ -1,29 +1,32 @@
-//! Scalars, matrices and each vector kernel, against `galois_2p8` as the oracle.
+//! Scalars, matrices and each vector kernel, against an oracle that multiplies bit by bit.
 
-use galois_2p8::{Field as _, IrreducablePolynomial, PrimitivePolynomialField};
 use varvefs::field::{Field, Gf256, Kernel, Matrix, Prime, Transform};
 
-pub fn oracle() -> PrimitivePolynomialField {
-    PrimitivePolynomialField::new(IrreducablePolynomial::Poly84320).unwrap()
+/// The product of two polynomials modulo 0x11D. It uses no table and no crate.
+pub fn product(a: u8, b: u8) -> u8 {
+    (0..8).rev().fold(0, |sum, bit| {
+        let doubled = (sum << 1) ^ ((sum >> 7) * 0x1d);
+        doubled ^ (a * ((b >> bit) & 1))
+    })
+}
+
+pub fn inverse(a: u8) -> Option<u8> {
+    (0..=255).find(|&b| product(a, b) == 1)
 }
 
 #[test]
 fn every_product_and_inverse_matches_the_oracle() {
-    let oracle = oracle();
     for a in 0..=255 {
         for b in 0..=255 {
-            assert_eq!(Gf256(a) * Gf256(b), Gf256(oracle.mult(a, b)));
+            assert_eq!(Gf256(a) * Gf256(b), Gf256(product(a, b)));
         }
-        assert_eq!(
-            Gf256(a).inverse(),
-            (a != 0).then(|| Gf256(oracle.div(1, a)))
-        );
+        assert_eq!(Gf256(a).inverse(), inverse(a).map(Gf256));
     }
 }
 
 #[test]
 fn every_kernel_matches_the_oracle_at_any_length_and_alignment() {
-    let (oracle, mut rng) = (oracle(), fastrand::Rng::with_seed(1));
+    let mut rng = fastrand::Rng::with_seed(1);
     for kernel in Kernel::supported() {
         for length in (0..300).chain([4096, 4097, 70_001]) {
             let (height, width) = (rng.usize(1..10), rng.usize(1..13));
@@ -44,7 +47,7 @@ fn every_kernel_matches_the_oracle_at_any_length_and_alignment() {
                 let mut expected = vec![0; length];
                 for (factor, input) in row.iter().zip(&inputs) {
                     for (sum, &byte) in expected.iter_mut().zip(*input) {
-                        *sum ^= oracle.mult(factor.0, byte);
+                        *sum ^= product(factor.0, byte);
                     }
                 }
                 assert!(output == expected, "{} at {length} bytes", kernel.name());

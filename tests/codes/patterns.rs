@@ -2,25 +2,21 @@
 
 use std::sync::LazyLock;
 
-use galois_2p8::Field as _;
 use varvefs::code::{Code, Family, Shape};
 use varvefs::field::{Gf256, Matrix};
 
-use crate::field::oracle;
+use crate::field::{inverse, product};
 
 struct Tables {
     products: Vec<[u8; 256]>,
     inverses: [u8; 256],
 }
 
-static TABLES: LazyLock<Tables> = LazyLock::new(|| {
-    let oracle = oracle();
-    Tables {
-        products: (0..=255)
-            .map(|a| std::array::from_fn(|b| oracle.mult(a, b as u8)))
-            .collect(),
-        inverses: std::array::from_fn(|a| oracle.div(1, a.max(1) as u8)),
-    }
+static TABLES: LazyLock<Tables> = LazyLock::new(|| Tables {
+    products: (0..=255)
+        .map(|a| std::array::from_fn(|b| product(a, b as u8)))
+        .collect(),
+    inverses: std::array::from_fn(|a| inverse(a as u8).unwrap_or(0)),
 });
 
 /// Every way to choose `size` of `count` things.
@@ -100,7 +96,7 @@ fn any_k_shares_of_sec_decode_up_to_sixteen_shares() {
 /// Wider shapes have too many patterns to try. Every square of a Cauchy matrix is invertible.
 #[test]
 fn the_parity_of_every_sec_shape_is_a_scaled_cauchy_matrix() {
-    let oracle = oracle();
+    let quotient = |a, b: u8| product(a, TABLES.inverses[usize::from(b)]);
     for shape in Family::Sec.shapes() {
         let code = Code::of(shape).unwrap();
         for (row, x) in code
@@ -110,8 +106,8 @@ fn the_parity_of_every_sec_shape_is_a_scaled_cauchy_matrix() {
             .zip((0..=255).rev())
         {
             for (cell, y) in row.iter().zip(0..=255) {
-                let scale = oracle.mult(x, oracle.div(255 ^ y, 255));
-                assert_eq!(cell.0, oracle.div(scale, x ^ y), "{shape}");
+                let scale = product(x, quotient(255 ^ y, 255));
+                assert_eq!(cell.0, quotient(scale, x ^ y), "{shape}");
             }
         }
     }
