@@ -9,6 +9,7 @@ mod place;
 #[cfg(feature = "s3")]
 mod s3;
 pub mod sim;
+mod size;
 mod url;
 
 use std::ffi::OsString;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 pub use clock::{Clock, SystemClock};
 pub use place::{Place, printable};
+pub use size::parse_size;
 
 /// The file whose disappearance means that a node was emptied.
 const LABEL: &str = "label";

@@ -4,6 +4,12 @@
 use std::io;
 use std::time::Duration;
 
+use url::{Position, Url};
+
+use super::size::parse_size;
+
+const LARGEST_SIZE: u64 = 1 << 50;
+
 /// `s3://BUCKET/PREFIX?endpoint=URL&...`, taken apart.
 #[derive(Debug, PartialEq, Eq)]
 pub struct BucketUrl {
@@ -35,53 +41,36 @@ pub fn is_plain(name: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }
 
+/// An endpoint is kept as it was typed, because labels record it. So it may hold nothing that a
+/// URL parser would rewrite to another host or path, and no user, query or fragment.
 fn is_endpoint(text: &str) -> bool {
-    let Some(rest) = text
-        .strip_prefix("https://")
-        .or(text.strip_prefix("http://"))
-    else {
-        return false;
-    };
-    let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
-    let host = match authority.rsplit_once(':') {
-        Some((host, port)) if port.parse::<u16>().is_ok() => host,
-        _ => authority,
-    };
-    let literal = host
-        .strip_prefix('[')
-        .and_then(|host| host.strip_suffix(']'));
-    literal.map_or(is_plain(host), |address| {
-        address.parse::<std::net::Ipv6Addr>().is_ok()
-    }) && path.split_terminator('/').all(is_plain)
-}
-
-fn parse_size(text: &str) -> Option<u64> {
-    let (number, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
-    let shift = 20 + 10 * "MGTP".find(unit)?;
-    number
-        .parse::<u64>()
-        .ok()?
-        .checked_mul(1 << shift)
-        .filter(|size| (1..=1 << 50).contains(size))
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:/[]".contains(&byte);
+    let rest = (text.strip_prefix("https://")).or(text.strip_prefix("http://"));
+    let mut segments = rest.unwrap_or_default().split_terminator('/');
+    let authority = segments.next().unwrap_or_default();
+    !(authority.is_empty() || authority.ends_with(':'))
+        && segments.all(is_plain)
+        && text.bytes().all(is_allowed)
+        && Url::parse(text).is_ok()
 }
 
 impl BucketUrl {
     pub fn parse(text: &[u8]) -> io::Result<BucketUrl> {
         let text = str::from_utf8(text)
             .ok()
-            .and_then(|text| text.strip_prefix("s3://"));
+            .filter(|text| text.starts_with("s3://"));
         let text = text.ok_or_else(|| invalid("it must be text that starts with s3://"))?;
         if text.contains('@') {
             return Err(invalid(
                 "keys do not belong in it; use AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or profile=NAME",
             ));
         }
-        let (path, query) = text.split_once('?').unwrap_or((text, ""));
-        let path = path.trim_end_matches('/');
-        if !path.split('/').all(is_plain) {
-            return Err(invalid(
-                "the bucket and the prefix may hold only letters, digits, '-', '_' and '.'",
-            ));
+        let not_plain = || invalid("names in it may hold only letters, digits, '-', '_' and '.'");
+        let parsed = Url::parse(text).map_err(|_| not_plain())?;
+        let path = parsed[Position::BeforeHost..Position::AfterPath].trim_end_matches('/');
+        // The parser resolves `..` and drops control characters, which would give a node two spellings.
+        if parsed[..Position::AfterQuery] != *text || !path.split('/').all(is_plain) {
+            return Err(not_plain());
         }
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
         let mut url = BucketUrl {
@@ -94,10 +83,10 @@ impl BucketUrl {
             conditions: true,
             // Renewed three times over, which makes one request a minute.
             lease: Duration::from_secs(180),
-            size: 1 << 50,
+            size: LARGEST_SIZE,
         };
-        for parameter in query.split_terminator('&') {
-            url.set(parameter)?;
+        for (name, value) in parsed.query_pairs() {
+            url.set(&name, &value)?;
         }
         if url.endpoint.is_empty() {
             return Err(invalid(
@@ -107,13 +96,10 @@ impl BucketUrl {
         Ok(url)
     }
 
-    fn set(&mut self, parameter: &str) -> io::Result<()> {
-        // Programs that build URLs escape these two.
-        let escapes = [("%3A", ":"), ("%3a", ":"), ("%2F", "/"), ("%2f", "/")];
-        let parameter = (escapes.iter()).fold(parameter.to_owned(), |text, (from, to)| {
-            text.replace(from, to)
-        });
-        match parameter.split_once('=').unwrap_or_default() {
+    fn set(&mut self, name: &str, value: &str) -> io::Result<()> {
+        // In a query, the sign of `+30` is decoded as a space.
+        let number = value.strip_prefix(' ').unwrap_or(value);
+        match (name, value) {
             ("endpoint", value) if is_endpoint(value) => {
                 self.endpoint = value.trim_end_matches('/').to_owned()
             }
@@ -126,18 +112,19 @@ impl BucketUrl {
             ("profile", value) if is_plain(value) => self.profile = Some(value.to_owned()),
             ("credentials", "instance") => self.instance_credentials = true,
             ("conditions", "off") => self.conditions = false,
-            ("lease", value) => {
-                let seconds = value
-                    .parse()
-                    .ok()
-                    .filter(|seconds| (3..=86_400).contains(seconds));
-                self.lease = Duration::from_secs(
-                    seconds.ok_or_else(|| invalid("the lease is 3 to 86400 seconds"))?,
-                );
-            }
-            ("size", value) => {
-                self.size = parse_size(value)
-                    .ok_or_else(|| invalid("write the size as 500G or 2T, up to 1P"))?;
+            ("lease", _) => match number.parse() {
+                Ok(seconds @ 3..=86_400) => self.lease = Duration::from_secs(seconds),
+                _ => return Err(invalid("the lease is 3 to 86400 seconds")),
+            },
+            ("size", _) => {
+                // Labels record the URL, and earlier releases read only this form of a size.
+                let count = number
+                    .strip_suffix(['M', 'G', 'T', 'P'])
+                    .map(str::parse::<u64>);
+                match (count, parse_size(number)) {
+                    (Some(Ok(_)), Some(size @ ..=LARGEST_SIZE)) => self.size = size,
+                    _ => return Err(invalid("write the size as 500G or 2T, up to 1P")),
+                }
             }
             _ => {
                 return Err(invalid(
@@ -169,6 +156,13 @@ mod tests {
     }
 
     #[test]
+    fn an_endpoint_keeps_the_spelling_that_labels_record() {
+        let url = BucketUrl::parse(b"s3://B?endpoint=https://Host:443/A&lease=+30").unwrap();
+        assert_eq!((&*url.bucket, &*url.endpoint), ("B", "https://Host:443/A"));
+        assert_eq!(url.lease.as_secs(), 30);
+    }
+
+    #[test]
     fn a_bad_url_is_refused_without_being_repeated() {
         for text in [
             "s3://key:hush@b?endpoint=http://localhost",
@@ -180,13 +174,14 @@ mod tests {
             "s3://b/../hush?endpoint=http://localhost",
             "s3://b?endpoint=http://localhost&size=é",
             "s3://hush",
+            "s3://b?endpoint=http://key:hush%40localhost",
+            "s3://b?endpoint=http://localhost#hush",
+            "s3://b?endpoint=http://hush:",
+            "s3://b:1/hush?endpoint=http://localhost",
+            "s3://b/hu\tsh?endpoint=http://localhost",
         ] {
-            assert!(
-                !BucketUrl::parse(text.as_bytes())
-                    .unwrap_err()
-                    .to_string()
-                    .contains("hush")
-            );
+            let error = BucketUrl::parse(text.as_bytes()).unwrap_err();
+            assert!(!error.to_string().contains("hush"));
         }
     }
 }

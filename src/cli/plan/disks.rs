@@ -4,6 +4,7 @@ use clap::Args;
 
 use crate::code::plan::{Disk, MAX_DISKS, PoolError};
 use crate::daemon::failure::{Failure, Result, shown};
+use crate::node::parse_size;
 
 const USUAL_SIZE: u64 = 1 << 40;
 
@@ -105,38 +106,6 @@ impl Disks {
     }
 }
 
-/// As disks are sold, TB is a power of ten. TiB and a bare T are powers of two.
 fn bytes(text: &str) -> std::result::Result<u64, &'static str> {
-    let text = text.trim().to_ascii_lowercase();
-    let read = || {
-        let (number, unit) = text.split_at(text.rfind(['k', 'm', 'g', 't', 'p'])?);
-        let power = "kmgtp".find(&unit[..1])? as i32 + 1;
-        let base: f64 = match &unit[1..] {
-            "b" => 1000.0,
-            "" | "i" | "ib" => 1024.0,
-            _ => return None,
-        };
-        let bytes = number.trim().parse::<f64>().ok()? * base.powi(power);
-        (1.0..u64::MAX as f64)
-            .contains(&bytes)
-            .then_some(bytes.round() as u64)
-    };
-    read().ok_or("a disk needs a size with a unit, like 4TB, 500GB or 1.8TiB")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sizes_are_read_as_they_are_sold_and_as_df_prints_them() {
-        assert_eq!(bytes("4TB"), Ok(4_000_000_000_000));
-        assert_eq!(bytes(" 1.5 gib"), Ok(3 << 29));
-        assert_eq!(bytes("2T"), Ok(2 << 40));
-        for wrong in [
-            "", "4", "TB", "-1TB", "0GB", "nanTB", "infTB", "99999PB", "4Tb it", "4té",
-        ] {
-            assert!(bytes(wrong).is_err(), "{wrong}");
-        }
-    }
+    parse_size(text).ok_or("a disk needs a size with a unit, like 4TB, 500GB or 1.8TiB")
 }
