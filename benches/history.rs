@@ -13,6 +13,7 @@ use std::process::{Command, ExitCode};
 use std::sync::Arc;
 use std::time::Instant;
 
+use nix::libc;
 use varvefs::code::{Family, Shape};
 use varvefs::fs::{Caller, Creation, Fs, Ino, Opening, Options, ROOT};
 use varvefs::node::Place;

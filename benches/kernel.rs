@@ -8,6 +8,7 @@ use std::hint::black_box;
 use std::process::ExitCode;
 use std::time::Instant;
 
+use nix::libc;
 use varvefs::code::{Code, Family, Shape};
 use varvefs::field::{Kernel, Transform};
 

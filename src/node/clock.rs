@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use nix::time::ClockId;
+
 /// A source of time.
 pub trait Clock: Send + Sync {
     /// Nanoseconds since 1970. It may jump either way.
@@ -30,21 +32,16 @@ impl Clock for SystemClock {
     }
 
     fn file_time(&self) -> i64 {
-        let now = read(libc::CLOCK_REALTIME_COARSE).as_nanos();
+        let now = read(ClockId::CLOCK_REALTIME_COARSE).as_nanos();
         i64::try_from(now).unwrap_or(i64::MAX)
     }
 
     fn elapsed(&self) -> Duration {
-        read(libc::CLOCK_BOOTTIME)
+        read(ClockId::CLOCK_BOOTTIME)
     }
 }
 
-fn read(clock: libc::clockid_t) -> Duration {
-    let mut now = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: `now` is valid for writing. With these clocks the call cannot fail.
-    unsafe { libc::clock_gettime(clock, &mut now) };
-    Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
+fn read(clock: ClockId) -> Duration {
+    let now = clock.now().expect("Linux has had both clocks since 2.6.39");
+    Duration::new(now.tv_sec() as u64, now.tv_nsec() as u32)
 }

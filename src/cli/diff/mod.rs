@@ -16,6 +16,8 @@ use clap::Args;
 
 use self::lines::Lines;
 use self::unified::Printer;
+use nix::libc;
+
 use super::compare::same_bytes;
 use super::target::Target;
 use super::terminal::{Brush, note};

@@ -4,27 +4,25 @@
 //! followed, even one that appears while the restore is running.
 
 use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+use std::ffi::{CStr, CString, OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, AtFlags, copy_file_range};
+use nix::libc;
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
 use nix::sys::time::TimeSpec;
 use nix::unistd::{AccessFlags, Whence, access, getuid, linkat, lseek};
-use rustix::fs::{XattrFlags, copy_file_range, getxattr, listxattr, removexattr, setxattr};
-use rustix::io::Errno;
 
+use super::xattr;
 use crate::cli::compare::{next_data, same_bytes};
 
 /// History masks bits of the mode, and gives the mode as it was saved under this name.
-const SAVED_MODE: &str = "user.varvefs.mode";
-/// The kernel's limit on an extended attribute, and on the list of their names.
-const LONGEST_XATTR: usize = 64 << 10;
+const SAVED_MODE: &CStr = c"user.varvefs.mode";
 const LONGEST_COPY: u64 = 1 << 30;
 
 pub struct Entry {
@@ -38,7 +36,7 @@ pub struct Attributes {
     pub mode: u32,
     pub owner: (u32, u32),
     modified: (i64, i64),
-    extended: BTreeMap<OsString, Vec<u8>>,
+    extended: BTreeMap<CString, Vec<u8>>,
 }
 
 impl Entry {
@@ -115,23 +113,11 @@ impl Entry {
 
     pub fn attributes(&self) -> io::Result<Attributes> {
         let (path, now) = (self.path(), self.handle.metadata()?);
-        let mut buffer = vec![0; LONGEST_XATTR];
-        let length = listxattr(&path, &mut buffer[..])?;
-        let names = buffer[..length].to_vec();
-        let mut extended = BTreeMap::new();
-        for name in names
-            .split(|&byte| byte == 0)
-            .filter(|name| !name.is_empty())
-        {
-            let name = OsStr::from_bytes(name);
-            let length = getxattr(&path, name, &mut buffer[..])?;
-            extended.insert(name.to_owned(), buffer[..length].to_vec());
-        }
-        let saved = getxattr(&path, SAVED_MODE, &mut buffer[..16]).ok();
-        let saved = saved.filter(|_| extended.remove(OsStr::new(SAVED_MODE)).is_none());
-        let saved = saved.and_then(|length| {
-            u32::from_str_radix(str::from_utf8(&buffer[..length]).ok()?, 8).ok()
-        });
+        let mut extended = xattr::all(&path)?;
+        // History does not list this name. One that is listed was set by a user, and is not believed.
+        let saved = xattr::get(&path, SAVED_MODE, 16).ok();
+        let saved = saved.filter(|_| extended.remove(SAVED_MODE).is_none());
+        let saved = saved.and_then(|text| u32::from_str_radix(str::from_utf8(&text).ok()?, 8).ok());
         Ok(Attributes {
             mode: saved.unwrap_or(now.mode()) & 0o7777,
             owner: (now.uid(), now.gid()),
@@ -156,13 +142,13 @@ impl Entry {
         let found = self.attributes()?;
         for name in found.extended.keys() {
             if !wanted.extended.contains_key(name) {
-                removexattr(&path, name)?;
+                xattr::remove(&path, name)?;
             }
         }
         // Access lists come last in this order, since they can take away the right to set the others.
         for (name, value) in wanted.extended.iter().rev() {
             if found.extended.get(name) != Some(value) {
-                setxattr(&path, name, value, XattrFlags::empty())?;
+                xattr::set(&path, name, value)?;
             }
         }
         // Another's setuid program must not become this user's.
@@ -255,10 +241,10 @@ fn copy(from: &File, to: &File) -> io::Result<()> {
     while let Some(start) = next_data(from, at).filter(|&start| start < length) {
         let hole = lseek(from, start as i64, Whence::SeekHole).map_or(length, |at| at as u64);
         let count = (hole.clamp(start + 1, length) - start).min(LONGEST_COPY) as usize;
-        let (mut source, mut destination) = (start, start);
+        let (mut source, mut destination) = (start as i64, start as i64);
         at = start
             + match copy_file_range(from, Some(&mut source), to, Some(&mut destination), count) {
-                Ok(0) | Err(Errno::XDEV | Errno::NOSYS | Errno::OPNOTSUPP) => {
+                Ok(0) | Err(Errno::EXDEV | Errno::ENOSYS | Errno::EOPNOTSUPP) => {
                     let mut bytes = vec![0; count.min(1 << 20)];
                     from.read_exact_at(&mut bytes, start)?;
                     to.write_all_at(&bytes, start)?;

@@ -5,6 +5,7 @@
 
 mod entry;
 mod rewind;
+mod xattr;
 
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;

@@ -17,6 +17,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use nix::fcntl::OFlag;
+use nix::fcntl::PosixFadviseAdvice::{POSIX_FADV_DONTNEED, POSIX_FADV_RANDOM, POSIX_FADV_WILLNEED};
+use nix::libc;
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use nix::sys::statvfs::fstatvfs;
+use nix::unistd::{SysconfVar, geteuid, sysconf};
 use parking_lot::Mutex;
 
 use super::{Clock, LABEL, Node, Space, SystemClock};
@@ -24,6 +30,7 @@ use files::Files;
 
 /// Where `put` prepares a file. One left by a crash is not listed, and is replaced by the next.
 const INCOMING: &str = ".incoming";
+const UNLISTED: &[&str] = &[INCOMING, "lost+found"];
 /// Waking another thread costs more than waiting this long for an SSD.
 const BRIEF: Duration = Duration::from_micros(400);
 /// The kernel cuts each piece of advice to the readahead size, whose default is this.
@@ -60,14 +67,15 @@ impl Directory {
     pub fn open(path: &Path) -> io::Result<Directory> {
         let directory = OpenOptions::new()
             .read(true)
-            .custom_flags(libc::O_DIRECTORY)
+            .custom_flags(OFlag::O_DIRECTORY.bits())
             .open(path)?;
+        let descriptors = sysconf(SysconfVar::OPEN_MAX)?.unwrap_or(libc::c_long::MAX);
         let node = Directory {
             path: path.to_owned(),
             found: directory.metadata()?,
-            in_memory: system::filesystem(&directory)?.in_memory,
+            in_memory: fstatfs(&directory)?.filesystem_type() == TMPFS_MAGIC,
             directory,
-            files: Files::new((system::descriptor_limit() / 64).clamp(8, 512)),
+            files: Files::new((descriptors as usize / 64).clamp(8, 512)),
             label: Mutex::new(None),
             claimed: AtomicBool::new(false),
             inherited: AtomicBool::new(false),
@@ -79,7 +87,7 @@ impl Directory {
     }
 
     fn find_label(&self) -> io::Result<Option<Identity>> {
-        match system::open(&self.directory, LABEL, libc::O_PATH).and_then(|file| file.metadata()) {
+        match system::open(&self.directory, LABEL, OFlag::O_PATH).and_then(|file| file.metadata()) {
             Ok(label) => Ok(Some((label.ino(), label.created().ok()))),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),
@@ -99,12 +107,9 @@ impl Directory {
     }
 
     fn create(&self, name: &str) -> io::Result<File> {
-        let file = system::open(
-            &self.directory,
-            name,
-            libc::O_RDWR | libc::O_CREAT | libc::O_EXCL,
-        )?;
-        if system::is_root() && self.found.uid() != 0 {
+        let flags = OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL;
+        let file = system::open(&self.directory, name, flags)?;
+        if geteuid().is_root() && self.found.uid() != 0 {
             // Filesystems without owners refuse, and there it does not matter.
             let _ = fchown(&file, Some(self.found.uid()), Some(self.found.gid()));
         }
@@ -112,7 +117,7 @@ impl Directory {
     }
 
     fn open_or_create(&self, name: &str) -> io::Result<File> {
-        let open = || system::open(&self.directory, name, libc::O_RDWR);
+        let open = || system::open(&self.directory, name, OFlag::O_RDWR);
         match open() {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             other => return other,
@@ -132,12 +137,12 @@ impl Directory {
         }
         self.files.open_with(name, writable, || {
             let file = match access {
-                Access::Read => system::open(&self.directory, name, libc::O_RDONLY),
-                Access::Write => system::open(&self.directory, name, libc::O_RDWR),
+                Access::Read => system::open(&self.directory, name, OFlag::O_RDONLY),
+                Access::Write => system::open(&self.directory, name, OFlag::O_RDWR),
                 Access::Create => self.open_or_create(name),
             }?;
             // The layers above know what will be read next, and say so.
-            system::advise(&file, 0, 0, libc::POSIX_FADV_RANDOM);
+            system::advise(&file, 0, 0, POSIX_FADV_RANDOM);
             Ok(file)
         })
     }
@@ -176,26 +181,12 @@ impl Directory {
         Ok(())
     }
 
-    fn entries(&self) -> io::Result<Vec<(String, libc::stat)>> {
-        let mut entries = Vec::new();
-        for name in system::names(&self.directory)? {
-            if name != "lost+found"
-                && name != INCOMING
-                && let Some(status) = system::status(&self.directory, &name)?
-            {
-                entries.push((name.to_string_lossy().into_owned(), status));
-            }
-        }
-        entries.sort_by(|a, b| a.0.cmp(&b.0));
-        Ok(entries)
-    }
-
     /// Recovery builds on whatever it can read, so all of that has to become durable.
     fn sync_inherited(&self) -> io::Result<()> {
         let settled = SystemClock.wall() / 1_000_000_000 - SETTLED_SECONDS;
-        for (name, status) in self.entries()? {
+        for (name, status) in system::entries(&self.directory, UNLISTED)? {
             if status.st_mode & libc::S_IFMT == libc::S_IFREG && status.st_ctime >= settled {
-                match system::open(&self.directory, &name, libc::O_RDONLY) {
+                match system::open(&self.directory, &name, OFlag::O_RDONLY) {
                     Ok(file) => file.sync_data()?,
                     // Removed meanwhile, or somebody else's.
                     Err(error)
@@ -224,7 +215,7 @@ fn gone(why: impl Into<String>) -> io::Error {
 
 impl Node for Directory {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        let entries = self.entries()?.into_iter();
+        let entries = system::entries(&self.directory, UNLISTED)?.into_iter();
         Ok(entries
             .map(|(name, status)| (name, status.st_size as u64))
             .collect())
@@ -233,7 +224,7 @@ impl Node for Directory {
     fn read_at(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         // The label is replaced whole, perhaps by another process, so it is never kept open.
         let file = match name {
-            LABEL => Arc::new(system::open(&self.directory, name, libc::O_RDONLY)?),
+            LABEL => Arc::new(system::open(&self.directory, name, OFlag::O_RDONLY)?),
             _ => self.file(name, Access::Read)?,
         };
         let mut filled = 0;
@@ -261,11 +252,8 @@ impl Node for Directory {
         let mut first_miss = None;
         let mut filled = 0;
         while filled < buffer.len() {
-            match system::read_cached(
-                &file,
-                offset.saturating_add(filled as u64),
-                &mut buffer[filled..],
-            ) {
+            let at = offset.saturating_add(filled as u64);
+            match system::read_cached(&file, at, &mut buffer[filled..]) {
                 Ok(count) if count > 0 => filled += count,
                 Err(error)
                     if error.kind() == ErrorKind::WouldBlock
@@ -290,12 +278,8 @@ impl Node for Directory {
             .saturating_add(length)
             .min(file.metadata().map_or(0, |file| file.len()));
         for start in (offset..end).step_by(ADVICE_STEP) {
-            system::advise(
-                &file,
-                start,
-                (end - start).min(ADVICE_STEP as u64),
-                libc::POSIX_FADV_WILLNEED,
-            );
+            let length = (end - start).min(ADVICE_STEP as u64);
+            system::advise(&file, start, length, POSIX_FADV_WILLNEED);
         }
     }
 
@@ -308,7 +292,7 @@ impl Node for Directory {
             for piece in first..last {
                 system::start_writeback(&file, piece * WRITEBACK, WRITEBACK);
                 if let Some(old) = piece.checked_sub(TRAIL) {
-                    system::advise(&file, old * WRITEBACK, WRITEBACK, libc::POSIX_FADV_DONTNEED);
+                    system::advise(&file, old * WRITEBACK, WRITEBACK, POSIX_FADV_DONTNEED);
                 }
             }
         }
@@ -392,10 +376,12 @@ impl Node for Directory {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let system::Filesystem { total, free, .. } = system::filesystem(&self.directory)?;
+        let status = fstatvfs(&self.directory)?;
+        let block = u128::from(status.fragment_size());
+        let bytes = |blocks| u64::try_from(u128::from(blocks) * block).unwrap_or(u64::MAX);
         Ok(Space {
-            total,
-            free,
+            total: bytes(status.blocks()),
+            free: bytes(status.blocks_available()),
             device: self.found.dev(),
         })
     }

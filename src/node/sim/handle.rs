@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::Counters;
@@ -30,7 +31,7 @@ struct Call<'a> {
 }
 
 fn io_error() -> io::Error {
-    io::Error::from_raw_os_error(libc::EIO)
+    Errno::EIO.into()
 }
 
 fn stopped() -> io::Error {
@@ -83,7 +84,7 @@ impl Call<'_> {
 
     fn full(&mut self) -> io::Error {
         self.counters.full_disks += 1;
-        io::Error::from_raw_os_error(libc::ENOSPC)
+        Errno::ENOSPC.into()
     }
 
     fn write(&mut self, file: &str, mut offset: usize, bytes: &[u8]) -> io::Result<()> {
@@ -147,7 +148,7 @@ impl Handle {
     pub fn connect(world: &Arc<Mutex<State>>, place: &Place) -> io::Result<Handle> {
         let mut state = world.lock();
         if !state.disks.get(place).is_some_and(|disk| disk.plugged) {
-            return Err(io::Error::from_raw_os_error(libc::ENOENT));
+            return Err(Errno::ENOENT.into());
         }
         let disk = reach(&mut state, place, u64::MAX)?.disk;
         let number = disk.next_connection;
