@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::status::word;
+use super::units::word;
 use crate::daemon::failure::shown;
 use crate::daemon::protocol::Report;
 use crate::store::NodeStatus;

@@ -8,7 +8,7 @@ use clap::builder::styling::{AnsiColor, Style};
 use super::prometheus::metrics;
 use super::target::Target;
 use super::terminal::{Brush, print, print_json, print_lines};
-use super::units::{age, count, quoted, size};
+use super::units::{age, count, quoted, size, word};
 use crate::daemon::client::Client;
 use crate::daemon::failure::{Exit, Failure, Result, shown, tame};
 use crate::daemon::mounts::{Mounted, Table};
@@ -100,12 +100,6 @@ fn as_json(report: &Report) -> serde_json::Result<serde_json::Value> {
     json["mounted"] = report.usage.is_some().into();
     json["space"] = serde_json::to_value(report.usage)?;
     Ok(json)
-}
-
-/// The word that JSON has for a state.
-pub fn word(state: &impl serde::Serialize) -> String {
-    let json = serde_json::to_value(state).unwrap_or_default();
-    json.as_str().unwrap_or_default().to_owned()
 }
 
 fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {

@@ -58,6 +58,12 @@ pub fn age(seconds: u64) -> String {
     count(seconds / unit, name)
 }
 
+/// The word that JSON has for a state.
+pub fn word(state: &impl serde::Serialize) -> String {
+    let json = serde_json::to_value(state).unwrap_or_default();
+    json.as_str().unwrap_or_default().to_owned()
+}
+
 /// A word that a shell will read back as this text.
 pub fn quoted(text: &str) -> String {
     let plain = |c: char| c.is_alphanumeric() || "/._-+:@,=".contains(c);

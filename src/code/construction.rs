@@ -1,7 +1,13 @@
 //! What a family of codes has to supply. Encoding, decoding and repair are derived from it.
 
-use super::Symbol;
 use crate::field::{Gf256, Matrix};
+
+/// Symbol `index` of share `share`. A symbol is a byte buffer; those of a stripe have one length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Symbol {
+    pub share: usize,
+    pub index: usize,
+}
 
 pub(super) trait Construction: Send + Sync {
     /// One row for each symbol, share by share. Each message symbol has a unit row.

@@ -12,15 +12,8 @@ use super::cauchy::Cauchy;
 use super::construction::{Construction, Transfer};
 use super::quasi_cyclic::{QuasiCyclicMbr, QuasiCyclicMsr};
 use super::recipe::{Goal, Request};
-use super::{Family, ProductMatrix, Recipe, Shape, ShapeError};
+use super::{Family, ProductMatrix, Recipe, Shape, ShapeError, Symbol};
 use crate::field::{Field, Gf256, Matrix, Span, Transform};
-
-/// Symbol `index` of share `share`. A symbol is a byte buffer; those of a stripe have one length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Symbol {
-    pub share: usize,
-    pub index: usize,
-}
 
 /// A systematic linear code in one shape.
 ///
@@ -77,7 +70,7 @@ impl Code {
         }
     }
 
-    pub(super) fn new(shape: Shape, construction: Box<dyn Construction>) -> Code {
+    fn new(shape: Shape, construction: Box<dyn Construction>) -> Code {
         let generator = construction.generator();
         let alpha = generator.height() / shape.shares();
         let holders_of = |unit: &[Gf256]| {
@@ -218,6 +211,13 @@ impl Code {
         let factors = Span::of(&(&combinations * &self.generator)).express_rows(targets)?;
         let symbols = self.symbols_of(0..self.shape.shares());
         Some(Recipe::new(&symbols, &(&factors * &combinations)))
+    }
+}
+
+impl ProductMatrix {
+    /// The same code with its message in the first K shares, ready to encode, decode and repair.
+    pub fn into_code(self) -> Code {
+        Code::new(self.shape, Box::new(self))
     }
 }
 

@@ -19,7 +19,8 @@ mod shape;
 mod syndrome;
 mod threshold;
 
-pub use linear::{Code, Symbol};
+pub use construction::Symbol;
+pub use linear::Code;
 pub use multi_version::{MultiVersion, Piece};
 pub use product_matrix::ProductMatrix;
 pub use quasi_cyclic::quasi_cyclic_generator;

@@ -6,14 +6,14 @@
 
 use super::construction::{Construction, Transfer};
 use super::reed_solomon::ReedSolomon;
-use super::{Code, Family, Shape, Symbol};
+use super::{Family, Shape, Symbol};
 use crate::field::{Field, Gf256, Matrix, Span};
 
 /// A product-matrix code of any size that the field allows, as the paper defines it.
-/// Stores use [`Code::of`], which offers only the sizes whose every erasure pattern is tested.
+/// Stores use [`Code::of`](super::Code::of), which offers only the sizes whose every erasure pattern is tested.
 #[derive(Clone, Debug)]
 pub struct ProductMatrix {
-    shape: Shape,
+    pub(super) shape: Shape,
     points: Vec<Gf256>,
     /// One row ψ for each share.
     encoding: Matrix,
@@ -67,11 +67,6 @@ impl ProductMatrix {
             }
         }
         generator
-    }
-
-    /// The same code with its message in the first K shares, ready to encode, decode and repair.
-    pub fn into_code(self) -> Code {
-        Code::new(self.shape, Box::new(self))
     }
 
     fn data(&self) -> usize {

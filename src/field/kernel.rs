@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use rusty_erasure::kernel::Kernels;
 
-use super::{Field, Gf256, Matrix, Transform};
+use super::{Field, Gf256, Matrix};
 
 /// One implementation of matrix x buffers. Any length and alignment will do.
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +57,7 @@ impl Kernel {
             let inputs: Vec<&[u8]> = inputs.iter().map(Vec::as_slice).collect();
             let mut product = vec![0; height * LENGTH];
             let mut outputs: Vec<_> = product.chunks_mut(LENGTH).collect();
-            Transform::with_kernel(&matrix, self).apply(&inputs, &mut outputs);
+            Tables::new(self, &matrix).multiply(&inputs, &mut outputs);
             let sound = product == bytes(&(&matrix * &data)).concat();
             if !sound {
                 log::warn!(

@@ -4,7 +4,7 @@
 
 use std::ops::{Index, IndexMut, Mul};
 
-use super::{Field, Gf256, Span};
+use super::{Field, Gf256};
 
 /// A matrix, stored row by row and indexed by `(row, column)`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,31 +102,6 @@ impl<F: Field> Matrix<F> {
     /// How many entries are not zero.
     pub fn weight(&self) -> usize {
         self.cells.iter().filter(|&&cell| cell != F::ZERO).count()
-    }
-
-    pub fn rank(&self) -> usize {
-        Span::of(self).rank()
-    }
-
-    pub fn inverse(&self) -> Option<Self> {
-        assert_eq!(self.height, self.width, "only a square has an inverse");
-        Span::of(self).express_rows(&Self::identity(self.width))
-    }
-
-    /// A basis of the row vectors `h` for which `h * self` is zero: the parity checks of a generator.
-    pub fn relations(&self) -> Self {
-        let span = Span::of(self);
-        let relations = self.rows().enumerate().filter_map(|(at, row)| {
-            let mut relation = span.express(row)?;
-            relation[at] = relation[at] - F::ONE;
-            (relation[at] != F::ZERO).then_some(relation)
-        });
-        Self::from_rows(self.height, relations)
-    }
-
-    /// One `x` for which `self * x = target`, if there is any.
-    pub fn solve(&self, target: &[F]) -> Option<Vec<F>> {
-        Span::of(&self.transposed()).express(target)
     }
 }
 

@@ -89,3 +89,30 @@ impl<F: Field> Span<F> {
         augmented
     }
 }
+
+impl<F: Field> Matrix<F> {
+    pub fn rank(&self) -> usize {
+        Span::of(self).rank()
+    }
+
+    pub fn inverse(&self) -> Option<Self> {
+        assert_eq!(self.height(), self.width(), "only a square has an inverse");
+        Span::of(self).express_rows(&Self::identity(self.width()))
+    }
+
+    /// A basis of the row vectors `h` for which `h * self` is zero: the parity checks of a generator.
+    pub fn relations(&self) -> Self {
+        let span = Span::of(self);
+        let relations = self.rows().enumerate().filter_map(|(at, row)| {
+            let mut relation = span.express(row)?;
+            relation[at] = relation[at] - F::ONE;
+            (relation[at] != F::ZERO).then_some(relation)
+        });
+        Self::from_rows(self.height(), relations)
+    }
+
+    /// One `x` for which `self * x = target`, if there is any.
+    pub fn solve(&self, target: &[F]) -> Option<Vec<F>> {
+        Span::of(&self.transposed()).express(target)
+    }
+}

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Findings;
+use super::findings::Findings;
 use crate::code::Corner;
 
 const WIDTH: f64 = 800.0;
@@ -24,8 +24,8 @@ struct Canvas {
     extent: (f64, f64),
 }
 
-pub fn draw(found: &Findings, cross_rack_cost: f64) -> String {
-    let data = found.best.shape.data;
+pub fn draw(found: &Findings) -> String {
+    let (data, cross_rack_cost) = (found.best.shape.data, found.cross_rack_cost);
     let mut curves = vec![(
         "least for any code, all other disks helping equally".to_owned(),
         1.0,

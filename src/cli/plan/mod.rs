@@ -2,20 +2,19 @@
 
 mod chart;
 mod disks;
+mod findings;
 mod table;
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 
 use clap::Args;
 
 use self::disks::Disks;
+use self::findings::Findings;
 use super::terminal::{print_json, print_lines};
 use crate::code::plan::{Candidate, Pool, recommend};
 use crate::code::{Family, Shape};
 use crate::daemon::failure::{At, Failure, Result};
-
-const FEW_ROWS: usize = 24;
 
 /// Compare codes and shapes before buying disks, and recommend one
 ///
@@ -58,15 +57,6 @@ pub struct Plan {
     svg: Option<PathBuf>,
 }
 
-/// What was found, for the table, the JSON and the chart.
-struct Findings<'a> {
-    pool: &'a Pool,
-    /// Least parity first, and then most space.
-    candidates: &'a [Candidate],
-    best: &'a Candidate,
-    init: String,
-}
-
 impl Plan {
     pub fn run(self) -> Result<()> {
         let racks = self.disks.racks()?;
@@ -84,16 +74,19 @@ impl Plan {
         })?;
         let findings = Findings {
             pool: &pool,
+            cross_rack_cost: self.cross_rack_cost,
+            failure_probability: self.failure_probability,
+            risk: self.risk,
             candidates: &candidates,
             best,
             init: init_line(best.shape, &racks),
         };
         if let Some(path) = &self.svg {
-            std::fs::write(path, chart::draw(&findings, self.cross_rack_cost)).at(path)?;
+            std::fs::write(path, chart::draw(&findings)).at(path)?;
         }
         match self.json {
-            true => print_json(&table::as_json(&self, &findings)),
-            false => print_lines(table::as_text(&self, &findings)),
+            true => print_json(&table::as_json(&findings)),
+            false => print_lines(table::as_text(&findings, self.all)),
         }
     }
 
@@ -108,22 +101,6 @@ impl Plan {
             .collect();
         all.sort_by_key(|one| (one.shape.parity, u64::MAX - one.usable_bytes));
         all
-    }
-
-    /// All of them if they are few. Otherwise the best, and the roomiest of each code for each
-    /// parity near its own.
-    fn rows<'a>(&self, found: &Findings<'a>) -> Vec<&'a Candidate> {
-        let mut rows: Vec<_> = found.candidates.iter().collect();
-        if !self.all && rows.len() > FEW_ROWS {
-            let mut seen = HashSet::new();
-            rows.retain(|&one| {
-                let Shape { family, parity, .. } = one.shape;
-                let is_near = parity > 0 && parity.abs_diff(found.best.shape.parity) <= 2;
-                (is_near && seen.insert((family, parity, one.survives_rack_loss)))
-                    || one == found.best
-            });
-        }
-        rows
     }
 }
 

@@ -1,12 +1,17 @@
 //! A plan as a table for people, and as JSON.
 
+use std::collections::HashSet;
+
 use clap::builder::styling::Style;
 use serde_json::{Value, json};
 
-use super::{Findings, Plan};
+use super::findings::Findings;
 use crate::cli::terminal::Brush;
 use crate::cli::units::{count, size};
+use crate::code::Shape;
 use crate::code::plan::Candidate;
+
+const FEW_ROWS: usize = 24;
 
 const LEGEND: &str = "\
 SHAPE is data + parity, and SURVIVES is how many disks may be lost. For each byte that a repair
@@ -16,7 +21,7 @@ stored bytes one changed byte touches. RISK is the chance of losing data.";
 const LEGEND_OF_RACKS: &str = "\
 RACK is whether a whole rack may be lost. COST is READS, with other racks at their higher cost.";
 
-pub fn as_text(plan: &Plan, found: &Findings) -> Vec<String> {
+pub fn as_text(found: &Findings, all: bool) -> Vec<String> {
     let (pool, brush, bold) = (found.pool, Brush::for_stdout(), Style::new().bold());
     let has_racks = pool.racks() > 1;
     let racks = if has_racks {
@@ -29,7 +34,7 @@ pub fn as_text(plan: &Plan, found: &Findings) -> Vec<String> {
             "{}{racks}, {} in all. Each fails during a rebuild with a chance of {}.",
             count(pool.disks(), "disk"),
             size(pool.raw_bytes()),
-            plan.failure_probability
+            found.failure_probability
         ),
         String::new(),
     ];
@@ -38,7 +43,7 @@ pub fn as_text(plan: &Plan, found: &Findings) -> Vec<String> {
         "RACK", "COST",
     ];
     lines.push(brush.paint(bold, line(' ', heading.map(String::from), has_racks)));
-    let rows = plan.rows(found);
+    let rows = rows(found, all);
     lines.extend(rows.iter().map(|&one| match one == found.best {
         true => brush.paint(bold, line('*', cells(one), has_racks)),
         false => line(' ', cells(one), has_racks),
@@ -49,9 +54,24 @@ pub fn as_text(plan: &Plan, found: &Findings) -> Vec<String> {
     lines.extend([String::new(), LEGEND.into()]);
     lines.extend(has_racks.then(|| LEGEND_OF_RACKS.into()));
     lines.push(String::new());
-    lines.extend(verdict(plan, found.best));
+    lines.extend(verdict(found.best, found.risk));
     lines.push(format!("  {}", found.init));
     lines
+}
+
+/// All of them if they are few. Otherwise the best, and the roomiest of each code for each
+/// parity near its own.
+fn rows<'a>(found: &Findings<'a>, all: bool) -> Vec<&'a Candidate> {
+    let mut rows: Vec<_> = found.candidates.iter().collect();
+    if !all && rows.len() > FEW_ROWS {
+        let mut seen = HashSet::new();
+        rows.retain(|&one| {
+            let Shape { family, parity, .. } = one.shape;
+            let is_near = parity > 0 && parity.abs_diff(found.best.shape.parity) <= 2;
+            (is_near && seen.insert((family, parity, one.survives_rack_loss))) || one == found.best
+        });
+    }
+    rows
 }
 
 fn cells(one: &Candidate) -> [String; 11] {
@@ -101,7 +121,7 @@ fn line(mark: char, cells: [String; 11], has_racks: bool) -> String {
     }
 }
 
-fn verdict(plan: &Plan, best: &Candidate) -> Vec<String> {
+fn verdict(best: &Candidate, risk: f64) -> Vec<String> {
     let survives = match best.shape.parity {
         0 => "no disk".into(),
         parity => format!("any {}", count(parity, "disk")),
@@ -115,16 +135,15 @@ fn verdict(plan: &Plan, best: &Candidate) -> Vec<String> {
     let mut lines = vec![format!(
         "Recommended: {shape}. It holds {usable}, and {survives}{rack} may be lost."
     )];
-    if best.loss_probability > plan.risk {
+    if best.loss_probability > risk {
         lines.push(format!(
-            "Nothing here keeps the risk under {:e}; that takes more parity, and so more disks.",
-            plan.risk
+            "Nothing here keeps the risk under {risk:e}; that takes more parity, and so more disks."
         ));
     }
     lines
 }
 
-pub fn as_json(plan: &Plan, found: &Findings) -> Value {
+pub fn as_json(found: &Findings) -> Value {
     let entry = |one: &Candidate| {
         json!({
             "code": one.shape.family.name(),
@@ -145,9 +164,9 @@ pub fn as_json(plan: &Plan, found: &Findings) -> Value {
         "disks": found.pool.disks(),
         "racks": found.pool.racks(),
         "raw_bytes": found.pool.raw_bytes(),
-        "cross_rack_cost": plan.cross_rack_cost,
-        "failure_probability": plan.failure_probability,
-        "risk": plan.risk,
+        "cross_rack_cost": found.cross_rack_cost,
+        "failure_probability": found.failure_probability,
+        "risk": found.risk,
         "candidates": found.candidates.iter().map(entry).collect::<Value>(),
         "recommended": entry(found.best),
         "init": found.init,

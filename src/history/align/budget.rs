@@ -4,7 +4,14 @@
 //! that grow with the bytes passed, faster where they match. When the savings run out the walk
 //! samples and takes only long matches, so no input makes it slow or cuts a file into crumbs.
 
-use super::Effort;
+/// How much time and reading a smaller delta is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    /// A writer is waiting.
+    Quick,
+    /// Compaction.
+    Thorough,
+}
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

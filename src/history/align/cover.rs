@@ -3,7 +3,14 @@
 //! Matches are kept in order and never overlap. One is judged for good only when the next is known:
 //! a detour to a far line pays for the way back too, and a later match may cover it altogether.
 
-use super::Piece;
+/// Where a run of the new file comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Piece {
+    /// Bytes that the base has at `from`.
+    Old { from: u64, length: u64 },
+    /// Bytes that have to be stored.
+    New { length: u64 },
+}
 
 /// Costs in bits after compression: a new byte, a piece of each kind, and a bit of a jump's length.
 const BYTE: i64 = 3;

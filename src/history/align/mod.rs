@@ -15,33 +15,10 @@ mod search;
 mod tests;
 mod walk;
 
+pub use budget::Effort;
+pub use cover::Piece;
+pub use reader::Base;
 use search::Search;
-
-/// The version that new bytes are matched against. It must not change while an [`Aligner`] uses it.
-pub trait Base {
-    /// Its length in bytes.
-    fn size(&self) -> u64;
-    /// Fills `out` from a range within [`Base::size`]. False means unreadable, and matches nothing.
-    fn read(&self, offset: u64, out: &mut [u8]) -> bool;
-}
-
-/// Where a run of the new file comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Piece {
-    /// Bytes that the base has at `from`.
-    Old { from: u64, length: u64 },
-    /// Bytes that have to be stored.
-    New { length: u64 },
-}
-
-/// How much time and reading a smaller delta is worth.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effort {
-    /// A writer is waiting.
-    Quick,
-    /// Compaction.
-    Thorough,
-}
 
 /// Aligns one save against one base, keeping shifts, cached pages and indexes between calls.
 pub struct Aligner {

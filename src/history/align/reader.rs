@@ -2,7 +2,13 @@
 //!
 //! Nothing outside the base is asked for, and what cannot be read equals nothing.
 
-use super::Base;
+/// The version that new bytes are matched against. It must not change while an aligner uses it.
+pub trait Base {
+    /// Its length in bytes.
+    fn size(&self) -> u64;
+    /// Fills `out` from a range within [`Base::size`]. False means unreadable, and matches nothing.
+    fn read(&self, offset: u64, out: &mut [u8]) -> bool;
+}
 
 /// The unit in which reading the base costs.
 pub(super) const PAGE: u64 = 16 << 10;

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::client::{Client, Pending};
 use super::failure::Failure;
-use super::head::{Generation, Part};
+use super::head::{Generation, PART, Part};
 
 const BLOCK: u64 = 128 << 10;
 const CAPACITY: u64 = 64 << 20;
@@ -98,7 +98,7 @@ impl Cache {
         let last = part
             .length
             .div_ceil(BLOCK)
-            .min(wanted.end + super::PART as u64 / BLOCK);
+            .min(wanted.end + PART as u64 / BLOCK);
         for number in wanted.start..last {
             if number >= wanted.end && (!greedy || absent.is_empty()) {
                 break;

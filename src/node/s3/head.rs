@@ -15,6 +15,8 @@ use super::holder::Holder;
 use crate::node::url::is_plain;
 
 const MAGIC: &[u8] = b"varvefs bucket 1\n";
+/// Writes are gathered until they make a part of this size.
+pub const PART: usize = 4 << 20;
 pub const MOST_LANDMARKS: usize = 64;
 
 /// Orders parts: where two overlap, the later one holds the file's bytes.

@@ -33,8 +33,6 @@ use failure::Failure;
 use lease::Lease;
 use writer::Writer;
 
-/// Writes are gathered until they make a part of this size.
-const PART: usize = 4 << 20;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 struct Outage {

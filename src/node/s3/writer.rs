@@ -7,11 +7,10 @@ use std::collections::VecDeque;
 
 use object_store::PutMode;
 
-use super::PART;
 use super::client::Pending;
 use super::contents::Contents;
 use super::failure::Result;
-use super::head::{Generation, Part};
+use super::head::{Generation, PART, Part};
 use super::index::SMALL_PART;
 use super::lease::Lease;
 
