@@ -109,27 +109,27 @@ impl Dirty {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::*;
 
-    #[test]
-    fn overlapping_writes_read_back_as_the_latest() {
-        let mut rng = fastrand::Rng::with_seed(5);
-        let (mut dirty, mut model) = (Dirty::default(), vec![0; 4000]);
-        let origin = STRIPE - 2000;
-        for round in 1..=255 {
-            let (start, length) = (rng.usize(..3800), rng.usize(..200));
-            dirty.write(origin + start as u64, &vec![round; length]);
-            model[start..start + length].fill(round);
-            let mut found = vec![0; 4000];
-            for (at, piece) in dirty.within(origin..origin + 4000) {
-                assert_eq!(at / STRIPE, (at + piece.len() as u64 - 1) / STRIPE);
-                found[(at - origin) as usize..][..piece.len()].copy_from_slice(piece);
+    proptest! {
+        #[test]
+        fn overlapping_writes_read_back_as_the_latest(writes in vec((0..3800usize, 0..200usize), 0..100)) {
+            let (mut dirty, mut model) = (Dirty::default(), vec![0; 4000]);
+            let origin = STRIPE - 2000;
+            for (round, (start, length)) in (1..).zip(writes) {
+                dirty.write(origin + start as u64, &vec![round; length]);
+                model[start..start + length].fill(round);
+                let mut found = vec![0; 4000];
+                for (at, piece) in dirty.within(origin..origin + 4000) {
+                    prop_assert_eq!(at / STRIPE, (at + piece.len() as u64 - 1) / STRIPE);
+                    found[(at - origin) as usize..][..piece.len()].copy_from_slice(piece);
+                }
+                prop_assert_eq!(&found, &model);
+                prop_assert_eq!(dirty.bytes(), model.iter().filter(|byte| **byte != 0).count() as u64);
             }
-            assert_eq!(found, model);
-            assert_eq!(
-                dirty.bytes(),
-                model.iter().filter(|byte| **byte != 0).count() as u64
-            );
         }
     }
 

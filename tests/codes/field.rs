@@ -1,5 +1,7 @@
 //! Scalars, matrices and each vector kernel, against an oracle that multiplies bit by bit.
 
+use proptest::collection::vec;
+use proptest::prelude::*;
 use varvefs::field::{Field, Gf256, Kernel, Matrix, Prime, Transform};
 
 /// The product of two polynomials modulo 0x11D. It uses no table and no crate.
@@ -64,21 +66,22 @@ fn the_fastest_kernel_passes_its_self_test() {
     );
 }
 
-#[test]
-fn a_matrix_has_an_inverse_exactly_when_its_rank_is_full() {
-    fn check<F: Field>(rng: &mut fastrand::Rng) {
-        let size = rng.usize(1..7);
-        let matrix = Matrix::from_fn(size, size, |_, _| F::nth(rng.usize(..5)));
-        match matrix.inverse() {
-            Some(inverse) => assert_eq!(&matrix * &inverse, Matrix::identity(size)),
-            None => assert!(matrix.rank() < size),
-        }
-        let target = matrix.apply(&vec![F::ONE; size]);
-        assert_eq!(matrix.apply(&matrix.solve(&target).unwrap()), target);
+fn check_inverse<F: Field>(size: usize, cells: &[usize]) {
+    let matrix = Matrix::from_fn(size, size, |row, column| F::nth(cells[row * size + column]));
+    match matrix.inverse() {
+        Some(inverse) => assert_eq!(&matrix * &inverse, Matrix::identity(size)),
+        None => assert!(matrix.rank() < size),
     }
-    let mut rng = fastrand::Rng::with_seed(2);
-    for _ in 0..500 {
-        check::<Gf256>(&mut rng);
-        check::<Prime<5>>(&mut rng);
+    let target = matrix.apply(&vec![F::ONE; size]);
+    assert_eq!(matrix.apply(&matrix.solve(&target).unwrap()), target);
+}
+
+proptest! {
+    #[test]
+    fn a_matrix_has_an_inverse_exactly_when_its_rank_is_full(
+        size in 1..7usize, cells in vec(0..5usize, 36),
+    ) {
+        check_inverse::<Gf256>(size, &cells);
+        check_inverse::<Prime<5>>(size, &cells);
     }
 }

@@ -1,9 +1,12 @@
 //! Multi-version coding: every state of small systems, and what a damaged node may hand in.
 
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
 use varvefs::code::{MultiVersion, Piece};
 
 use crate::patterns::subsets;
-use crate::stripe::shuffled;
+use crate::stripe::orders;
 
 const FIRST: u64 = 41;
 
@@ -71,25 +74,23 @@ fn in_every_state_any_c_nodes_give_their_latest_common_version_or_a_later_one() 
     }
 }
 
-#[test]
-fn systems_too_large_for_the_least_storage_keep_the_promise() {
-    let mut rng = fastrand::Rng::with_seed(1);
-    for (nodes, reached, versions) in [(20, 12, 2), (64, 32, 2), (64, 33, 3), (256, 10, 2)] {
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(80))]
+
+    #[test]
+    fn systems_too_large_for_the_least_storage_keep_the_promise(
+        (nodes, reached, versions) in select(&[(20, 12, 2), (64, 32, 2), (64, 33, 3), (256, 10, 2)]),
+        common in any::<Index>(),
+        order in orders(256),
+        states in vec(0..8usize, 33),
+    ) {
         let code = MultiVersion::new(nodes, reached, versions).unwrap();
-        for _ in 0..20 {
-            let common = 1 << rng.usize(..versions);
-            let chosen = &shuffled(nodes, &mut rng)[..reached];
-            let stored: Vec<_> = chosen
-                .iter()
-                .map(|&node| pieces(&code, node, common | rng.usize(..1 << versions)))
-                .collect();
-            let held: Vec<_> = chosen
-                .iter()
-                .copied()
-                .zip(stored.iter().map(Vec::as_slice))
-                .collect();
-            check(&code, &held, common);
-        }
+        let common = 1 << common.index(versions);
+        let chosen = order.into_iter().filter(|&node| node < nodes).take(reached);
+        let store = |(node, state)| (node, pieces(&code, node, common | (state % (1 << versions))));
+        let stored: Vec<_> = chosen.zip(states).map(store).collect();
+        let held: Vec<_> = stored.iter().map(|(node, pieces)| (*node, &pieces[..])).collect();
+        check(&code, &held, common);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Which shapes are offered, and what a user is told about the others.
 
+use proptest::array::uniform3;
+use proptest::prelude::*;
 use varvefs::code::{Code, Family, Shape, ShapeError};
 
 #[test]
@@ -49,20 +51,14 @@ fn a_refusal_gives_the_rule_and_the_nearest_shapes() {
     );
 }
 
-#[test]
-fn a_damaged_shape_is_an_error_and_never_a_panic() {
-    let mut rng = fastrand::Rng::with_seed(1);
-    for family in Family::ALL {
-        let offered: Vec<_> = family.shapes().collect();
-        for _ in 0..200 {
-            let [data, parity, helpers] = [(); 3].map(|()| rng.u8(..) >> rng.u8(..8));
-            let shape = Shape {
-                family,
-                data,
-                parity,
-                helpers,
-            };
-            assert_eq!(Code::of(shape).is_ok(), offered.contains(&shape), "{shape}");
+proptest! {
+    #[test]
+    fn a_damaged_shape_is_an_error_and_never_a_panic(
+        [data, parity, helpers] in uniform3(prop_oneof![3 => 0..8u8, 1 => any::<u8>()]),
+    ) {
+        for family in Family::ALL {
+            let shape = Shape { family, data, parity, helpers };
+            prop_assert_eq!(Code::of(shape).is_ok(), family.shapes().any(|offered| offered == shape));
         }
     }
 }

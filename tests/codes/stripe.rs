@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use proptest::prelude::{Just, Strategy};
 use varvefs::code::{Code, Family, Recipe, Shape, Symbol};
 
 pub const SYMBOL: usize = 37;
@@ -55,6 +56,11 @@ pub fn sample_shapes() -> Vec<Shape> {
         narrow
     };
     Family::ALL.into_iter().flat_map(sample).collect()
+}
+
+/// The numbers below `count`, in any order.
+pub fn orders(count: usize) -> impl Strategy<Value = Vec<usize>> {
+    Just(Vec::from_iter(0..count)).prop_shuffle()
 }
 
 pub fn shuffled(shares: usize, rng: &mut fastrand::Rng) -> Vec<usize> {

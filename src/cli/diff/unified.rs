@@ -163,6 +163,10 @@ fn legible(line: &[u8]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
     use super::*;
 
     fn diff(old: &[String], new: &[String], room: usize) -> String {
@@ -209,24 +213,20 @@ mod tests {
         [&new, &old[next..]].concat()
     }
 
-    #[test]
-    fn a_diff_turns_the_old_text_into_the_new_however_small_the_window() {
-        for seed in 0..200 {
-            let mut random = fastrand::Rng::with_seed(seed);
-            let old: Vec<_> = (0..random.usize(..400))
-                .map(|i| format!("{}\n", i % 97))
-                .collect();
+    proptest! {
+        #[test]
+        fn a_diff_turns_the_old_text_into_the_new_however_small_the_window(
+            lines in 0..400, edits in vec((any::<Index>(), 0..40usize, 0..40), 0..8),
+        ) {
+            let old: Vec<_> = (0..lines).map(|i| format!("{}\n", i % 97)).collect();
             let mut new = old.clone();
-            for _ in 0..random.usize(..8) {
-                let start = random.usize(..=new.len());
-                let end = new.len().min(start + random.usize(..40));
-                new.splice(
-                    start..end,
-                    (0..random.usize(..40)).map(|i| format!("new {i}\n")),
-                );
+            for (start, removed, added) in edits {
+                let start = start.index(new.len() + 1);
+                let end = new.len().min(start + removed);
+                new.splice(start..end, (0..added).map(|i| format!("new {i}\n")));
             }
             for room in [1, 1500, WINDOW] {
-                assert_eq!(apply(&old, &diff(&old, &new, room)), new, "seed {seed}");
+                prop_assert_eq!(&apply(&old, &diff(&old, &new, room)), &new);
             }
         }
     }

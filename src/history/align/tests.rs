@@ -4,6 +4,10 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::option::weighted;
+use proptest::prelude::{Strategy, any, prop_assert_eq, proptest};
+use proptest::sample::{Index, select};
 
 use super::reader::PAGE;
 use super::{Aligner, Base, Effort, Piece};
@@ -348,52 +352,44 @@ fn the_largest_sizes_and_offsets_do_not_overflow() {
     }
 }
 
-#[test]
-fn any_edits_in_any_order_give_true_and_repeatable_pieces() {
-    for seed in 0..400 {
+/// Lengths up to `2^bits`, with short ones as likely as long ones.
+fn lengths(bits: u32) -> impl Strategy<Value = usize> {
+    (0..=bits, any::<Index>()).prop_map(|(bits, length)| length.index(1 << bits))
+}
+
+proptest! {
+    #[test]
+    fn any_edits_in_any_order_give_true_and_repeatable_pieces(
+        (seed, size, symbols) in (any::<u64>(), lengths(19), select(&[1, 2, 10, 255])),
+        edits in vec((any::<Index>(), lengths(12), lengths(12), any::<Option<Index>>()), 0..30),
+        (call_lengths, shuffle) in (vec(lengths(18), 0..200), weighted(0.3, any::<u64>())),
+        (hole, effort) in (weighted(0.2, any::<Index>()), select(&EFFORTS)),
+    ) {
         let mut rng = Rng::with_seed(seed);
-        let symbols = [1, 2, 10, 255][rng.usize(..4)];
-        let text = |rng: &mut Rng, most_bits: usize| -> Vec<u8> {
-            let most = 1 << rng.usize(..=most_bits);
-            (0..rng.usize(..most)).map(|_| rng.u8(..symbols)).collect()
-        };
-        let bytes = text(&mut rng, 19);
+        let mut text = |length| Vec::from_iter((0..length).map(|_| rng.u8(..symbols)));
+        let bytes = text(size);
         let mut new = bytes.clone();
-        for _ in 0..rng.usize(..30) {
-            let at = rng.usize(..=new.len());
-            let end = new.len().min(at + text(&mut rng, 12).len());
-            let copied = &bytes[rng.usize(..=bytes.len())..];
-            let added = if rng.bool() {
-                text(&mut rng, 12)
-            } else {
-                copied[..copied.len().min(700)].to_vec()
+        for (at, removed, added, copied_from) in edits {
+            let at = at.index(new.len() + 1);
+            let added = match copied_from {
+                Some(from) => bytes[from.index(size + 1)..].iter().take(700).copied().collect(),
+                None => text(added),
             };
-            new.splice(at..end, added);
+            new.splice(at..new.len().min(at + removed), added);
         }
-        let mut calls = Vec::new();
-        let mut at = 0;
-        while at < new.len() {
-            let most = 1 << rng.usize(..19);
-            let end = new.len().min(at + rng.usize(..=most));
-            calls.push(at..end);
-            at = end;
+        let (mut calls, mut at) = (Vec::new(), 0);
+        for length in call_lengths.into_iter().chain([new.len()]) {
+            calls.push(at..new.len().min(at + length));
+            at = new.len().min(at + length);
         }
-        if seed % 3 == 0 {
-            rng.shuffle(&mut calls);
-        }
-        let hole = rng.u64(..=bytes.len() as u64);
-        let unreadable = if seed % 5 == 0 { hole..hole + 1 } else { 0..0 };
-        let base = Counted {
-            unreadable,
-            ..Counted::new(&bytes)
-        };
-        let effort = EFFORTS[rng.usize(..2)];
+        shuffle.inspect(|&seed| Rng::with_seed(seed).shuffle(&mut calls));
+        let hole = hole.map(|at| at.index(size + 1) as u64);
+        let base = Counted { unreadable: hole.map_or(0..0, |at| at..at + 1), ..Counted::new(&bytes) };
         let run = || -> Vec<_> {
             let mut aligner = Aligner::new(effort);
-            let answer =
-                |call: &Range<usize>| checked(&mut aligner, &base, call.start, &new[call.clone()]);
+            let answer = |call: &Range<usize>| checked(&mut aligner, &base, call.start, &new[call.clone()]);
             calls.iter().map(answer).collect()
         };
-        assert_eq!(run(), run(), "seed {seed}");
+        prop_assert_eq!(run(), run());
     }
 }

@@ -288,6 +288,10 @@ impl Index {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::Index as Position;
+
     use super::*;
 
     fn content(index: &Index, objects: &BTreeMap<String, Bytes>) -> Option<Vec<u8>> {
@@ -321,18 +325,19 @@ mod tests {
         }
     }
 
-    #[test]
-    fn a_file_reads_as_written_and_after_a_crash_as_last_committed() {
-        for seed in 0..300 {
-            let mut random = fastrand::Rng::with_seed(seed);
+    proptest! {
+        #[test]
+        fn a_file_reads_as_written_and_after_a_crash_as_last_committed(
+            steps in vec((0..16u8, any::<Position>(), 1..20usize, any::<bool>()), 0..150),
+        ) {
             let (mut index, mut objects, mut term) = (Index::default(), BTreeMap::new(), 1);
             let mut model: Option<Vec<u8>> = None;
             let mut committed = (Manifest::default(), None);
-            for step in 1..=100 {
-                let offset = random.usize(..=model.as_ref().map_or(0, Vec::len) + 3);
-                match random.u8(..16) {
+            for (step, (action, offset, length, deletes)) in (1..).zip(steps) {
+                let offset = offset.index(model.as_ref().map_or(0, Vec::len) + 4);
+                match action {
                     0..6 => {
-                        let bytes = vec![step; random.usize(1..20)];
+                        let bytes = vec![step; length];
                         index.write("file", offset as u64, &bytes);
                         let model = model.get_or_insert_default();
                         model.resize(model.len().max(offset + bytes.len()), 0);
@@ -353,7 +358,7 @@ mod tests {
                     12..15 => {
                         index.uploading.clear();
                         committed = (index.manifest(), model.clone());
-                        if random.bool() {
+                        if deletes {
                             index
                                 .dead
                                 .values()
@@ -366,12 +371,12 @@ mod tests {
                             .iter()
                             .map(|(key, bytes)| (key.clone(), bytes.len() as u64));
                         index = Index::new(Some(&committed.0), listing.collect());
-                        assert_eq!(index.part_count(), committed.0.parts);
+                        prop_assert_eq!(index.part_count(), committed.0.parts);
                         model = committed.1.clone();
                         term += 1;
                     }
                 }
-                assert_eq!(content(&index, &objects), model, "seed {seed}, step {step}");
+                prop_assert_eq!(&content(&index, &objects), &model);
             }
         }
     }
