@@ -20,10 +20,11 @@ pub enum Source {
 }
 
 impl Source {
+    /// Wraps, so that a negated distance goes back.
     pub(super) fn advanced(self, by: u64) -> Source {
         match self {
-            Source::Slots(slot) => Source::Slots(slot + by),
-            Source::Base(offset) => Source::Base(offset + by),
+            Source::Slots(slot) => Source::Slots(slot.wrapping_add(by)),
+            Source::Base(offset) => Source::Base(offset.wrapping_add(by)),
         }
     }
 }
@@ -41,7 +42,7 @@ impl Run {
     }
 
     /// The part of this run that lies in `range`, which it must overlap.
-    pub(super) fn clipped(&self, range: &Range<u64>) -> Run {
+    fn clipped(&self, range: &Range<u64>) -> Run {
         let offset = self.offset.max(range.start);
         Run {
             offset,
@@ -50,7 +51,7 @@ impl Run {
         }
     }
 
-    pub(super) fn is_continued_by(&self, next: &Run) -> bool {
+    fn is_continued_by(&self, next: &Run) -> bool {
         self.end() == next.offset && self.source.advanced(self.length) == next.source
     }
 
@@ -234,29 +235,31 @@ fn from_steps(steps: Vec<Step>) -> Option<Layout> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::*;
 
-    fn random(rng: &mut fastrand::Rng, base: Option<u64>) -> Layout {
-        let mut layout = Layout::empty(rng.u64(1..200));
-        let mut offset = 0;
-        while offset < layout.size {
-            let length = rng.u64(1..20).min(layout.size - offset);
-            match (rng.u8(..3), base) {
-                (0, _) => {}
-                (1, Some(size)) => layout.push(Run {
-                    offset,
-                    length,
-                    source: Source::Base(rng.u64(..size)),
-                }),
-                _ => layout.push(Run {
-                    offset,
-                    length,
-                    source: Source::Slots(rng.u64(..1000)),
-                }),
+    /// Holes and runs of slots, and in an edit also runs of the base, some of which pass its end.
+    fn layouts(is_edit: bool) -> impl Strategy<Value = Layout> {
+        let kinds = if is_edit { 3 } else { 2usize };
+        vec((1..20u64, 0..kinds, 0..120u64), 0..20).prop_map(|runs| {
+            let mut layout = Layout::default();
+            for (length, kind, from) in runs {
+                let offset = layout.size;
+                layout.size += length;
+                if let Some(source) =
+                    [None, Some(Source::Slots(from)), Some(Source::Base(from))][kind]
+                {
+                    layout.push(Run {
+                        offset,
+                        length,
+                        source,
+                    });
+                }
             }
-            offset += length;
-        }
-        layout
+            layout
+        })
     }
 
     fn at(layout: &Layout, offset: u64) -> Option<Source> {
@@ -266,34 +269,26 @@ mod tests {
             .map(|run| run.source)
     }
 
-    #[test]
-    fn an_edit_over_a_base_maps_every_byte_as_the_two_do_in_turn() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..300 {
-            let base = random(&mut rng, None);
-            let middle = random(&mut rng, Some(base.size));
-            let top = random(&mut rng, Some(middle.size));
+    proptest! {
+        #[test]
+        fn an_edit_over_a_base_maps_every_byte_as_the_two_do_in_turn(
+            base in layouts(false), middle in layouts(true), top in layouts(true),
+        ) {
             let flat = middle.over(&base);
             for offset in 0..middle.size {
                 let expected = match at(&middle, offset) {
                     Some(Source::Base(from)) => at(&base, from),
                     own => own,
                 };
-                assert_eq!(at(&flat, offset), expected);
+                prop_assert_eq!(at(&flat, offset), expected);
             }
-            assert_eq!(top.over(&flat), top.over(&middle).over(&base));
+            prop_assert_eq!(top.over(&flat), top.over(&middle).over(&base));
         }
-    }
 
-    #[test]
-    fn a_layout_survives_its_encoding() {
-        let mut rng = fastrand::Rng::with_seed(2);
-        for _ in 0..300 {
-            let layout = random(&mut rng, Some(100));
-            assert_eq!(
-                postcard::from_bytes(&postcard::to_stdvec(&layout).unwrap()),
-                Ok(layout)
-            );
+        #[test]
+        fn a_layout_survives_its_encoding(layout in layouts(true)) {
+            let bytes = postcard::to_stdvec(&layout).unwrap();
+            prop_assert_eq!(postcard::from_bytes(&bytes), Ok(layout));
         }
     }
 

@@ -2,14 +2,17 @@
 //!
 //! Runs never overlap and are merged wherever they can be.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
+
+use rangemap::RangeMap;
 
 use super::{Layout, Run, Source};
 
 #[derive(Clone, Debug, Default)]
 pub struct Patch {
-    runs: BTreeMap<u64, Run>,
+    /// For each run, the source that offset zero would have if the run reached back to it. Runs that
+    /// continue each other have the same one, so the map merges them.
+    runs: RangeMap<u64, Source>,
 }
 
 impl Patch {
@@ -29,53 +32,28 @@ impl Patch {
     }
 
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Run> + '_ {
-        let before = self.runs.range(..range.start).next_back();
-        let before = before.filter(|(_, run)| run.end() > range.start && !range.is_empty());
-        before
-            .into_iter()
-            .chain(self.runs.range(range.clone()))
-            .map(move |(_, run)| run.clipped(&range))
+        let found = self.runs.overlapping(range.clone());
+        found.filter_map(move |(run, origin)| {
+            let (offset, end) = (run.start.max(range.start), run.end.min(range.end));
+            (offset < end).then(|| Run {
+                offset,
+                length: end - offset,
+                source: origin.advanced(offset),
+            })
+        })
     }
 
     /// Makes `range` a hole.
     pub fn clear(&mut self, range: Range<u64>) {
-        if range.is_empty() {
-            return;
-        }
-        while let Some((_, &run)) = self
-            .runs
-            .range(..range.end)
-            .next_back()
-            .filter(|(_, run)| run.end() > range.start)
-        {
-            self.runs.remove(&run.offset);
-            if run.end() > range.end {
-                self.runs
-                    .insert(range.end, run.clipped(&(range.end..run.end())));
-            }
-            if run.offset < range.start {
-                self.runs
-                    .insert(run.offset, run.clipped(&(run.offset..range.start)));
-            }
+        if !range.is_empty() {
+            self.runs.remove(range);
         }
     }
 
-    pub fn set(&mut self, mut run: Run) {
-        if run.length == 0 {
-            return;
-        }
-        self.clear(run.offset..run.end());
-        if let Some(&next) = self
-            .runs
-            .get(&run.end())
-            .filter(|next| run.is_continued_by(next))
-        {
-            self.runs.remove(&next.offset);
-            run.length += next.length;
-        }
-        match self.runs.range_mut(..run.offset).next_back() {
-            Some((_, last)) if last.is_continued_by(&run) => last.length += run.length,
-            _ => drop(self.runs.insert(run.offset, run)),
+    pub fn set(&mut self, run: Run) {
+        if run.length > 0 {
+            let origin = run.source.advanced(run.offset.wrapping_neg());
+            self.runs.insert(run.offset..run.end(), origin);
         }
     }
 
@@ -88,37 +66,32 @@ impl Patch {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::*;
 
-    #[test]
-    fn a_patch_agrees_with_an_array_of_sources() {
-        let mut rng = fastrand::Rng::with_seed(3);
-        let mut patch = Patch::identity(100);
-        let mut model: Vec<_> = (0..100).map(|offset| Some(Source::Base(offset))).collect();
-        for _ in 0..3000 {
-            let offset = rng.u64(..100);
-            let length = rng.u64(..=(100 - offset).min(30));
-            let source = [
-                None,
-                Some(Source::Base(offset)),
-                Some(Source::Slots(rng.u64(..50))),
-            ][rng.usize(..3)];
-            match source {
-                Some(source) => patch.set(Run {
-                    offset,
-                    length,
-                    source,
-                }),
-                None => patch.clear(offset..offset + length),
+    proptest! {
+        #[test]
+        fn a_patch_agrees_with_an_array_of_sources(
+            steps in vec((0..100u64, 0..=30u64, 0..3usize, 0..50u64), 0..40),
+        ) {
+            let mut patch = Patch::identity(100);
+            let mut model: Vec<_> = (0..100).map(|offset| Some(Source::Base(offset))).collect();
+            for (offset, length, kind, slot) in steps {
+                let length = length.min(100 - offset);
+                let source = [None, Some(Source::Base(offset)), Some(Source::Slots(slot))][kind];
+                match source {
+                    Some(source) => patch.set(Run { offset, length, source }),
+                    None => patch.clear(offset..offset + length),
+                }
+                for i in 0..length {
+                    model[(offset + i) as usize] = source.map(|source| source.advanced(i));
+                }
+                let source_at = |at| patch.within(at..at + 1).next().map(|run| run.source);
+                prop_assert_eq!(&Vec::from_iter((0..100).map(source_at)), &model);
+                prop_assert_eq!(patch.run_count(), patch.to_layout(100).runs().len());
             }
-            (0..length).for_each(|i| {
-                model[(offset + i) as usize] = source.map(|source| source.advanced(i))
-            });
-            let found: Vec<_> = (0..100)
-                .map(|at| patch.within(at..at + 1).next().map(|run| run.source))
-                .collect();
-            assert_eq!(found, model);
-            assert_eq!(patch.run_count(), patch.to_layout(100).runs().len());
         }
     }
 }

@@ -1,73 +1,49 @@
 //! A set of numbers held as disjoint ranges, none of which touches another.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
+/// Unlike `RangeSet`, it takes empty ranges, and cuts its answers to the range that was asked about.
 #[derive(Clone, Debug, Default)]
-pub struct Ranges {
-    ends: BTreeMap<u64, u64>,
-}
+pub struct Ranges(RangeSet<u64>);
 
 impl Ranges {
-    pub fn insert(&mut self, mut range: Range<u64>) {
-        if range.is_empty() {
-            return;
+    pub fn insert(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.0.insert(range);
         }
-        while let Some((&start, end)) = self.ends.range_mut(..=range.end).next_back() {
-            if *end < range.start {
-                break;
-            }
-            range.end = range.end.max(*end);
-            if start <= range.start {
-                *end = range.end;
-                return;
-            }
-            self.ends.remove(&start);
-        }
-        self.ends.insert(range.start, range.end);
     }
 
     /// How many ranges it is held as.
     pub(crate) fn len(&self) -> usize {
-        self.ends.len()
+        self.0.len()
     }
 
     /// Removes every number from `end` on.
     pub fn truncate(&mut self, end: u64) {
-        self.ends.split_off(&end);
-        if let Some(mut last) = self.ends.last_entry() {
-            *last.get_mut() = end.min(*last.get());
+        if end < u64::MAX {
+            self.0.remove(end..u64::MAX);
         }
     }
 
     pub fn contains(&self, number: u64) -> bool {
-        self.ends
-            .range(..=number)
-            .next_back()
-            .is_some_and(|(_, end)| *end > number)
+        self.0.contains(&number)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Range<u64>> + '_ {
-        self.ends.iter().map(|(start, end)| *start..*end)
+        self.0.iter().cloned()
     }
 
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + '_ {
-        let before = self.ends.range(..range.start).next_back();
-        let found = before.into_iter().chain(self.ends.range(range.clone()));
-        found
-            .map(move |(start, end)| range.start.max(*start)..range.end.min(*end))
+        (self.0.overlapping(range.clone()))
+            .map(move |found| range.start.max(found.start)..range.end.min(found.end))
             .filter(|part| !part.is_empty())
     }
 
     /// The parts of `range` that are not in the set.
     pub fn gaps(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + '_ {
-        let mut next = range.start;
-        let end = std::iter::once(range.end..range.end);
-        let gaps = self
-            .within(range)
-            .chain(end)
-            .map(move |part| std::mem::replace(&mut next, part.end)..part.start);
-        gaps.filter(|gap| !gap.is_empty())
+        Vec::from_iter(self.0.gaps(&range)).into_iter()
     }
 
     pub fn count_within(&self, range: Range<u64>) -> u64 {
@@ -91,34 +67,26 @@ impl FromIterator<Range<u64>> for Ranges {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::*;
 
-    #[test]
-    fn ranges_agree_with_an_array_of_flags() {
-        let mut rng = fastrand::Rng::with_seed(4);
-        for _ in 0..200 {
-            let (mut set, mut model) = (Ranges::default(), [false; 120]);
-            for _ in 0..12 {
-                let start = rng.u64(..100);
-                let range = start..start + rng.u64(..20);
-                range.clone().for_each(|at| model[at as usize] = true);
-                set.insert(range);
-                let probe = rng.u64(..60)..rng.u64(60..120);
-                let wanted = |present| {
-                    probe
-                        .clone()
-                        .filter(|at| model[*at as usize] == present)
-                        .collect::<Vec<_>>()
-                };
-                assert_eq!(
-                    set.within(probe.clone()).flatten().collect::<Vec<_>>(),
-                    wanted(true)
-                );
-                assert_eq!(
-                    set.gaps(probe.clone()).flatten().collect::<Vec<_>>(),
-                    wanted(false)
-                );
-                assert_eq!(set.contains(probe.start), model[probe.start as usize]);
+    proptest! {
+        #[test]
+        fn ranges_agree_with_an_array_of_flags(
+            steps in vec((0..100u64, 0..20u64, 0..=60u64, 60..120u64, 0..400u64), 0..12),
+        ) {
+            let (mut set, mut model) = (Ranges::default(), [false; 400]);
+            for (start, length, from, to, end) in steps {
+                model[start as usize..][..length as usize].fill(true);
+                set.insert(start..start + length);
+                model[end as usize..].fill(false);
+                set.truncate(end);
+                let flagged = |flag| Vec::from_iter((from..to).filter(|&at| model[at as usize] == flag));
+                prop_assert_eq!(Vec::from_iter(set.within(from..to).flatten()), flagged(true));
+                prop_assert_eq!(Vec::from_iter(set.gaps(from..to).flatten()), flagged(false));
+                prop_assert_eq!(set.contains(from), model[from as usize]);
             }
         }
     }
