@@ -2,6 +2,7 @@
 
 mod field;
 mod format;
+mod layout;
 mod multi_version;
 mod papers;
 mod patterns;
