@@ -103,11 +103,8 @@ impl Log {
                 ChangeKind::Deleted => None,
             };
             let path = Path::new(&change.path);
-            (
-                change.time,
-                saved,
-                Some(path.strip_prefix(directory).unwrap_or(path)),
-            )
+            let path = path.strip_prefix(directory).unwrap_or(path);
+            (change.time, saved, Some(path))
         });
         if !self.json {
             return table(rows.rev().collect());
@@ -149,32 +146,19 @@ fn table(rows: Vec<Row>) -> Result<()> {
         let line = format!("{version:>7}  {time:19}  {size:>10}  {stored:>10}  {path}");
         line.trim_end().to_owned()
     };
-    let heading = line([
-        "VERSION",
-        "TIME",
-        "SIZE",
-        "STORED",
-        first_path.map_or("", |_| "PATH"),
-    ]);
-    let lines = rows.iter().map(|(time, saved, path)| {
-        let (time, path) = (local_time(*time), path.map(shown).unwrap_or_default());
-        match *saved {
+    let path = first_path.map_or("", |_| "PATH");
+    let heading = line(["VERSION", "TIME", "SIZE", "STORED", path]);
+    let mut lines = vec![brush.paint(Style::new().bold(), heading)];
+    let deleted = brush.paint(AnsiColor::Red.on_default(), "deleted");
+    for (time, saved, path) in rows {
+        let (time, path) = (local_time(time), path.map(shown).unwrap_or_default());
+        lines.push(match saved {
             Some([version, length, stored]) => {
                 let version = brush.paint(AnsiColor::Yellow.on_default(), format!("{version:>7}"));
                 line([&version, &time, &size(length), &size(stored), &path])
             }
-            None => line([
-                &brush.paint(AnsiColor::Red.on_default(), "deleted"),
-                &time,
-                "",
-                "",
-                &path,
-            ]),
-        }
-    });
-    print_lines(
-        [brush.paint(Style::new().bold(), heading)]
-            .into_iter()
-            .chain(lines),
-    )
+            None => line([&deleted, &time, "", "", &path]),
+        });
+    }
+    print_lines(lines)
 }

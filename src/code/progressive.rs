@@ -3,6 +3,8 @@
 //! Only a message that the caller accepts is returned. Liars are located at a single byte position
 //! where shares disagree and are then left out, so the bulk of the work stays on the vector kernel.
 
+use std::collections::BTreeSet;
+
 use super::Code;
 use crate::field::{Gf256, Matrix};
 
@@ -23,19 +25,10 @@ impl Code {
         fetch: &mut dyn FnMut(usize) -> Option<Vec<u8>>,
         accept: &dyn Fn(&[u8]) -> bool,
     ) -> Option<(Vec<u8>, Vec<usize>)> {
-        let mut asked = vec![false; self.shape().shares()];
-        let mut source = (order.iter().copied())
-            .filter(|&share| {
-                asked
-                    .get_mut(share)
-                    .is_some_and(|asked| !std::mem::replace(asked, true))
-            })
-            .filter_map(|share| {
-                Some(Fetched {
-                    share,
-                    bytes: fetch(share)?,
-                })
-            });
+        let mut unasked = BTreeSet::from_iter(0..self.shape().shares());
+        let shares = order.iter().copied().filter(|share| unasked.remove(share));
+        let mut source =
+            shares.filter_map(|share| fetch(share).map(|bytes| Fetched { share, bytes }));
         let mut fetched: Vec<_> = source.by_ref().take(self.shape().data.into()).collect();
         loop {
             if let Some(found) = self.correct(&fetched, accept) {
@@ -52,12 +45,9 @@ impl Code {
         fetched: &[Fetched],
         accept: &dyn Fn(&[u8]) -> bool,
     ) -> Option<(Vec<u8>, Vec<usize>)> {
-        let mut lengths: Vec<_> = fetched.iter().map(|one| one.bytes.len()).collect();
-        lengths.sort_unstable();
-        lengths.dedup();
-        lengths.retain(|length| length.is_multiple_of(self.symbols_per_share()));
-        lengths
-            .into_iter()
+        let lengths = BTreeSet::from_iter(fetched.iter().map(|one| one.bytes.len()));
+        (lengths.into_iter())
+            .filter(|length| length.is_multiple_of(self.symbols_per_share()))
             .find_map(|length| self.correct_at_length(fetched, length, accept))
     }
 

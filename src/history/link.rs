@@ -14,8 +14,8 @@ use crate::store::{Address, Error, Patience, Store, Stream};
 pub const PAGE: usize = 16 << 10;
 /// The most slots in one link.
 pub const MAX_LINK: usize = 8 << 20;
-/// Shorter links are not worth a hash to find their equals by.
-const HASHED: usize = 32 << 10;
+/// Shorter links get no hash, and so are not deduplicated.
+const MIN_HASHED: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Packing {
@@ -45,8 +45,8 @@ fn sum(page: &[u8]) -> [u8; 4] {
 }
 
 thread_local! {
-    static UNPACKER: RefCell<zstd::zstd_safe::DCtx<'static>> = RefCell::new(zstd::zstd_safe::DCtx::create());
-    static CONTEXT: RefCell<zstd::zstd_safe::CCtx<'static>> = RefCell::new(zstd::zstd_safe::CCtx::create());
+    static DECOMPRESSOR: RefCell<zstd::zstd_safe::DCtx<'static>> = RefCell::new(zstd::zstd_safe::DCtx::create());
+    static COMPRESSOR: RefCell<zstd::zstd_safe::CCtx<'static>> = RefCell::new(zstd::zstd_safe::CCtx::create());
 }
 
 /// `None` unless it saves a sixteenth: raw bytes can be read a page at a time.
@@ -56,7 +56,7 @@ fn compress(bytes: &[u8], level: i32) -> Option<Vec<u8>> {
         zstd::bulk::compress(bytes, level).ok()?
     } else {
         let mut packed = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
-        CONTEXT
+        COMPRESSOR
             .with_borrow_mut(|context| context.compress(&mut packed, bytes, level))
             .ok()?;
         packed
@@ -94,15 +94,14 @@ impl Link {
         Ok(Link {
             length: bytes.len() as u32,
             blank: 0,
-            packing: if packed.is_some() {
-                Packing::Zstd
-            } else {
-                Packing::Raw
+            packing: match packed {
+                Some(_) => Packing::Zstd,
+                None => Packing::Raw,
             },
             cold: !matches!(stream, Stream::Fresh),
             stored: stored.len() as u32,
             sums: stored.chunks(PAGE).flat_map(sum).collect(),
-            hash: (bytes.len() >= HASHED).then(|| blake3::hash(bytes).into()),
+            hash: (bytes.len() >= MIN_HASHED).then(|| blake3::hash(bytes).into()),
             at: store.append(stream, stored)?,
         })
     }
@@ -135,9 +134,10 @@ impl Link {
         }
     }
 
-    /// The whole pages around `range` of the stored bytes.
-    pub(super) fn pages_around(&self, range: Range<usize>) -> Range<usize> {
-        range.start / PAGE * PAGE..range.end.next_multiple_of(PAGE).min(self.stored as usize)
+    /// Where the stored byte at `position` is.
+    pub(super) fn address(&self, position: usize) -> Address {
+        let offset = self.at.offset + position as u64;
+        Address { offset, ..self.at }
     }
 
     /// Reads whole pages of the stored bytes, from `start`.
@@ -156,15 +156,7 @@ impl Link {
                 .zip(sums.clone())
                 .all(|(page, wanted)| sum(page) == wanted)
         };
-        store.read(
-            Address {
-                offset: self.at.offset + start as u64,
-                ..self.at
-            },
-            out,
-            &verify,
-            patience,
-        )
+        store.read(self.address(start), out, &verify, patience)
     }
 
     fn read_stored(&self, store: &Store, patience: Patience) -> Result<Vec<u8>, Error> {
@@ -187,20 +179,14 @@ impl Link {
         }
         let mut bad = Vec::new();
         if self.packing == Packing::Raw && self.is_sound() {
-            let pages = (0..length)
-                .step_by(PAGE)
-                .map(|start| start..length.min(start + PAGE));
-            let is_bad = |page: &Range<usize>| {
-                self.read_pages(store, page.start, &mut vec![0; page.len()], patience)
-                    .is_err()
-            };
-            bad.extend(
-                pages
-                    .filter(is_bad)
-                    .map(|page| page.start as u64..page.end as u64),
-            );
+            for start in (0..length).step_by(PAGE) {
+                let mut page = vec![0; PAGE.min(length - start)];
+                if self.read_pages(store, start, &mut page, patience).is_err() {
+                    bad.push(start as u64..(start + page.len()) as u64);
+                }
+            }
         }
-        // Pages that can each be pieced together alone still fail a longer read.
+        // The whole link failed to read, so if no single page is to blame, all of it counts as lost.
         if bad.is_empty() {
             bad.push(0..length as u64);
         }
@@ -215,7 +201,7 @@ impl Link {
             Packing::Zstd => {
                 let mut bytes = Vec::with_capacity(self.length as usize);
                 let unpacked =
-                    UNPACKER.with_borrow_mut(|context| context.decompress(&mut bytes, &stored));
+                    DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut bytes, &stored));
                 unpacked.ok().map(|_| bytes)
             }
         };

@@ -3,6 +3,7 @@
 //! Unpacked links are cached by their address, which is never given to other bytes while mounted.
 
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::sync::Arc;
 
 use lru::LruCache;
@@ -83,18 +84,9 @@ impl Reader {
     /// Later fetches overwrite earlier ones. Those of one link should be in slot order.
     pub fn read(&self, fetches: &[Fetch], out: &mut [u8], patience: Patience) -> Result<(), Error> {
         for group in fetches.chunk_by(Fetch::adjoins) {
-            if let Origin::Link(link) = &group[0].origin {
-                self.read_around(link);
-            }
             match &group[0].origin {
                 Origin::Memory(bytes) => group[0].copy(bytes, 0, out),
-                Origin::Link(link) if link.packing == Packing::Raw => {
-                    self.read_raw(link, group, out, patience)?
-                }
-                Origin::Link(link) => {
-                    let bytes = self.unpacked(link, patience)?;
-                    group.iter().for_each(|fetch| fetch.copy(&bytes, 0, out));
-                }
+                Origin::Link(link) => self.read_link(link, group, out, patience)?,
             }
         }
         Ok(())
@@ -121,55 +113,43 @@ impl Reader {
             let Origin::Link(link) = &group[0].origin else {
                 continue;
             };
-            let pages = match link.packing {
-                Packing::Raw => pages_of(link, group),
-                Packing::Zstd => 0..link.stored as usize,
-            };
-            self.store.prefetch(
-                Address {
-                    offset: link.at.offset + pages.start as u64,
-                    ..link.at
-                },
-                pages.len() as u64,
-            );
+            let pages = pages_of(link, group);
+            let start = link.address(pages.start);
+            self.store.prefetch(start, pages.len() as u64);
         }
     }
 
-    fn read_raw(
+    fn read_link(
         &self,
         link: &Link,
         group: &[Fetch],
         out: &mut [u8],
         patience: Patience,
     ) -> Result<(), Error> {
+        self.read_around(link);
         let pages = pages_of(link, group);
-        if let [only] = group
-            && only.length == pages.len()
-        {
-            return link.read_pages(
-                &self.store,
-                pages.start,
-                &mut out[only.to..][..only.length],
-                patience,
-            );
+        let (bytes, start) = match (link.packing, group) {
+            (Packing::Zstd, _) => (self.unpacked(link, patience)?, 0),
+            (Packing::Raw, [only]) if only.length == pages.len() => {
+                let out = &mut out[only.to..][..only.length];
+                return link.read_pages(&self.store, pages.start, out, patience);
+            }
+            (Packing::Raw, _) => {
+                let mut bytes = vec![0; pages.len()];
+                link.read_pages(&self.store, pages.start, &mut bytes, patience)?;
+                (Arc::new(bytes), pages.start)
+            }
+        };
+        for fetch in group {
+            fetch.copy(&bytes, start, out);
         }
-        let mut bytes = vec![0; pages.len()];
-        link.read_pages(&self.store, pages.start, &mut bytes, patience)?;
-        group
-            .iter()
-            .for_each(|fetch| fetch.copy(&bytes, pages.start, out));
         Ok(())
     }
 
     fn unpacked(&self, link: &Link, patience: Patience) -> Result<Arc<Vec<u8>>, Error> {
-        if let Some(bytes) = self
-            .cache
-            .lock()
-            .links
-            .get(&link.at)
-            .filter(|bytes| bytes.len() == link.length as usize)
-        {
-            return Ok(bytes.clone());
+        let cached = self.cache.lock().links.get(&link.at).cloned();
+        if let Some(bytes) = cached.filter(|bytes| bytes.len() == link.length as usize) {
+            return Ok(bytes);
         }
         let bytes = Arc::new(link.read(&self.store, patience)?);
         let mut cache = self.cache.lock();
@@ -185,11 +165,12 @@ impl Reader {
     }
 }
 
-fn pages_of(link: &Link, group: &[Fetch]) -> std::ops::Range<usize> {
-    let end = group
-        .iter()
-        .map(|fetch| fetch.from + fetch.length)
-        .max()
-        .unwrap_or(0);
-    link.pages_around(group[0].from..end)
+/// The stored bytes that have to be read for these fetches. A compressed link is read whole.
+fn pages_of(link: &Link, group: &[Fetch]) -> Range<usize> {
+    let ends = group.iter().map(|fetch| fetch.from + fetch.length);
+    let end = ends.max().unwrap_or(0).next_multiple_of(PAGE);
+    match link.packing {
+        Packing::Raw => group[0].from / PAGE * PAGE..end.min(link.stored as usize),
+        Packing::Zstd => 0..link.stored as usize,
+    }
 }

@@ -104,21 +104,12 @@ impl Printer<'_> {
             return Ok(());
         };
         if let Some([before, after]) = self.labels.take() {
-            let heading = format!("--- {before}\n+++ {after}");
-            writeln!(
-                self.out,
-                "{}",
-                self.brush.paint(Style::new().bold(), heading)
-            )?;
+            self.heading(Style::new().bold(), format!("--- {before}\n+++ {after}"))?;
         }
         let before = old.position(first.old_range().start..last.old_range().end);
         let after = new.position(first.new_range().start..last.new_range().end);
-        let heading = format!("@@ -{before} +{after} @@");
-        writeln!(
-            self.out,
-            "{}",
-            self.brush.paint(AnsiColor::Cyan.on_default(), heading)
-        )?;
+        let cyan = AnsiColor::Cyan.on_default();
+        self.heading(cyan, format!("@@ -{before} +{after} @@"))?;
         for step in steps {
             let (before, after) = (&old.lines[step.old_range()], &new.lines[step.new_range()]);
             if step.tag() == DiffTag::Equal {
@@ -129,6 +120,10 @@ impl Printer<'_> {
             }
         }
         Ok(())
+    }
+
+    fn heading(&mut self, style: Style, text: String) -> io::Result<()> {
+        writeln!(self.out, "{}", self.brush.paint(style, text))
     }
 
     fn lines(&mut self, sign: char, style: Style, lines: &[Vec<u8>]) -> io::Result<()> {

@@ -12,6 +12,12 @@ use crate::code::Shape;
 use crate::code::plan::Candidate;
 
 const FEW_ROWS: usize = 24;
+/// Headings and widths. The last two are shown only for a pool of several racks.
+#[rustfmt::skip]
+const COLUMNS: [(&str, usize); 11] = [
+    ("CODE", 6), ("SHAPE", 5), ("HELPERS", 7), ("USABLE", 10), ("SURVIVES", 8), ("READS", 5),
+    ("MOVES", 5), ("UPDATE", 6), ("RISK", 8), ("RACK", 4), ("COST", 6),
+];
 
 const LEGEND: &str = "\
 SHAPE is data + parity, and SURVIVES is how many disks may be lost. For each byte that a repair
@@ -24,11 +30,8 @@ RACK is whether a whole rack may be lost. COST is READS, with other racks at the
 pub fn as_text(found: &Findings, all: bool) -> Vec<String> {
     let (pool, brush, bold) = (found.pool, Brush::for_stdout(), Style::new().bold());
     let has_racks = pool.racks() > 1;
-    let racks = if has_racks {
-        format!(" in {} racks", pool.racks())
-    } else {
-        String::new()
-    };
+    let racks = has_racks.then(|| format!(" in {} racks", pool.racks()));
+    let racks = racks.unwrap_or_default();
     let mut lines = vec![
         format!(
             "{}{racks}, {} in all. Each fails during a rebuild with a chance of {}.",
@@ -38,11 +41,8 @@ pub fn as_text(found: &Findings, all: bool) -> Vec<String> {
         ),
         String::new(),
     ];
-    let heading = [
-        "CODE", "SHAPE", "HELPERS", "USABLE", "SURVIVES", "READS", "MOVES", "UPDATE", "RISK",
-        "RACK", "COST",
-    ];
-    lines.push(brush.paint(bold, line(' ', heading.map(String::from), has_racks)));
+    let heading = COLUMNS.map(|(name, _)| name.to_owned());
+    lines.push(brush.paint(bold, line(' ', heading, has_racks)));
     let rows = rows(found, all);
     lines.extend(rows.iter().map(|&one| match one == found.best {
         true => brush.paint(bold, line('*', cells(one), has_racks)),
@@ -75,7 +75,7 @@ fn rows<'a>(found: &Findings<'a>, all: bool) -> Vec<&'a Candidate> {
 }
 
 fn cells(one: &Candidate) -> [String; 11] {
-    let shape = one.shape;
+    let (shape, survives_rack) = (one.shape, one.survives_rack_loss == Some(true));
     let if_repairable = |text: String| if shape.parity > 0 { text } else { "-".into() };
     [
         shape.family.to_string(),
@@ -87,38 +87,19 @@ fn cells(one: &Candidate) -> [String; 11] {
         if_repairable(format!("{:.2}", one.repair_moved)),
         format!("{:.1}", one.update_cost),
         format!("{:.1e}", one.loss_probability),
-        if one.survives_rack_loss == Some(true) {
-            "yes"
-        } else {
-            "no"
-        }
-        .into(),
+        if survives_rack { "yes" } else { "no" }.into(),
         if_repairable(format!("{:.2}", one.repair_cost)),
     ]
 }
 
-fn line(mark: char, cells: [String; 11], has_racks: bool) -> String {
-    let [
-        code,
-        shape,
-        helpers,
-        usable,
-        survives,
-        reads,
-        moves,
-        update,
-        risk,
-        rack,
-        cost,
-    ] = cells;
-    let line = format!(
-        "{mark} {code:6}  {shape:>5}  {helpers:>7}  {usable:>10}  {survives:>8}  {reads:>5}  {moves:>5}  {update:>6}  {risk:>8}"
-    );
-    if has_racks {
-        format!("{line}  {rack:>4}  {cost:>6}")
-    } else {
-        line
-    }
+fn line(mark: char, [code, figures @ ..]: [String; 11], has_racks: bool) -> String {
+    let shown = &COLUMNS[1..COLUMNS.len() - if has_racks { 0 } else { 2 }];
+    let padded = (figures.iter().zip(shown)).map(|(cell, (_, width))| format!("  {cell:>width$}"));
+    format!(
+        "{mark} {code:0$}{1}",
+        COLUMNS[0].1,
+        padded.collect::<String>()
+    )
 }
 
 fn verdict(best: &Candidate, risk: f64) -> Vec<String> {

@@ -84,12 +84,11 @@ impl Restore {
         let past = past.ok_or_else(|| target.absent_at(&source.moment))?;
         let existed = target.location.absolute.symlink_metadata().is_ok();
         let began = now();
-        let mut rewind = Rewind::new(&target, self.dry_run, self.yes)?;
-        match parent(&target, &source, self.dry_run)? {
-            Some((directory, name)) => rewind.start(&past, &directory, &name),
+        let rewind = Rewind::new(&target, self.dry_run, self.yes)?;
+        let tally = match parent(&target, &source, self.dry_run)? {
+            Some((directory, name)) => rewind.run(&past, &directory, &name),
             None => return print_lines([format!("create {}", shown(&target.location.absolute))]),
-        }
-        let tally = rewind.finish();
+        };
         if self.dry_run {
             print_lines(tally.planned)?;
         } else {

@@ -6,7 +6,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -69,7 +69,7 @@ impl<'a> Rewind<'a> {
         })
     }
 
-    pub fn start(&mut self, past: &Entry, directory: &Entry, name: &OsStr) {
+    pub fn run(mut self, past: &Entry, directory: &Entry, name: &OsStr) -> Tally {
         let path = &self.target.location.relative;
         let spot = Spot {
             directory,
@@ -81,9 +81,6 @@ impl<'a> Rewind<'a> {
             outcome => outcome.map(drop),
         };
         self.record(path, outcome);
-    }
-
-    pub fn finish(self) -> Tally {
         self.tally
     }
 
@@ -262,29 +259,36 @@ impl<'a> Rewind<'a> {
             .filter(|name| wanted.binary_search(name).is_err())
             .collect();
         // What is missing comes back first, so that an interrupted restore has removed the least.
-        for (index, name) in wanted.iter().chain(&extra).enumerate() {
-            let path = &spot.path.join(name);
-            let below = Spot {
-                directory: &live,
-                name,
-                path,
-            };
-            let outcome = match index < wanted.len() {
-                _ if is_history(name) => continue,
-                false => self.remove(below),
-                true => match past
-                    .child(name)
-                    .and_then(|it| Ok(it.ok_or(ErrorKind::NotFound)?))
-                {
-                    Ok(past) => self.restore(&past, below),
-                    Err(error) => Err(error.into()),
-                },
-            };
-            self.record(path, outcome);
-        }
+        let names = wanted.iter().filter(|name| !is_history(name));
+        self.for_each_child(&live, spot, names, |this, below| {
+            let past = past.child(below.name)?;
+            this.restore(&past.ok_or(io::Error::from(ErrorKind::NotFound))?, below)
+        });
+        let names = extra.iter().filter(|name| !is_history(name));
+        self.for_each_child(&live, spot, names, Self::remove);
         let counted =
             changes_before != self.tally.restored + self.tally.removed || live.was_closed_to_us();
         self.retouch(&live, past, spot, counted)
+    }
+
+    /// Acts on each of these names in the directory at `spot`. A failure does not stop the others.
+    fn for_each_child<'n>(
+        &mut self,
+        directory: &Entry,
+        spot: Spot,
+        names: impl IntoIterator<Item = &'n OsString>,
+        act: impl Fn(&mut Self, Spot) -> Result<()>,
+    ) {
+        for name in names {
+            let path = &spot.path.join(name);
+            let child = Spot {
+                directory,
+                name,
+                path,
+            };
+            let outcome = act(self, child);
+            self.record(path, outcome);
+        }
     }
 
     /// Lets an ordinary user work in a directory of their own that they had closed.
@@ -305,15 +309,7 @@ impl<'a> Rewind<'a> {
         }
         if live.is_directory() {
             self.open_up(&live)?;
-            for name in &live.names()? {
-                let path = &spot.path.join(name);
-                let outcome = self.remove(Spot {
-                    directory: &live,
-                    name,
-                    path,
-                });
-                self.record(path, outcome);
-            }
+            self.for_each_child(&live, spot, &live.names()?, Self::remove);
             spot.directory.remove_empty(spot.name)?;
         } else {
             spot.directory.unlink(spot.name)?;

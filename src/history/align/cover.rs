@@ -105,31 +105,21 @@ impl Cover {
 
     /// The pieces for a call of `length` bytes.
     pub fn pieces(&self, length: usize) -> Vec<Piece> {
-        let mut pieces = Vec::new();
-        let mut done = 0;
+        let new = |length| (length > 0).then_some(Piece::New { length });
+        let (mut pieces, mut done) = (Vec::new(), 0);
         for found in &self.matches {
-            if found.at > done {
-                pieces.push(Piece::New {
-                    length: (found.at - done) as u64,
-                });
-            }
-            let added = found.length() as u64;
+            pieces.extend(new((found.at - done) as u64));
+            let (start, size) = (found.from, found.length() as u64);
             match pieces.last_mut() {
-                Some(Piece::Old { from, length }) if *from + *length == found.from => {
-                    *length += added
-                }
+                Some(Piece::Old { from, length }) if *from + *length == start => *length += size,
                 _ => pieces.push(Piece::Old {
-                    from: found.from,
-                    length: added,
+                    from: start,
+                    length: size,
                 }),
             }
             done = found.end;
         }
-        if length > done {
-            pieces.push(Piece::New {
-                length: (length - done) as u64,
-            });
-        }
+        pieces.extend(new((length - done) as u64));
         pieces
     }
 }

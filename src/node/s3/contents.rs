@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::cache::{Block, Cache};
+use super::cache::Cache;
 use super::client::{Client, Tagged};
 use super::failure::{Failure, Result};
 use super::head::Head;
@@ -128,22 +128,14 @@ impl Contents {
         if streaming {
             self.read_ahead(file, range.end..range.end + self.cache.window(), true);
         }
-        for (
-            wanted,
-            Block {
-                offset: first,
-                bytes,
-            },
-        ) in awaited
-        {
+        for (wanted, block) in awaited {
+            let (first, bytes) = (block.offset, block.bytes);
             if !patient && bytes.get().is_none() {
                 return Err(Failure::new(ErrorKind::WouldBlock, ""));
             }
             let bytes = bytes.wait().clone()?;
-            let (start, end) = (
-                wanted.start.max(first),
-                wanted.end.min(first + bytes.len() as u64),
-            );
+            let start = wanted.start.max(first);
+            let end = wanted.end.min(first + bytes.len() as u64);
             buffer[within(start, end)]
                 .copy_from_slice(&bytes[(start - first) as usize..(end - first) as usize]);
         }

@@ -250,12 +250,9 @@ impl Node for Bucket {
 
     fn sync(&self) -> io::Result<()> {
         if self.claimed.load(Ordering::Relaxed) {
-            self.change(|writer| {
-                if writer.changed {
-                    self.commit(writer)
-                } else {
-                    Ok(())
-                }
+            self.change(|writer| match writer.changed {
+                true => self.commit(writer),
+                false => Ok(()),
             })?;
         }
         self.check()
@@ -312,19 +309,12 @@ impl Node for Bucket {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let BucketUrl {
-            endpoint,
-            bucket,
-            prefix,
-            size,
-            ..
-        } = &self.url;
+        let url = &self.url;
+        let location = format!("{}/{}/{}", url.endpoint, url.bucket, url.prefix);
         Ok(Space {
-            total: *size,
-            free: size.saturating_sub(self.contents.index.read().used()),
-            device: twox_hash::XxHash3_64::oneshot(
-                format!("{endpoint}/{bucket}/{prefix}").as_bytes(),
-            ),
+            total: url.size,
+            free: url.size.saturating_sub(self.contents.index.read().used()),
+            device: twox_hash::XxHash3_64::oneshot(location.as_bytes()),
         })
     }
 

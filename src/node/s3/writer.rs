@@ -67,27 +67,21 @@ impl Writer {
     fn upload(&mut self, contents: &Contents, file: &str) -> Result<()> {
         let parts = contents.index.write().cut_parts(file, self.lease.term());
         for (part, bytes) in parts {
-            while self.uploads.len() >= UPLOADS_IN_FLIGHT
-                || self
-                    .uploads
-                    .iter()
-                    .map(|(part, _)| part.length)
-                    .sum::<u64>()
-                    >= BYTES_IN_FLIGHT
-            {
+            while self.is_saturated() {
                 self.finish_upload(contents)?;
             }
             if part.length < SMALL_PART {
                 contents.cache.keep(part, &bytes);
             }
-            self.uploads.push_back((
-                part,
-                contents
-                    .client
-                    .put(&part.key(file), bytes, PutMode::Overwrite),
-            ));
+            let answer = (contents.client).put(&part.key(file), bytes, PutMode::Overwrite);
+            self.uploads.push_back((part, answer));
         }
         Ok(())
+    }
+
+    fn is_saturated(&self) -> bool {
+        let bytes: u64 = self.uploads.iter().map(|(part, _)| part.length).sum();
+        self.uploads.len() >= UPLOADS_IN_FLIGHT || bytes >= BYTES_IN_FLIGHT
     }
 
     fn finish_upload(&mut self, contents: &Contents) -> Result<()> {

@@ -30,8 +30,12 @@ struct Call<'a> {
     random: &'a mut Rng,
 }
 
-fn io_error() -> io::Error {
-    Errno::EIO.into()
+fn fail_if(fails: bool) -> io::Result<()> {
+    if fails {
+        Err(Errno::EIO.into())
+    } else {
+        Ok(())
+    }
 }
 
 fn stopped() -> io::Error {
@@ -43,14 +47,8 @@ fn reach<'a>(state: &'a mut State, place: &Place, connection: u64) -> io::Result
         return Err(stopped());
     }
     let answers = |disk: &&Disk| disk.plugged && connection >= disk.oldest_connection;
-    if state
-        .disks
-        .get(place)
-        .filter(answers)
-        .ok_or(ErrorKind::NotConnected)?
-        .faults
-        .hung
-    {
+    let disk = state.disks.get(place).filter(answers);
+    if disk.ok_or(ErrorKind::NotConnected)?.faults.hung {
         state.counters.hangs += 1;
         state.advance(HANG);
         return Err(ErrorKind::TimedOut.into());
@@ -66,20 +64,13 @@ fn reach<'a>(state: &'a mut State, place: &Place, connection: u64) -> io::Result
 impl Call<'_> {
     fn may_read(&mut self) -> io::Result<()> {
         self.counters.reads += 1;
-        if strikes(
-            &mut self.disk.faults.read_errors,
-            &mut self.counters.read_errors,
-        ) {
-            return Err(io_error());
-        }
-        Ok(())
+        let left = &mut self.disk.faults.read_errors;
+        fail_if(strikes(left, &mut self.counters.read_errors))
     }
 
     fn write_fails(&mut self) -> bool {
-        strikes(
-            &mut self.disk.faults.write_errors,
-            &mut self.counters.write_errors,
-        )
+        let left = &mut self.disk.faults.write_errors;
+        strikes(left, &mut self.counters.write_errors)
     }
 
     fn full(&mut self) -> io::Error {
@@ -93,7 +84,7 @@ impl Call<'_> {
             self.disk
                 .medium
                 .write(file, offset, &bytes[..self.random.usize(..=bytes.len())]);
-            return Err(io_error());
+            return Err(Errno::EIO.into());
         }
         let faults = &mut self.disk.faults;
         if (faults.skip_segment_writes && file.starts_with("segment-"))
@@ -135,7 +126,7 @@ impl Call<'_> {
             if disk.remote || self.random.bool() {
                 disk.medium.evict();
             }
-            return Err(io_error());
+            return Err(Errno::EIO.into());
         }
         if !disk.faults.skip_syncs {
             disk.medium.sync();
@@ -162,11 +153,8 @@ impl Handle {
     }
 
     fn call<T>(&self, act: impl FnOnce(&mut Call) -> io::Result<T>) -> io::Result<T> {
-        act(&mut reach(
-            &mut self.world.lock(),
-            &self.place,
-            self.number,
-        )?)
+        let mut state = self.world.lock();
+        act(&mut reach(&mut state, &self.place, self.number)?)
     }
 
     fn change(&self, act: impl FnOnce(&mut Call) -> io::Result<()>) -> io::Result<()> {
@@ -220,9 +208,7 @@ impl Node for Handle {
 
     fn truncate(&self, file: &str, length: u64) -> io::Result<()> {
         self.change(|call| {
-            if call.write_fails() {
-                return Err(io_error());
-            }
+            fail_if(call.write_fails())?;
             call.disk.medium.content(file).ok_or(ErrorKind::NotFound)?;
             call.disk.medium.truncate(file, length as usize);
             Ok(())
@@ -231,9 +217,7 @@ impl Node for Handle {
 
     fn remove(&self, file: &str) -> io::Result<()> {
         self.change(|call| {
-            if call.write_fails() {
-                return Err(io_error());
-            }
+            fail_if(call.write_fails())?;
             call.disk.medium.remove(file);
             Ok(())
         })
@@ -256,7 +240,7 @@ impl Node for Handle {
                 call.counters.written_bytes += bytes.len() as u64;
                 call.disk.medium.put(file, bytes);
             }
-            if fails { Err(io_error()) } else { Ok(()) }
+            fail_if(fails)
         })
     }
 

@@ -31,11 +31,7 @@ impl Change {
         let mut start = *offset;
         while start < end {
             let next = (start + 1).next_multiple_of(SECTOR).min(end);
-            if if scattered {
-                random.bool()
-            } else {
-                next <= stop
-            } {
+            if (scattered && random.bool()) || (!scattered && next <= stop) {
                 overwrite(content, start, &bytes[start - offset..next - offset]);
             }
             start = next;
@@ -125,13 +121,8 @@ impl Medium {
             let inode = self.link(name, Inode::default());
             self.unsynced.push((name.to_owned(), Some(inode)));
         }
-        self.change(
-            name,
-            Change::Write {
-                offset,
-                bytes: bytes.to_vec(),
-            },
-        );
+        let bytes = bytes.to_vec();
+        self.change(name, Change::Write { offset, bytes });
     }
 
     pub fn truncate(&mut self, name: &str, length: usize) {
