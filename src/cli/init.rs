@@ -1,4 +1,4 @@
-//! `init`: chooses a shape that suits the nodes, labels them, and says what that buys.
+//! `init`: chooses a shape that suits the nodes, labels them, and reports its protection and cost.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -86,7 +86,7 @@ impl Init {
                 "Made a store on {nodes}{spares}: {} data + {} parity, code {}.",
                 shape.data, shape.parity, shape.family
             ),
-            what_it_buys(shape)?,
+            protection_and_cost(shape)?,
         ])?;
         warnings.iter().for_each(warn);
         if let Some(first) = blueprint.nodes.first() {
@@ -97,7 +97,7 @@ impl Init {
     }
 }
 
-fn what_it_buys(shape: Shape) -> Result<String> {
+fn protection_and_cost(shape: Shape) -> Result<String> {
     let code = Code::of(shape).map_err(Failure::new)?;
     let cost = (shape.shares() * code.symbols_per_share()) as f64 / code.message_symbols() as f64;
     Ok(match shape.parity {

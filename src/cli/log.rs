@@ -124,7 +124,7 @@ impl Log {
     }
 }
 
-/// JSON has only Unicode, so a name that is not also gets its bytes, under `KEY_hex`.
+/// JSON holds only Unicode, so a name that is not UTF-8 also gets its bytes, under `KEY_hex`.
 pub fn put_name(entry: &mut Value, key: &str, name: &OsStr) {
     entry[key] = name.to_string_lossy().into();
     if name.to_str().is_none() {

@@ -77,11 +77,11 @@ impl Node {
                 node,
             } => {
                 let target = store.target()?;
-                let place = newcomer(&target, &node)?;
-                let said = format!("Added {place}{}.", if spare { " as a spare" } else { "" });
+                let place = new_node(&target, &node)?;
+                let message = format!("Added {place}{}.", if spare { " as a spare" } else { "" });
                 target
                     .follow::<Status>("Spreading data", Request::AddNode { place, spare, rack })?;
-                print_lines([said])
+                print_lines([message])
             }
             Node::Remove { store, node } => {
                 let target = store.target()?;
@@ -92,18 +92,18 @@ impl Node {
             }
             Node::Replace { store, old, new } => {
                 let target = store.target()?;
-                let (old, new) = (settings::place(&old)?, newcomer(&target, &new)?);
-                let said = format!("Replaced {old} with {new}.");
-                let leaver = (old != new).then(|| old.clone());
+                let (old, new) = (settings::place(&old)?, new_node(&target, &new)?);
+                let message = format!("Replaced {old} with {new}.");
+                let removed = (old != new).then(|| old.clone());
                 let status = target.follow("Moving data", Request::ReplaceNode { old, new })?;
-                leaver.map_or(Ok(()), |place| check_gone(&place, &status, &target))?;
-                print_lines([said])
+                removed.map_or(Ok(()), |place| check_gone(&place, &status, &target))?;
+                print_lines([message])
             }
         }
     }
 }
 
-fn newcomer(target: &Target, text: &OsStr) -> Result<Place> {
+fn new_node(target: &Target, text: &OsStr) -> Result<Place> {
     let place = settings::place(text)?;
     let own = &target.location.mount;
     let overlaps = place.path().is_some_and(|path| {

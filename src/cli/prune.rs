@@ -102,25 +102,25 @@ impl Erasure {
             )
         };
         if self.dry_run {
-            let doomed: Pruned = target.follow("Looking", request(&target, true))?;
+            let preview: Pruned = target.follow("Looking", request(&target, true))?;
             let root = target.root().unwrap_or_default();
-            let lines = doomed.listed.iter();
+            let lines = preview.listed.iter();
             let lines = lines.map(|(path, versions)| shown(root.join(path)) + &numbered(versions));
-            let rest = doomed.files - doomed.listed.len() as u64;
+            let rest = preview.files - preview.listed.len() as u64;
             let lines =
                 lines.chain((rest > 0).then(|| format!("and {}", count(rest, "more file"))));
-            return print_lines(lines.chain([format!("Would {verb} {}.", amount(&doomed))]));
+            return print_lines(lines.chain([format!("Would {verb} {}.", amount(&preview))]));
         }
         if !self.yes {
-            let doomed: Pruned = target.follow("Looking", request(&target, true))?;
+            let preview: Pruned = target.follow("Looking", request(&target, true))?;
             // `forget` erases names too, which are not counted.
-            if doomed.versions == 0 && matches!(request(&target, true), Request::Prune { .. }) {
+            if preview.versions == 0 && matches!(request(&target, true), Request::Prune { .. }) {
                 return print_lines(["There is nothing to delete.".into()]);
             }
-            let doomed = amount(&doomed);
+            let preview = amount(&preview);
             let path = shown(&target.location.absolute);
             confirm(format!(
-                "This will {verb} {doomed} at {path}. It cannot be undone."
+                "This will {verb} {preview} at {path}. It cannot be undone."
             ))?;
         }
         let gone: Pruned = target.follow("Working", request(&target, false))?;

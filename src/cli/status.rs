@@ -81,7 +81,7 @@ impl Status {
         })?;
         let live = |mount: &Mounted| {
             let report: Report = Client::connect(mount).ok()?.ask(&Request::Status).ok()?;
-            // A backup has the id of its original.
+            // A copy of a store has the same id, so check that this node belongs to the mounted one.
             let is_member = report.status.nodes.iter().any(|node| *node.path == place.0);
             is_member.then(|| (report, Some(mount.point.clone())))
         };

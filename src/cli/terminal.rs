@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::daemon::failure::{At, Failure, Result, shown, tame};
 
-/// A reader that has seen enough and gone is no failure.
+/// A closed pipe, as after `| head`, is no failure.
 pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_ref()).and_then(|()| out.flush()) {
@@ -59,15 +59,13 @@ pub fn complain(failure: &Failure) {
 pub struct Brush(bool);
 
 impl Brush {
+    #[cfg(test)]
     pub const PLAIN: Brush = Brush(false);
 
     pub fn for_stdout() -> Brush {
         let variable = |name| std::env::var_os(name).unwrap_or_default();
         let wanted = variable("NO_COLOR").is_empty() && variable("TERM") != "dumb";
-        match wanted && io::stdout().is_terminal() {
-            true => Brush(true),
-            false => Brush::PLAIN,
-        }
+        Brush(wanted && io::stdout().is_terminal())
     }
 
     pub fn paint(self, style: Style, text: impl Display) -> String {
@@ -105,12 +103,12 @@ pub struct Progress(ProgressBar);
 impl Progress {
     pub fn start(doing: &'static str) -> Progress {
         let progress = Progress(ProgressBar::no_length().with_prefix(doing));
-        progress.look_like("{prefix} {spinner} {msg}");
+        progress.set_template("{prefix} {spinner} {msg}");
         progress.0.enable_steady_tick(Duration::from_millis(200));
         progress
     }
 
-    fn look_like(&self, template: &str) {
+    fn set_template(&self, template: &str) {
         if let Ok(style) = ProgressStyle::with_template(template) {
             self.0.set_style(style.progress_chars("=> "));
         }
@@ -121,7 +119,7 @@ impl Progress {
             return;
         }
         if self.0.length().is_none() {
-            self.look_like("{prefix} [{wide_bar}] {percent}%, {eta} left");
+            self.set_template("{prefix} [{wide_bar}] {percent}%, {eta} left");
         }
         self.0.set_length(total.max(done));
         self.0.set_position(done);

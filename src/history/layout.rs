@@ -20,7 +20,7 @@ pub enum Source {
 }
 
 impl Source {
-    /// Wraps, so that a negated distance goes back.
+    /// Wraps, so that a negated distance moves backwards.
     pub(super) fn advanced(self, by: u64) -> Source {
         match self {
             Source::Slots(slot) => Source::Slots(slot.wrapping_add(by)),
@@ -70,7 +70,7 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// One hole.
+    /// A layout that is all one hole.
     pub fn empty(size: u64) -> Layout {
         Layout {
             runs: Vec::new(),
@@ -154,7 +154,7 @@ impl Layout {
         self.within(offset..self.size).next().map(|run| run.offset)
     }
 
-    /// The limit counts as a hole.
+    /// The first offset from `offset` on that is in a hole, or else `limit`.
     pub fn next_hole_before(&self, offset: u64, limit: u64) -> u64 {
         let mut end = offset;
         for run in self.within(offset..limit) {

@@ -27,10 +27,10 @@ pub enum Packing {
 pub struct Link {
     /// How many slots.
     pub length: u32,
-    /// How many of them were no longer needed when it was packed, and hold zeros.
+    /// How many slots were already unreferenced when the link was packed. They hold zeros.
     pub blank: u32,
     pub packing: Packing,
-    /// Whether compaction packed it.
+    /// Whether compaction wrote the link.
     pub cold: bool,
     pub at: Address,
     pub stored: u32,
@@ -64,7 +64,7 @@ fn compress(bytes: &[u8], level: i32) -> Option<Vec<u8>> {
     (packed.len() < bytes.len() - bytes.len() / 16).then_some(packed)
 }
 
-/// Judges by a few samples, so that photos and films cost no time.
+/// Tests a few samples, so that no time is spent on data that is already compressed.
 pub fn looks_compressible(bytes: &[u8]) -> bool {
     const SAMPLE: usize = 2 << 10;
     if bytes.len() <= 8 * SAMPLE {

@@ -10,8 +10,8 @@ use super::{Layout, Run, Source};
 
 #[derive(Clone, Debug, Default)]
 pub struct Patch {
-    /// For each run, the source that offset zero would have if the run reached back to it. Runs that
-    /// continue each other have the same one, so the map merges them.
+    /// For each run, its source minus its offset. That is equal for runs that continue each other,
+    /// so the map merges them.
     runs: RangeMap<u64, Source>,
 }
 

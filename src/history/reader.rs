@@ -15,10 +15,10 @@ use crate::store::{Address, Error, Patience, Store};
 const CACHE_BYTES: usize = 32 << 20;
 const CACHE_ENTRY_OVERHEAD: usize = 128;
 /// Small files that were written together tend to be read together. When a second link of at most
-/// `SMALL_LINK` bytes is read within one window of a segment, the whole window is asked for.
+/// `SMALL_LINK` bytes is read within one aligned region of a segment, the region is prefetched.
 const SMALL_LINK: u32 = 64 << 10;
-const WINDOW: u64 = 512 << 10;
-const WINDOWS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const REGION: u64 = 512 << 10;
+const REGIONS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 #[derive(Clone)]
 pub enum Origin {
@@ -65,15 +65,15 @@ struct Cache {
 pub struct Reader {
     store: Arc<Store>,
     cache: Mutex<Cache>,
-    /// The first link that was read in each window, until the window is asked for.
-    windows: Mutex<LruCache<Address, Option<Address>>>,
+    /// The first link that was read in each region, until the region is prefetched.
+    regions: Mutex<LruCache<Address, Option<Address>>>,
 }
 
 impl Reader {
     pub fn new(store: Arc<Store>) -> Reader {
         Reader {
             store,
-            windows: Mutex::new(LruCache::new(WINDOWS)),
+            regions: Mutex::new(LruCache::new(REGIONS)),
             cache: Mutex::new(Cache {
                 links: LruCache::unbounded(),
                 bytes: 0,
@@ -96,15 +96,15 @@ impl Reader {
         if link.stored > SMALL_LINK {
             return;
         }
-        let window = Address {
-            offset: link.at.offset / WINDOW * WINDOW,
+        let region = Address {
+            offset: link.at.offset / REGION * REGION,
             ..link.at
         };
-        let mut windows = self.windows.lock();
-        let first = windows.get_or_insert_mut(window, || Some(link.at));
+        let mut regions = self.regions.lock();
+        let first = regions.get_or_insert_mut(region, || Some(link.at));
         if first.take_if(|first| *first != link.at).is_some() {
-            drop(windows);
-            self.store.prefetch(window, WINDOW);
+            drop(regions);
+            self.store.prefetch(region, REGION);
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Place;
 
-/// The file whose disappearance means that a node was emptied.
+/// The file that identifies a node. If it disappears, the node was emptied.
 pub(super) const LABEL: &str = "label";
 
 /// The size of the disk below a node.

@@ -84,7 +84,7 @@ pub fn draw(found: &Findings) -> String {
     canvas.svg + "</svg>\n"
 }
 
-/// Parity moves no point, so shapes that differ only in it share a point and a name.
+/// Neither axis depends on M, so shapes that differ only in M share a point and a name.
 fn points(found: &Findings) -> Vec<((f64, f64), String)> {
     let mut names = BTreeMap::<(u64, u64), Vec<String>>::new();
     let shown = found

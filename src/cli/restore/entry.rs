@@ -80,12 +80,12 @@ impl Entry {
     }
 
     /// Whether this user may add and remove names in this directory.
-    pub fn is_open_to_us(&self) -> bool {
+    pub fn is_writable(&self) -> bool {
         access(&self.path(), AccessFlags::W_OK | AccessFlags::X_OK).is_ok()
     }
 
-    /// Whether this user owns it, and had taken some of their own rights away.
-    pub fn was_closed_to_us(&self) -> bool {
+    /// Whether this user owns it and is not root, and its mode denies the owner some access.
+    pub fn lacks_owner_access(&self) -> bool {
         let is_ours = !getuid().is_root() && self.metadata.uid() == getuid().as_raw();
         is_ours && self.metadata.mode() & 0o700 != 0o700
     }
@@ -102,7 +102,7 @@ impl Entry {
         Ok(match self.kind() {
             kind if kind != other.kind() => false,
             libc::S_IFLNK => self.link_target()? == other.link_target()?,
-            // Times prove nothing: a program that wrecks files can set them back.
+            // Compare the bytes, since a program that damages a file can also set its times back.
             libc::S_IFREG => {
                 self.metadata.len() == other.metadata.len()
                     && same_bytes(&File::open(self.path())?, &File::open(other.path())?)?
@@ -114,7 +114,7 @@ impl Entry {
     pub fn attributes(&self) -> io::Result<Attributes> {
         let (path, now) = (self.path(), self.handle.metadata()?);
         let mut extended = xattr::all(&path)?;
-        // History does not list this name. One that is listed was set by a user, and is not believed.
+        // `.versions` never lists this attribute. A listed one was set by a user, and is ignored.
         let saved = xattr::get(&path, SAVED_MODE, 16).ok();
         let saved = saved.filter(|_| extended.remove(SAVED_MODE).is_none());
         let saved = saved.and_then(|text| u32::from_str_radix(str::from_utf8(&text).ok()?, 8).ok());

@@ -4,7 +4,7 @@
 //! the kernel enforces permissions, and every change is a new save that can be undone.
 
 mod entry;
-mod rewind;
+mod restorer;
 mod xattr;
 
 use std::ffi::{OsStr, OsString};
@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use self::entry::Entry;
-use self::rewind::{Rewind, Tally};
+use self::restorer::{Restorer, Summary};
 use super::target::{Target, VERSIONS};
 use super::terminal::{note, print_lines, warn};
 use super::units::{count, exact_time, local_time, now};
@@ -23,7 +23,7 @@ use crate::daemon::process::raise_descriptor_limit;
 use crate::fs::{Change, ChangeKind, Log, Selection};
 
 /// Deletions with no longer pause between them are taken as one `rm -r`.
-const ONE_SWEEP_NANOSECONDS: i64 = 2_000_000_000;
+const BURST_GAP_NANOSECONDS: i64 = 2_000_000_000;
 /// The walk is recursive, and a tree can be far deeper than any path is long.
 const STACK: usize = 256 << 20;
 
@@ -84,13 +84,13 @@ impl Restore {
         let past = past.ok_or_else(|| target.absent_at(&source.moment))?;
         let existed = target.location.absolute.symlink_metadata().is_ok();
         let began = now();
-        let rewind = Rewind::new(&target, self.dry_run, self.yes)?;
-        let tally = match parent(&target, &source, self.dry_run)? {
-            Some((directory, name)) => rewind.run(&past, &directory, &name),
+        let restorer = Restorer::new(&target, self.dry_run, self.yes)?;
+        let summary = match parent(&target, &source, self.dry_run)? {
+            Some((directory, name)) => restorer.run(&past, &directory, &name),
             None => return print_lines([format!("create {}", shown(&target.location.absolute))]),
         };
         if self.dry_run {
-            print_lines(tally.planned)?;
+            print_lines(summary.planned)?;
         } else {
             let undo = match source.replaces {
                 _ if !existed => "delete it again".to_owned(),
@@ -101,27 +101,27 @@ impl Restore {
                     target.word()
                 ),
             };
-            self.report(&tally, &source.moment, past.is_directory(), &undo)?;
+            self.report(&summary, &source.moment, past.is_directory(), &undo)?;
         }
-        tally.failure.map_or(Ok(()), |exit| {
-            let what = count(tally.failures, "path");
+        summary.failure.map_or(Ok(()), |exit| {
+            let what = count(summary.failures, "path");
             Err(Failure::with(exit, format!("{what} could not be restored")))
         })
     }
 
-    fn report(&self, tally: &Tally, moment: &str, is_tree: bool, undo: &str) -> Result<()> {
+    fn report(&self, summary: &Summary, moment: &str, is_tree: bool, undo: &str) -> Result<()> {
         let path = shown(&self.path);
-        if tally.restored + tally.removed == 0 {
+        if summary.restored + summary.removed == 0 {
             let line = format!("{path} is already as it was at {moment}.");
-            return print_lines((tally.failures == 0).then_some(line));
+            return print_lines((summary.failures == 0).then_some(line));
         }
-        let (restored, removed) = (tally.restored, tally.removed);
+        let (restored, removed) = (summary.restored, summary.removed);
         print_lines([match is_tree {
             true => format!("Restored {path} to {moment}: {restored} put back, {removed} removed."),
             false => format!("Restored {path} to {moment}."),
         }])?;
-        if tally.disowned > 0 {
-            let what = count(tally.disowned, "path");
+        if summary.disowned > 0 {
+            let what = count(summary.disowned, "path");
             warn(format!(
                 "{what} now belong to you; only root can give them their old owners"
             ));
@@ -158,7 +158,7 @@ impl Restore {
                 };
                 let time = match is_there || asked.is_some() {
                     true => None,
-                    false => before_last_sweep(changes, older)?,
+                    false => before_last_deletions(changes, older)?,
                 };
                 let time = time.ok_or_else(|| {
                     let advice = "say when to take it back to, like --at '10 minutes ago'";
@@ -186,14 +186,14 @@ impl Restore {
 
 /// The last moment before the deletions that emptied a directory. A log is of bounded length, so
 /// `older` fetches the changes up to a time.
-fn before_last_sweep(
+fn before_last_deletions(
     mut changes: Vec<Change>,
     older: impl Fn(i64) -> Result<Vec<Change>>,
 ) -> Result<Option<i64>> {
     let mut before: Option<i64> = None;
     while let Some(change) = changes.pop() {
         let is_apart =
-            before.is_some_and(|it| it.saturating_sub(change.time) > ONE_SWEEP_NANOSECONDS);
+            before.is_some_and(|it| it.saturating_sub(change.time) > BURST_GAP_NANOSECONDS);
         if is_apart || change.kind != ChangeKind::Deleted {
             break;
         }
@@ -225,7 +225,7 @@ fn parent(target: &Target, source: &Source, dry_run: bool) -> Result<Option<(Ent
             None if dry_run => return Ok(None),
             None => {
                 let models = [source.tree.join(&walked), root.join(VERSIONS).join(&walked)];
-                revive(&directory, name, &models).at(&here)?
+                recreate_directory(&directory, name, &models).at(&here)?
             }
         };
     }
@@ -233,7 +233,11 @@ fn parent(target: &Target, source: &Source, dry_run: bool) -> Result<Option<(Ent
 }
 
 /// Makes a directory like the first of `models` that exists, so that a private one comes back private.
-fn revive(parent: &Entry, name: &OsStr, models: &[impl AsRef<Path>]) -> std::io::Result<Entry> {
+fn recreate_directory(
+    parent: &Entry,
+    name: &OsStr,
+    models: &[impl AsRef<Path>],
+) -> std::io::Result<Entry> {
     let mut found = models
         .iter()
         .filter_map(|model| Entry::open(model.as_ref()).ok()?);
@@ -250,7 +254,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_sweep_is_followed_back_across_logs_as_far_as_a_pause() {
+    fn a_burst_of_deletions_is_followed_back_across_logs_as_far_as_a_pause() {
         let times = [1, 2, 10, 11, 12, 13, 14].map(|seconds| seconds * 1_000_000_000);
         let newest_two = |until| {
             let known = &times[..times.partition_point(|&time| time <= until)];
@@ -264,7 +268,7 @@ mod tests {
                 .map(deletion)
                 .collect())
         };
-        let found = before_last_sweep(newest_two(i64::MAX).unwrap(), newest_two);
+        let found = before_last_deletions(newest_two(i64::MAX).unwrap(), newest_two);
         assert_eq!(found.unwrap(), Some(times[2] - 1));
     }
 }

@@ -70,7 +70,7 @@ impl Repairs {
         for (lost, &rack) in racks.iter().enumerate().filter(|_| shape.parity > 0) {
             let mut helpers: Vec<_> = (0..racks.len()).filter(|&share| share != lost).collect();
             helpers.sort_by_key(|&share| racks[share] != rack);
-            // `sec` reads the first K, and solving for its thousands of shapes would take seconds.
+            // A `sec` repair reads the first K shares. Solving that for its thousands of shapes takes seconds.
             let (reads, moved) = if shape.family == Family::Sec {
                 (helpers[..shape.data.into()].to_vec(), shape.data.into())
             } else {

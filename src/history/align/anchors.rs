@@ -11,7 +11,7 @@ use super::reader::{PAGE, Reader};
 /// An anchor is a hash of this many bytes, and its position is their end.
 pub(super) const SPAN: usize = 32;
 const MOST_ENTRIES: u64 = 1 << 20;
-/// An entry is a position above this many bits of the hash, which spare most futile reads.
+/// An entry is a position above this many bits of the hash, which reject most false hits without a read.
 const CHECK_BITS: u32 = 20;
 const CHECK: u64 = (1 << CHECK_BITS) - 1;
 /// Pages between the outward samples: a call of 1 MiB always spans one.
@@ -68,10 +68,10 @@ impl Anchors {
         self.table.is_empty()
     }
 
-    /// Samples pages until `allowance` bytes have been read in all. `home` is where matching ended.
-    pub fn sample(&mut self, reader: &mut Reader, base: &dyn Base, home: u64, allowance: u64) {
-        if (home / PAGE).abs_diff(self.centre) > OUTWARD_STEP * (1 + self.outward / 8) {
-            (self.centre, self.outward) = (home / PAGE, 0);
+    /// Samples pages until `allowance` bytes have been read in all. `cursor` is where matching ended.
+    pub fn sample(&mut self, reader: &mut Reader, base: &dyn Base, cursor: u64, allowance: u64) {
+        if (cursor / PAGE).abs_diff(self.centre) > OUTWARD_STEP * (1 + self.outward / 8) {
+            (self.centre, self.outward) = (cursor / PAGE, 0);
         }
         while self.sampled < allowance / PAGE {
             let Some(page) = self.next_page() else { return };

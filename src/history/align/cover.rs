@@ -1,7 +1,7 @@
 //! The matches chosen for one call, and what they cost to record.
 //!
-//! Matches are kept in order and never overlap. One is judged for good only when the next is known:
-//! a detour to a far line pays for the way back too, and a later match may cover it altogether.
+//! Matches are kept in order and never overlap. A match is final only when the next is known,
+//! because a jump in the base also costs the jump back, and a later match may cover the same bytes.
 
 /// Where a run of the new file comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl Match {
         }
     }
 
-    /// The cost of recording `next` after this match, the bytes between them apart.
+    /// The cost of recording `next` after this match, not counting the new bytes between them.
     fn step(self, next: Self) -> i64 {
         let next = next.after(self.end);
         let jump = next.from.abs_diff(self.base_end());
@@ -89,7 +89,7 @@ impl Cover {
         self.matches.last().copied().unwrap_or(self.origin)
     }
 
-    /// Adds a match that ends after all others, and drops those that it makes a loss.
+    /// Adds a match that ends after all others, and drops earlier ones that now cost more than they save.
     pub fn push(&mut self, next: Match) {
         while let Some(last) = self.matches.pop() {
             let before = self.last();

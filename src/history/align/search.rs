@@ -1,4 +1,4 @@
-//! What one save remembers between calls: where in the base it has got to, and its indexes.
+//! The aligner's state between the calls of one save: its position in the base, and its indexes.
 //!
 //! All of it is a hint. A wrong one costs time or space, never a wrong byte.
 
@@ -22,14 +22,14 @@ pub(super) struct Search {
     /// Base position less new position, wrapping, of the last two trusted matches.
     shifts: [u64; 2],
     /// Where in the base the last trusted match ended.
-    pub home: u64,
-    /// How long that match was.
-    steady: u64,
+    pub cursor: u64,
+    /// The length of that match, with the adjacent matches before it.
+    match_length: u64,
     /// Bytes passed since then.
-    pub adrift: u64,
+    pub unmatched: u64,
     /// Where the last call ended.
     next_offset: u64,
-    /// Where in the base it ended, if in a match.
+    /// Where in the base the last call ended, if it ended in a match.
     pub next_from: Option<u64>,
     /// Bytes in the present run of consecutive calls.
     run: u64,
@@ -44,9 +44,9 @@ impl Search {
             grams: Grams::default(),
             anchors: Anchors::new(size, limits.anchor_spacing),
             shifts: [0; 2],
-            home: 0,
-            steady: 0,
-            adrift: 0,
+            cursor: 0,
+            match_length: 0,
+            unmatched: 0,
             next_offset: 0,
             next_from: Some(0),
             run: 0,
@@ -58,7 +58,7 @@ impl Search {
         if offset != self.next_offset {
             self.trust(0, offset..offset);
             (self.next_from, self.run) = (Some(offset), 0);
-            self.budget.grant_stipend();
+            self.budget.top_up();
         }
         self.run += length as u64;
         self.next_offset = offset.wrapping_add(length as u64);
@@ -69,11 +69,11 @@ impl Search {
         if shift != self.shift() {
             self.shifts = [shift, self.shift()];
         }
-        if matched.start != self.home {
-            self.steady = 0;
+        if matched.start != self.cursor {
+            self.match_length = 0;
         }
-        self.steady += matched.end - matched.start;
-        (self.home, self.adrift) = (matched.end, 0);
+        self.match_length += matched.end - matched.start;
+        (self.cursor, self.unmatched) = (matched.end, 0);
     }
 
     pub fn shift(&self) -> u64 {
@@ -92,14 +92,14 @@ impl Search {
         self.run >= self.limits.stream
     }
 
-    /// Keeps the index of short strings around `home`, as far as the budget allows.
+    /// Keeps the index of short strings around `cursor`, as far as the budget allows.
     pub fn move_window(&mut self, base: &dyn Base, left_in_call: usize) {
         let (needed, wanted) = self.windows(left_in_call);
         let window = self.grams.window();
         let covered = window.start <= needed.start && needed.end <= window.end;
-        let price = (wanted.end - wanted.start) as usize / self.limits.stride / 4;
-        if !covered && !needed.is_empty() && self.budget.affords(price) {
-            self.budget.spend(price);
+        let cost = (wanted.end - wanted.start) as usize / self.limits.stride / 4;
+        if !covered && !needed.is_empty() && self.budget.affords(cost) {
+            self.budget.spend(cost);
             self.grams
                 .build(&mut self.reader, base, wanted, self.limits.stride);
         }
@@ -108,14 +108,15 @@ impl Search {
     /// The range that the index has to cover, and the wider one to build if it does not.
     fn windows(&self, left_in_call: usize) -> (Range<u64>, Range<u64>) {
         let (size, width) = (self.reader.size(), self.limits.window);
-        let home = self.home.min(size);
+        let cursor = self.cursor.min(size);
         let around = |behind: u64, ahead: u64| {
-            home.saturating_sub(behind)..size.min(home.saturating_add(ahead))
+            cursor.saturating_sub(behind)..size.min(cursor.saturating_add(ahead))
         };
         if size <= width && self.run >= size / 16 {
             (0..size, 0..size)
-        } else if self.in_stream() && self.steady >= width / 16 && self.adrift < SMALL_EDIT {
-            // Where edits are far apart, a wide index would be built anew for each.
+        } else if self.in_stream() && self.match_length >= width / 16 && self.unmatched < SMALL_EDIT
+        {
+            // Where edits are far apart, a wide index would be rebuilt for each, so use a narrow one.
             (
                 around(0, 4 * SMALL_EDIT),
                 around(SMALL_EDIT, 8 * SMALL_EDIT),
@@ -126,9 +127,9 @@ impl Search {
                 around(width / 4, width / 4 * 3),
             )
         } else {
-            let needed = around(0, self.adrift + left_in_call as u64);
+            let needed = around(0, self.unmatched + left_in_call as u64);
             let pages =
-                home - home % PAGE..size.min(needed.end.div_ceil(PAGE).saturating_mul(PAGE));
+                cursor - cursor % PAGE..size.min(needed.end.div_ceil(PAGE).saturating_mul(PAGE));
             (needed, pages)
         }
     }
@@ -137,6 +138,6 @@ impl Search {
     pub fn sample_base(&mut self, base: &dyn Base) {
         let allowance = self.budget.allowance(self.run);
         self.anchors
-            .sample(&mut self.reader, base, self.home, allowance);
+            .sample(&mut self.reader, base, self.cursor, allowance);
     }
 }

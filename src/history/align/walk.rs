@@ -1,4 +1,4 @@
-//! Walks the bytes of one call, and takes the best match wherever one pays.
+//! Scans the bytes of one `Aligner::align` call, and takes each match that makes the delta smaller.
 //!
 //! The walk only moves forwards. It may skip bytes, or settle for a poor match, because the next
 //! good match is extended backwards over both.
@@ -13,22 +13,22 @@ use super::{Base, Piece};
 const HORIZON: usize = 1024;
 /// A match this long is no accident: it shows where in the base the new file has got to.
 const TRUSTED: usize = 48;
-/// A shorter match shows as much if it lies this near to where it was expected.
+/// A shorter match is trusted too if it lies this near to where it was expected.
 const NEARBY: u64 = 64;
 /// Positions tried one by one, between skips and between looks at the anchors.
 const STRETCH: usize = 32;
 /// A match this long is taken even when the budget has run out.
 const LONG: usize = 512;
-/// Look-ups charged when an anchor leads to a page that has to be read.
-const READ_PRICE: usize = 128;
+/// Tokens charged when an anchor leads to a page that has to be read.
+const READ_COST: usize = 128;
 /// After this many bytes without a trusted match, known shifts are tried only now and then.
-const LOST: u64 = 64 << 10;
-const LOST_PROBE_STEP: u64 = 512 << 10;
+const LONG_MISS: u64 = 64 << 10;
+const PROBE_STEP: u64 = 512 << 10;
 
 /// The pieces for `new`, the bytes at `offset` of the new file.
 pub(super) fn walk(search: &mut Search, base: &dyn Base, offset: u64, new: &[u8]) -> Vec<Piece> {
     search.begin(offset, new.len());
-    let cover = Cover::new(search.next_from.unwrap_or(search.home));
+    let cover = Cover::new(search.next_from.unwrap_or(search.cursor));
     let mut walk = Walk {
         search,
         base,
@@ -100,9 +100,9 @@ impl Walk<'_> {
         }
         for shift in self.search.known_shifts() {
             let found = self.extend(end, self.shifted(end, shift), usize::MAX);
-            // In place, the bytes after the call are the base's, so even one byte joins them free.
+            // After an edit in place the base's bytes follow, so even a one-byte match adds no run.
             let in_place = shift == 0
-                && self.search.adrift < LOST
+                && self.search.unmatched < LONG_MISS
                 && found.base_end() < self.search.reader.size();
             if found.after(covered).length() >= if in_place { 1 } else { 8 } {
                 return self.take(found);
@@ -110,9 +110,9 @@ impl Walk<'_> {
         }
     }
 
-    /// A few bytes changed where they stand: the commonest edit needs no index.
+    /// The match after a few overwritten bytes. This is the commonest edit, and needs no index.
     fn replacement(&mut self) -> Option<Match> {
-        if self.search.adrift > 0 {
+        if self.search.unmatched > 0 {
             return None;
         }
         let at = self.at + STRETCH;
@@ -122,7 +122,7 @@ impl Walk<'_> {
             .then_some(found)
     }
 
-    /// Tries the next few positions, and stops at the first with a match that pays.
+    /// Tries the next few positions, and stops at the first with a match that shrinks the delta.
     fn stretch(&mut self) -> Option<Match> {
         self.search.move_window(self.base, self.new.len() - self.at);
         for _ in 0..STRETCH.min(self.new.len() - self.at) {
@@ -137,7 +137,7 @@ impl Walk<'_> {
     fn best_here(&mut self) -> Option<Match> {
         let mut candidates = std::mem::take(&mut self.candidates);
         let search = &*self.search;
-        if search.adrift < LOST || self.shifted(self.at, 0) % LOST_PROBE_STEP < PAGE {
+        if search.unmatched < LONG_MISS || self.shifted(self.at, 0) % PROBE_STEP < PAGE {
             candidates.extend(
                 search
                     .known_shifts()
@@ -148,7 +148,7 @@ impl Walk<'_> {
         candidates.extend(
             search
                 .grams
-                .near(&self.new[self.at..], search.home, neighbours),
+                .near(&self.new[self.at..], search.cursor, neighbours),
         );
         self.search.budget.spend(1 + candidates.len() / 2);
         let mut best = (0, None);
@@ -167,13 +167,13 @@ impl Walk<'_> {
     }
 
     fn skip(&mut self) {
-        let bytes = self.search.budget.skip(self.search.adrift);
+        let bytes = self.search.budget.skip(self.search.unmatched);
         self.pass(bytes.min(self.new.len() - self.at));
     }
 
     fn pass(&mut self, bytes: usize) {
         self.at += bytes;
-        self.search.adrift += bytes as u64;
+        self.search.unmatched += bytes as u64;
         self.search.budget.missed(bytes, self.search.in_stream());
     }
 
@@ -189,7 +189,7 @@ impl Walk<'_> {
         if anchors.is_empty() {
             return;
         }
-        // After a skip, a few anchors' worth is enough: a sampled page spans several skips.
+        // Only the end of a skip is hashed. A sampled page spans several skips, so it is still hit.
         let start = (self.at - unseen.min(2 * anchors.spacing().max(64))).saturating_sub(SPAN);
         let hits: Vec<_> = anchors.hits(&self.new[start..self.at]).take(4).collect();
         for (end, from) in hits {
@@ -205,10 +205,10 @@ impl Walk<'_> {
                 if moved && found.length() >= LONG {
                     self.search.budget.recovered(self.cover.last().length());
                 }
-                return self.search.budget.spend(if read { READ_PRICE } else { 1 });
+                return self.search.budget.spend(if read { READ_COST } else { 1 });
             }
             if read {
-                return self.search.budget.spend(READ_PRICE);
+                return self.search.budget.spend(READ_COST);
             }
         }
     }
@@ -250,15 +250,15 @@ impl Walk<'_> {
         let replaced = self.shifted(found.at, self.search.shift());
         found
             .from
-            .abs_diff(self.search.home)
+            .abs_diff(self.search.cursor)
             .min(found.from.abs_diff(replaced).saturating_add(3))
     }
 
-    /// Follows a candidate past the horizon, and takes it.
+    /// Extends a candidate beyond [`HORIZON`] to its full length, and takes it.
     fn take_whole(&mut self, found: Match) {
         let reader = &mut self.search.reader;
         let ahead = reader.forward(self.base, found.base_end(), &self.new[found.end..]);
-        // Going back over earlier matches is limited by what is gained, which keeps the walk linear.
+        // Extending back over earlier matches is bounded by the bytes gained, to keep time linear.
         let covered = self.cover.last().end;
         let floor = covered
             .saturating_sub(16 * (found.end + ahead - covered))
@@ -277,7 +277,7 @@ impl Walk<'_> {
             let shift = found.from.wrapping_sub(self.shifted(found.at, 0));
             self.search.trust(shift, found.from..found.base_end());
         } else {
-            self.search.adrift += found.end.saturating_sub(self.at) as u64;
+            self.search.unmatched += found.end.saturating_sub(self.at) as u64;
         }
         self.search.budget.matched(fresh.length());
         if found.length() >= 4 * TRUSTED {

@@ -93,7 +93,7 @@ impl Files {
         self.0.lock().unsynced.names = true;
     }
 
-    /// Lets go of a name. Called before and after unlinking it, for those who look in between.
+    /// Closes a file. Called before and after unlinking it, since another thread may open it between.
     pub fn forget(&self, name: &str) {
         let mut state = self.0.lock();
         state.removals += 1;

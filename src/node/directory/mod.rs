@@ -37,14 +37,14 @@ const BRIEF: Duration = Duration::from_micros(400);
 const ADVICE_STEP: usize = 128 << 10;
 /// A file goes to the disk in pieces of this size as they fill, which leaves a sync little to wait for.
 const WRITEBACK: u64 = 2 << 20;
-/// The piece this many behind leaves the page cache. The mount has its own copy there, and pages
-/// that were just freed are the cheapest to fill.
-const TRAIL: u64 = 2;
+/// A piece is dropped from the page cache once so many later ones are written. The mount caches
+/// the same data, and pages that were just freed are the cheapest to fill.
+const DROP_BEHIND: u64 = 2;
 const MOST_UNSYNCED_FILES: usize = 32;
 /// The kernel writes dirty pages back long before they are this old.
 const SETTLED_SECONDS: i64 = 600;
 
-/// Inode numbers are reused at once, so a file is known by its birth as well.
+/// Inode numbers are reused at once, so a file is identified by its birth time as well.
 type Identity = (u64, Option<SystemTime>);
 
 pub struct Directory {
@@ -141,7 +141,7 @@ impl Directory {
                 Access::Write => system::open(&self.directory, name, OFlag::O_RDWR),
                 Access::Create => self.open_or_create(name),
             }?;
-            // The layers above know what will be read next, and say so.
+            // Turns the kernel's readahead off, since callers ask for it with `prefetch`.
             system::advise(&file, 0, 0, POSIX_FADV_RANDOM);
             Ok(file)
         })
@@ -153,7 +153,7 @@ impl Directory {
         }
     }
 
-    /// Syncs all that has changed. One failure does not keep the other files from their turn.
+    /// Syncs all that has changed. After a failure the other files are still synced.
     fn flush(&self, failure: &mut Option<io::Error>) {
         let unsynced = self.files.take_unsynced();
         let files = unsynced
@@ -291,7 +291,7 @@ impl Node for Directory {
             let [first, last] = [offset, offset + bytes.len() as u64].map(|at| at / WRITEBACK);
             for piece in first..last {
                 system::start_writeback(&file, piece * WRITEBACK, WRITEBACK);
-                if let Some(old) = piece.checked_sub(TRAIL) {
+                if let Some(old) = piece.checked_sub(DROP_BEHIND) {
                     system::advise(&file, old * WRITEBACK, WRITEBACK, POSIX_FADV_DONTNEED);
                 }
             }

@@ -41,7 +41,7 @@ pub struct Block {
 #[derive(Default)]
 struct Stream {
     position: u64,
-    travelled: u64,
+    sequential_bytes: u64,
 }
 
 /// One bucket's view of the cache.
@@ -77,15 +77,17 @@ impl Cache {
     pub fn is_streaming(&self, file: &str, range: &Range<u64>) -> bool {
         let mut streams = self.streams.lock();
         let stream = streams.get_or_insert_mut_ref(file, Stream::default);
-        if range.start.abs_diff(stream.position) > NEAR.max(stream.travelled.min(self.window())) {
+        if range.start.abs_diff(stream.position)
+            > NEAR.max(stream.sequential_bytes.min(self.window()))
+        {
             *stream = Stream {
                 position: range.start,
-                travelled: 0,
+                sequential_bytes: 0,
             };
         }
-        stream.travelled += range.end.saturating_sub(stream.position.max(range.start));
+        stream.sequential_bytes += range.end.saturating_sub(stream.position.max(range.start));
         stream.position = stream.position.max(range.end);
-        stream.travelled > 4 * BLOCK
+        stream.sequential_bytes > 4 * BLOCK
     }
 
     /// The blocks that hold a range of a file within one part. Those that are absent, or that

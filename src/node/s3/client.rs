@@ -24,8 +24,8 @@ use crate::node::url::BucketUrl;
 /// No object that is fetched whole is ever written larger than this.
 const LARGEST_WHOLE: u64 = 64 << 20;
 
-/// A server that says nothing for so long is asked again.
-const SILENCE: Duration = Duration::from_secs(8);
+/// A request is retried when the server has sent nothing for so long.
+const READ_TIMEOUT: Duration = Duration::from_secs(8);
 /// No request is sent again after so long, which leaves the store time to see it fail.
 pub const RETRY_FOR: Duration = Duration::from_secs(15);
 /// A server is silent until an upload ends, so one above this size is given [`LONGEST_REQUEST`].
@@ -78,7 +78,7 @@ fn options(url: &BucketUrl) -> ClientOptions {
             .parse()
             .is_ok_and(|address: std::net::IpAddr| address.is_loopback())
     {
-        // A proxy's loopback is not ours. Naming a proxy is the only way to switch off `http_proxy`.
+        // Loopback must bypass `http_proxy`, and naming a proxy is the only way to switch that off.
         return options
             .with_proxy_url(&url.endpoint)
             .with_proxy_excludes(host);
@@ -127,7 +127,7 @@ impl Client {
             builder.build().map_err(io::Error::other)
         };
         Ok(Client {
-            bucket: build(options(url).with_read_timeout(SILENCE))?,
+            bucket: build(options(url).with_read_timeout(READ_TIMEOUT))?,
             for_large_uploads: build(options(url))?,
             prefix: url.prefix.clone(),
             runtime,
@@ -212,10 +212,10 @@ impl Client {
         })
     }
 
-    /// Every key below the prefix with its size. The stretches between `landmarks` are listed at once.
-    pub fn list(&self, landmarks: &[String]) -> Result<Vec<(String, u64)>> {
-        let landmarks = landmarks.iter().map(|key| Some(self.path(key)));
-        let bounds: Vec<_> = [None].into_iter().chain(landmarks).chain([None]).collect();
+    /// Every key below the prefix with its size. The stretches between `split_keys` are listed at once.
+    pub fn list(&self, split_keys: &[String]) -> Result<Vec<(String, u64)>> {
+        let split_keys = split_keys.iter().map(|key| Some(self.path(key)));
+        let bounds: Vec<_> = [None].into_iter().chain(split_keys).chain([None]).collect();
         let stretches = bounds
             .windows(2)
             .map(|pair| self.list_between(pair[0].as_ref(), pair[1].clone()));

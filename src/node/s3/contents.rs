@@ -53,7 +53,7 @@ impl Contents {
             let manifest = head.map(|head| head.manifest);
             let mut objects = self
                 .client
-                .list(manifest.as_ref().map_or(&[], |it| &it.landmarks))?;
+                .list(manifest.as_ref().map_or(&[], |it| &it.split_keys))?;
             objects.retain(|(key, _)| key != Head::KEY);
             let index = Index::new(manifest.as_ref(), objects);
             let missing = manifest.map_or(0, |manifest| {

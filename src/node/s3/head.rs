@@ -17,7 +17,7 @@ use crate::node::url::is_plain;
 const MAGIC: &[u8] = b"varvefs bucket 1\n";
 /// Writes are gathered until they make a part of this size.
 pub const PART: usize = 4 << 20;
-pub const MOST_LANDMARKS: usize = 64;
+pub const MOST_SPLIT_KEYS: usize = 64;
 
 /// Orders parts: where two overlap, the later one holds the file's bytes.
 #[derive(
@@ -95,8 +95,8 @@ pub struct Manifest {
     /// How many parts count. It tells a reader that its listing missed some.
     pub parts: u64,
     /// Keys that divide the listing evenly, so that its pieces can be asked for at once.
-    pub landmarks: Vec<String>,
-    /// Small writes ride in the head, above all parts, so that a small sync is one request.
+    pub split_keys: Vec<String>,
+    /// Small writes are inlined in the head, and override all parts, so that a small sync is one request.
     pub runs: BTreeMap<String, Vec<Run>>,
 }
 
@@ -134,8 +134,8 @@ impl Head {
         let sound = |head: &Head| {
             let mut runs = head.manifest.runs.values().flatten();
             head.term.max(head.revision) < 1 << 62
-                && head.manifest.landmarks.len() <= MOST_LANDMARKS
-                && head.manifest.landmarks.is_sorted()
+                && head.manifest.split_keys.len() <= MOST_SPLIT_KEYS
+                && head.manifest.split_keys.is_sorted()
                 && head.manifest.runs.keys().all(|file| is_plain(file))
                 && runs.all(|run| fits(run.offset, run.bytes.len() as u64))
         };

@@ -19,7 +19,7 @@ pub struct Holder {
     pub host: String,
     pub process: u32,
     started: Option<u64>,
-    /// Hashes: of what outlives a reboot, of the boot, and of where `process` has its meaning.
+    /// Hashes of the machine id, the boot id and the PID namespace.
     machine: Option<u64>,
     boot: Option<u64>,
     namespace: Option<u64>,
@@ -52,8 +52,8 @@ fn start_of(process: &str) -> std::io::Result<Option<u64>> {
 }
 
 impl Holder {
-    /// A new claim by this process. It counts as alive until [`Holder::retire`].
-    pub fn enlist() -> Holder {
+    /// A new claim by this process. It counts as alive until [`Holder::unregister`].
+    pub fn register() -> Holder {
         let namespace = fs::read_link("/proc/self/ns/pid").ok();
         let holder = Holder {
             host: fs::read_to_string("/proc/sys/kernel/hostname")
@@ -72,7 +72,7 @@ impl Holder {
         holder
     }
 
-    pub fn retire(&self) {
+    pub fn unregister(&self) {
         LIVE.lock().remove(&self.claim);
     }
 
@@ -99,7 +99,7 @@ mod tests {
     fn only_a_holder_on_this_machine_can_be_known_to_be_dead() {
         let me = Holder {
             machine: Some(1),
-            ..Holder::enlist()
+            ..Holder::register()
         };
         let reused_number = Holder {
             started: Some(u64::MAX),
@@ -120,7 +120,7 @@ mod tests {
             machine: Some(2),
             ..reused_number
         }));
-        me.retire();
+        me.unregister();
         assert!(me.knows_to_be_dead(&me));
     }
 }

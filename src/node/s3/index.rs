@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::head::{Generation, MOST_LANDMARKS, Manifest, Part, Run};
+use super::head::{Generation, MOST_SPLIT_KEYS, Manifest, Part, Run};
 
 /// So many parts below [`SMALL_PART`] at the end of a file are worth merging.
 const MERGE_COUNT: usize = 16;
@@ -82,22 +82,22 @@ impl Index {
             dead: self.dead.keys().copied().collect(),
             clipped: self.clipped.clone(),
             parts: self.part_count,
-            landmarks: self.landmarks(),
+            split_keys: self.split_keys(),
             runs: self.runs.clone(),
         }
     }
 
-    fn landmarks(&self) -> Vec<String> {
-        let spacing = PAGE.max((self.part_count as usize).div_ceil(MOST_LANDMARKS));
-        let (mut landmarks, mut passed) = (Vec::new(), 0);
+    fn split_keys(&self) -> Vec<String> {
+        let spacing = PAGE.max((self.part_count as usize).div_ceil(MOST_SPLIT_KEYS));
+        let (mut split_keys, mut passed) = (Vec::new(), 0);
         for (file, parts) in &self.parts {
             if passed >= spacing {
-                landmarks.push(format!("parts/{file}"));
+                split_keys.push(format!("parts/{file}"));
                 passed = 0;
             }
             passed += parts.len();
         }
-        landmarks
+        split_keys
     }
 
     pub fn part_count(&self) -> u64 {
@@ -177,7 +177,7 @@ impl Index {
         if self.length(file).is_none_or(|old| old <= length) {
             return;
         }
-        self.bury(file, |part| part.offset >= length);
+        self.mark_dead(file, |part| part.offset >= length);
         for part in self
             .parts
             .get_mut(file)
@@ -204,7 +204,7 @@ impl Index {
     }
 
     pub fn remove(&mut self, file: &str) {
-        self.bury(file, |_| true);
+        self.mark_dead(file, |_| true);
         self.runs.remove(file);
     }
 
@@ -214,11 +214,11 @@ impl Index {
         self.parts.entry(file.to_owned()).or_default().push(part);
     }
 
-    fn bury(&mut self, file: &str, doomed: impl Fn(&Part) -> bool) {
+    fn mark_dead(&mut self, file: &str, is_dead: impl Fn(&Part) -> bool) {
         let Some(parts) = self.parts.get_mut(file) else {
             return;
         };
-        for part in parts.extract_if(.., |part| doomed(part)) {
+        for part in parts.extract_if(.., |part| is_dead(part)) {
             self.part_count -= 1;
             self.part_bytes -= part.length;
             self.clipped.remove(&part.generation);
@@ -263,7 +263,7 @@ impl Index {
                 offset: run.offset,
                 length: run.bytes.len() as u64,
             };
-            self.bury(file, |old| {
+            self.mark_dead(file, |old| {
                 old.offset >= part.offset && old.end() <= part.end()
             });
             self.add(file, part);
@@ -314,14 +314,14 @@ mod tests {
     }
 
     #[test]
-    fn landmarks_are_a_page_apart_until_there_would_be_too_many() {
+    fn split_keys_are_a_page_apart_until_there_would_be_too_many() {
         let mut index = Index::default();
         for (files, expected) in [(0..1000, 0), (1000..2500, 2), (2500..100_000, 63)] {
             for number in files {
                 index.write(&format!("{number:06}"), 0, b"x");
                 index.cut_parts(&format!("{number:06}"), 1);
             }
-            assert_eq!(index.landmarks().len(), expected);
+            assert_eq!(index.split_keys().len(), expected);
         }
     }
 

@@ -49,7 +49,7 @@ impl Lease {
             .unwrap_or_default();
         let mut lease = Lease {
             client: client.clone(),
-            holder: Holder::enlist(),
+            holder: Holder::register(),
             duration: url.lease,
             conditions: url.conditions,
             bare_tags: false,
@@ -68,7 +68,7 @@ impl Lease {
             );
             return Err(Failure::new(ErrorKind::WouldBlock, why));
         }
-        // By the clock too, so that terms are not used again in a bucket that was emptied.
+        // The term is at least the time, so that none is reused in a bucket that was emptied.
         lease.head.term = (lease.head.term + 1).max(SystemClock.wall().max(0) as u64 / 1_000_000);
         lease.head.holder = Some(lease.holder.clone());
         lease.renew()?;
@@ -156,11 +156,11 @@ impl Lease {
             }
             attempts += 1;
             // The library does not repeat a conditional write that may have arrived.
-            let passing = matches!(
+            let is_transient = matches!(
                 failure.kind,
                 Failure::CONDITION | ErrorKind::NotConnected | ErrorKind::TimedOut
             );
-            if !passing || attempts == ATTEMPTS || SystemClock.elapsed() - began > RETRY_FOR {
+            if !is_transient || attempts == ATTEMPTS || SystemClock.elapsed() - began > RETRY_FOR {
                 return Err(failure);
             }
             self.bare_tags ^= failure.kind == Failure::CONDITION;
@@ -195,6 +195,6 @@ impl Drop for Lease {
             // If this fails, the lease runs out by itself.
             let _ = self.renew();
         }
-        self.holder.retire();
+        self.holder.unregister();
     }
 }

@@ -33,7 +33,7 @@ use failure::Failure;
 use lease::Lease;
 use writer::Writer;
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 struct Outage {
     began: Duration,
@@ -47,13 +47,13 @@ pub struct Buckets {
     /// In place of the process's environment.
     pub variables: Option<Variables>,
     outages: Mutex<BTreeMap<Place, Outage>>,
-    /// What was heard from a bucket before this time is not relied on.
-    forgotten: Arc<Mutex<Duration>>,
+    /// A bucket last contacted before this time is asked again at its next check.
+    stale_before: Arc<Mutex<Duration>>,
 }
 
 impl Buckets {
     pub fn forget_answers(&self) {
-        *self.forgotten.lock() = SystemClock.elapsed();
+        *self.stale_before.lock() = SystemClock.elapsed();
         for outage in self.outages.lock().values_mut() {
             outage.next_try = Duration::ZERO;
         }
@@ -77,7 +77,7 @@ impl Buckets {
         let mut outages = self.outages.lock();
         let began = outages.remove(place).map_or(now, |outage| outage.began);
         let contents = loaded.inspect_err(|failure| {
-            let next_try = now + ((now - began) / 2).min(LONGEST_PAUSE);
+            let next_try = now + ((now - began) / 2).min(LONGEST_BACKOFF);
             outages.insert(
                 place.clone(),
                 Outage {
@@ -92,9 +92,9 @@ impl Buckets {
             contents,
             writer: Mutex::new(None),
             claimed: AtomicBool::new(false),
-            forgotten: self.forgotten.clone(),
+            stale_before: self.stale_before.clone(),
             health: Mutex::new(Health {
-                heard: now,
+                last_contact: now,
                 failure: None,
             }),
         }))
@@ -103,7 +103,7 @@ impl Buckets {
 
 struct Health {
     /// When the head was last read or written.
-    heard: Duration,
+    last_contact: Duration,
     /// Once set it stays: the caller connects again, and finds what is really in the bucket.
     failure: Option<Failure>,
 }
@@ -114,7 +114,7 @@ struct Bucket {
     /// Locked for the whole of every change and every refresh. Reads do not need it.
     writer: Mutex<Option<Writer>>,
     claimed: AtomicBool,
-    forgotten: Arc<Mutex<Duration>>,
+    stale_before: Arc<Mutex<Duration>>,
     health: Mutex<Health>,
 }
 
@@ -123,8 +123,8 @@ impl Bucket {
         self.health.lock().failure.clone().map_or(Ok(()), Err)
     }
 
-    fn heard(&self) {
-        self.health.lock().heard = SystemClock.elapsed();
+    fn note_contact(&self) {
+        self.health.lock().last_contact = SystemClock.elapsed();
     }
 
     fn change(&self, act: impl FnOnce(&mut Writer) -> failure::Result<()>) -> io::Result<()> {
@@ -147,23 +147,25 @@ impl Bucket {
     }
 
     fn commit(&self, writer: &mut Writer) -> failure::Result<()> {
-        writer.commit(&self.contents).inspect(|()| self.heard())
+        writer
+            .commit(&self.contents)
+            .inspect(|()| self.note_contact())
     }
 
     /// Catches up with the writer, unless we are or were the writer.
-    fn follow(&self) -> failure::Result<()> {
+    fn refresh(&self) -> failure::Result<()> {
         if self.claimed.load(Ordering::Relaxed) {
             return Ok(());
         }
         let _no_claim_meanwhile = self.writer.lock();
         if !self.claimed.load(Ordering::Relaxed) {
             self.contents.refresh()?;
-            self.heard();
+            self.note_contact();
         }
         Ok(())
     }
 
-    /// A reader's probe is one request, however busy the writer: it lists only when it has to.
+    /// Checks that the bucket is still there, in one request and without listing it.
     fn probe(&self) -> failure::Result<()> {
         let labelled = self.contents.index.read().length(LABEL).is_some();
         match self.contents.client.get(head::Head::KEY)? {
@@ -184,7 +186,7 @@ fn storable(file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
 impl Node for Bucket {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         self.healthy()?;
-        self.follow()?;
+        self.refresh()?;
         Ok(self.contents.index.read().list())
     }
 
@@ -198,7 +200,7 @@ impl Node for Bucket {
         if !may_be_outdated {
             return Ok(outcome?);
         }
-        self.follow()?;
+        self.refresh()?;
         Ok(self.contents.read(file, offset, buffer, true)?)
     }
 
@@ -273,11 +275,11 @@ impl Node for Bucket {
         self.healthy()?;
         let mut health = self.health.lock();
         let now = SystemClock.elapsed();
-        let is_recent = now.saturating_sub(health.heard) < self.url.lease / 3;
-        if is_recent && health.heard >= *self.forgotten.lock() {
+        let is_recent = now.saturating_sub(health.last_contact) < self.url.lease / 3;
+        if is_recent && health.last_contact >= *self.stale_before.lock() {
             return Ok(());
         }
-        health.heard = now;
+        health.last_contact = now;
         drop(health);
         if self.claimed.load(Ordering::Relaxed) {
             return self.change(|writer| writer.lease.renew());
@@ -304,7 +306,7 @@ impl Node for Bucket {
             found.as_ref(),
         )?));
         self.claimed.store(true, Ordering::Relaxed);
-        self.heard();
+        self.note_contact();
         Ok(())
     }
 

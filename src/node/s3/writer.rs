@@ -14,7 +14,7 @@ use super::head::{Generation, PART, Part};
 use super::index::SMALL_PART;
 use super::lease::Lease;
 
-/// The most bytes that ride in the head, and are sent again with every sync.
+/// The most bytes that are inlined in the head, and are sent again with every sync.
 const INLINE: usize = 64 << 10;
 const BYTES_IN_FLIGHT: u64 = 3 * PART as u64;
 const UPLOADS_IN_FLIGHT: usize = 16;

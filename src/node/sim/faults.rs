@@ -1,4 +1,4 @@
-//! What can go wrong in a simulated world, and the tally of what did.
+//! What can go wrong in a simulated world, and the count of what did.
 
 /// How the machine stops. Either way claims are released, and every call fails until the restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,7 +10,7 @@ pub enum Stop {
     Crash,
 }
 
-/// The faults of one disk. A number counts down with each call it strikes; `u32::MAX` is as good
+/// The faults of one disk. A number counts down with each call it hits; `u32::MAX` is as good
 /// as for ever.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Faults {
@@ -33,7 +33,7 @@ pub struct Faults {
     pub skip_segment_writes: bool,
 }
 
-/// Traffic, and the faults that actually struck, over all disks.
+/// Traffic, and the faults that were injected, over all disks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
     pub reads: u64,
@@ -83,10 +83,10 @@ impl Counters {
     }
 }
 
-/// Spends one of a fault's strikes, if it has any left, and tallies it.
-pub(super) fn strikes(left: &mut u32, tally: &mut u64) -> bool {
-    let strikes = *left > 0;
-    *left -= u32::from(strikes);
-    *tally += u64::from(strikes);
-    strikes
+/// Whether to inject a fault now. If so, it takes one from `left` and counts it.
+pub(super) fn inject(left: &mut u32, count: &mut u64) -> bool {
+    let injected = *left > 0;
+    *left -= u32::from(injected);
+    *count += u64::from(injected);
+    injected
 }

@@ -1,4 +1,4 @@
-//! A connection to a simulated disk: the place where its faults strike.
+//! A connection to a simulated disk: the place where its faults are injected.
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::Counters;
-use super::faults::strikes;
+use super::faults::inject;
 use super::state::{Disk, State};
 use crate::node::{Node, Place, Space};
 
@@ -65,12 +65,12 @@ impl Call<'_> {
     fn may_read(&mut self) -> io::Result<()> {
         self.counters.reads += 1;
         let left = &mut self.disk.faults.read_errors;
-        fail_if(strikes(left, &mut self.counters.read_errors))
+        fail_if(inject(left, &mut self.counters.read_errors))
     }
 
     fn write_fails(&mut self) -> bool {
         let left = &mut self.disk.faults.write_errors;
-        strikes(left, &mut self.counters.write_errors)
+        inject(left, &mut self.counters.write_errors)
     }
 
     fn full(&mut self) -> io::Error {
@@ -88,12 +88,12 @@ impl Call<'_> {
         }
         let faults = &mut self.disk.faults;
         if (faults.skip_segment_writes && file.starts_with("segment-"))
-            || strikes(&mut faults.lost_writes, &mut self.counters.lost_writes)
+            || inject(&mut faults.lost_writes, &mut self.counters.lost_writes)
         {
             return Ok(());
         }
         let length = self.disk.medium.content(file).map_or(0, <[u8]>::len);
-        if strikes(
+        if inject(
             &mut faults.misdirected_writes,
             &mut self.counters.misdirected_writes,
         ) {
@@ -116,7 +116,7 @@ impl Call<'_> {
     fn sync(&mut self) -> io::Result<()> {
         self.counters.syncs += 1;
         let disk = &mut *self.disk;
-        if strikes(
+        if inject(
             &mut disk.faults.failed_syncs,
             &mut self.counters.failed_syncs,
         ) {
@@ -286,7 +286,7 @@ impl Drop for Handle {
         if state.disk(&self.place).claimed_by == Some(self.number) {
             state.disk(&self.place).claimed_by = None;
             if self.remote {
-                // What it had not uploaded goes with it.
+                // A bucket's writer loses what it had not uploaded.
                 let mut random = state.random.fork();
                 state
                     .disk(&self.place)

@@ -20,7 +20,7 @@ use crate::daemon::protocol::Request;
 use crate::fs::Policy;
 
 #[derive(Default)]
-pub struct Tally {
+pub struct Summary {
     pub restored: u64,
     pub removed: u64,
     /// Entries that could not be given their old owner.
@@ -31,7 +31,7 @@ pub struct Tally {
     pub planned: Vec<String>,
 }
 
-pub struct Rewind<'a> {
+pub struct Restorer<'a> {
     target: &'a Target,
     root: PathBuf,
     dry_run: bool,
@@ -43,20 +43,20 @@ pub struct Rewind<'a> {
     /// The last directory whose policy was found to keep history.
     undoable: Option<PathBuf>,
     progress: Progress,
-    tally: Tally,
+    summary: Summary,
 }
 
 /// A name in a live directory, and its path from the root of the store.
 #[derive(Clone, Copy)]
-struct Spot<'a> {
+struct Destination<'a> {
     directory: &'a Entry,
     name: &'a OsStr,
     path: &'a Path,
 }
 
-impl<'a> Rewind<'a> {
-    pub fn new(target: &'a Target, dry_run: bool, may_lose_history: bool) -> Result<Rewind<'a>> {
-        Ok(Rewind {
+impl<'a> Restorer<'a> {
+    pub fn new(target: &'a Target, dry_run: bool, may_lose_history: bool) -> Result<Restorer<'a>> {
+        Ok(Restorer {
             target,
             root: target.root()?,
             dry_run,
@@ -65,53 +65,53 @@ impl<'a> Rewind<'a> {
             taken: HashSet::new(),
             undoable: None,
             progress: Progress::start("Restoring"),
-            tally: Tally::default(),
+            summary: Summary::default(),
         })
     }
 
-    pub fn run(mut self, past: &Entry, directory: &Entry, name: &OsStr) -> Tally {
+    pub fn run(mut self, past: &Entry, directory: &Entry, name: &OsStr) -> Summary {
         let path = &self.target.location.relative;
-        let spot = Spot {
+        let to = Destination {
             directory,
             name,
             path,
         };
-        let outcome = match self.overwrite_if_better(past, spot) {
-            Ok(false) => self.restore(past, spot),
+        let outcome = match self.overwrite_if_better(past, to) {
+            Ok(false) => self.restore(past, to),
             outcome => outcome.map(drop),
         };
         self.record(path, outcome);
-        self.tally
+        self.summary
     }
 
     fn record(&mut self, path: &Path, outcome: Result<()>) {
         if let Err(failure) = outcome {
-            self.tally.failures += 1;
-            if self.tally.failure != Some(Exit::Unavailable) {
-                self.tally.failure = Some(failure.exit);
+            self.summary.failures += 1;
+            if self.summary.failure != Some(Exit::Unavailable) {
+                self.summary.failure = Some(failure.exit);
             }
             (self.progress).interject(&failure.about(shown(self.root.join(path))));
         }
     }
 
     /// Whether to go ahead with a change.
-    fn proceed(&mut self, verb: &str, spot: Spot) -> bool {
+    fn proceed(&mut self, verb: &str, to: Destination) -> bool {
         if self.dry_run {
-            let path = shown(self.root.join(spot.path));
-            self.tally.planned.push(format!("{verb} {path}"));
+            let path = shown(self.root.join(to.path));
+            self.summary.planned.push(format!("{verb} {path}"));
         } else {
-            let (restored, removed) = (self.tally.restored, self.tally.removed);
+            let (restored, removed) = (self.summary.restored, self.summary.removed);
             (self.progress).describe(format!("{restored} put back, {removed} removed"));
         }
         !self.dry_run
     }
 
-    fn live(&self, spot: Spot) -> Result<Option<Entry>> {
-        let live = spot.directory.child(spot.name)?;
-        let is_root = spot.path.as_os_str().is_empty();
-        let device = spot.directory.metadata.dev();
+    fn live(&self, to: Destination) -> Result<Option<Entry>> {
+        let live = to.directory.child(to.name)?;
+        let is_root = to.path.as_os_str().is_empty();
+        let device = to.directory.metadata.dev();
         let elsewhere = live.as_ref().is_some_and(|it| it.metadata.dev() != device);
-        if elsewhere || (!is_root && self.target.table.is_mount_point(&self.root.join(spot.path))) {
+        if elsewhere || (!is_root && self.target.table.is_mount_point(&self.root.join(to.path))) {
             return Err(Failure::new(
                 "something is mounted here, so it was left alone",
             ));
@@ -119,31 +119,31 @@ impl<'a> Rewind<'a> {
         Ok(live)
     }
 
-    /// One file that was asked for by name keeps its other names, and its owner if that is
-    /// another user. In a tree the other names may lead outside, so there files are replaced.
-    fn overwrite_if_better(&mut self, past: &Entry, spot: Spot) -> Result<bool> {
-        let live = self.live(spot)?;
+    /// Overwrites a single file in place if replacing it would lose its hard links or its owner.
+    /// Files in a tree are always replaced, since their hard links may lie outside the tree.
+    fn overwrite_if_better(&mut self, past: &Entry, to: Destination) -> Result<bool> {
+        let live = self.live(to)?;
         let Some(live) = live.filter(|live| live.metadata.is_file() && past.metadata.is_file())
         else {
             return Ok(false);
         };
         let is_anothers = !getuid().is_root() && live.metadata.uid() != getuid().as_raw();
-        let better = live.metadata.nlink() > 1 || is_anothers || !spot.directory.is_open_to_us();
+        let better = live.metadata.nlink() > 1 || is_anothers || !to.directory.is_writable();
         if !better || live.has_content_of(past)? {
             return Ok(false);
         }
-        self.check_undoable(&live, spot)?;
-        if self.proceed("replace", spot) {
+        self.check_undoable(&live, to)?;
+        if self.proceed("replace", to) {
             live.overwrite(past)?;
-            self.tally.restored += 1;
+            self.summary.restored += 1;
         }
         Ok(true)
     }
 
-    fn restore(&mut self, past: &Entry, spot: Spot) -> Result<()> {
-        let live = self.live(spot)?;
+    fn restore(&mut self, past: &Entry, to: Destination) -> Result<()> {
+        let live = self.live(to)?;
         if past.is_directory() {
-            return self.restore_directory(past, live, spot);
+            return self.restore_directory(past, live, to);
         }
         let inode = past.metadata.ino();
         if let Some((first, live_inode)) = self.first_names.get(&inode).cloned() {
@@ -158,26 +158,28 @@ impl<'a> Rewind<'a> {
                 if first.metadata.ino() != live_inode {
                     return Err(Failure::new("its other name changed during the restore"));
                 }
-                Ok(spot.directory.link(name, &first)?)
+                Ok(to.directory.link(name, &first)?)
             };
-            return self.replace(live, spot, link);
+            return self.replace(live, to, link);
         }
         match live {
-            Some(live) if self.can_stay(&live, past)? => self.retouch(&live, past, spot, false)?,
+            Some(live) if self.can_stay(&live, past)? => {
+                self.restore_attributes(&live, past, to, false)?
+            }
             live => {
                 let mut owned = true;
-                self.replace(live, spot, |name| {
-                    let made = spot.directory.create_like(name, past)?;
+                self.replace(live, to, |name| {
+                    let made = to.directory.create_like(name, past)?;
                     owned = made.set_attributes(&past.attributes()?)?;
                     Ok(())
                 })?;
-                self.tally.disowned += u64::from(!owned);
+                self.summary.disowned += u64::from(!owned);
             }
         }
         if past.metadata.nlink() > 1
-            && let Some(live) = spot.directory.child(spot.name)?
+            && let Some(live) = to.directory.child(to.name)?
         {
-            let first = (self.root.join(spot.path), live.metadata.ino());
+            let first = (self.root.join(to.path), live.metadata.ino());
             self.first_names.insert(inode, first);
         }
         Ok(())
@@ -202,11 +204,17 @@ impl<'a> Rewind<'a> {
         Ok(true)
     }
 
-    fn retouch(&mut self, live: &Entry, past: &Entry, spot: Spot, counted: bool) -> Result<()> {
+    fn restore_attributes(
+        &mut self,
+        live: &Entry,
+        past: &Entry,
+        to: Destination,
+        counted: bool,
+    ) -> Result<()> {
         let wanted = past.attributes()?;
-        if live.attributes()? != wanted && self.proceed("set attributes of", spot) {
-            self.tally.disowned += u64::from(!live.set_attributes(&wanted)?);
-            self.tally.restored += u64::from(!counted);
+        if live.attributes()? != wanted && self.proceed("set attributes of", to) {
+            self.summary.disowned += u64::from(!live.set_attributes(&wanted)?);
+            self.summary.restored += u64::from(!counted);
         }
         Ok(())
     }
@@ -215,73 +223,78 @@ impl<'a> Rewind<'a> {
     fn replace(
         &mut self,
         live: Option<Entry>,
-        spot: Spot,
+        to: Destination,
         make: impl FnOnce(&OsStr) -> Result<()>,
     ) -> Result<()> {
         if let Some(live) = &live {
-            self.check_undoable(live, spot)?;
+            self.check_undoable(live, to)?;
         }
-        if !self.proceed(if live.is_some() { "replace" } else { "create" }, spot) {
+        if !self.proceed(if live.is_some() { "replace" } else { "create" }, to) {
             return Ok(());
         }
-        let draft = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
-        let outcome = make(&draft).and_then(|()| {
+        let temporary = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
+        let outcome = make(&temporary).and_then(|()| {
             if live.is_some_and(|live| live.is_directory()) {
-                self.remove(spot)?;
+                self.remove(to)?;
             }
-            Ok(spot.directory.rename(&draft, spot.name)?)
+            Ok(to.directory.rename(&temporary, to.name)?)
         });
-        outcome.inspect_err(|_| _ = spot.directory.unlink(&draft))?;
-        self.tally.restored += 1;
+        outcome.inspect_err(|_| _ = to.directory.unlink(&temporary))?;
+        self.summary.restored += 1;
         Ok(())
     }
 
-    fn restore_directory(&mut self, past: &Entry, live: Option<Entry>, spot: Spot) -> Result<()> {
-        let is_history = |name: &OsString| spot.path.as_os_str().is_empty() && name == VERSIONS;
+    fn restore_directory(
+        &mut self,
+        past: &Entry,
+        live: Option<Entry>,
+        to: Destination,
+    ) -> Result<()> {
+        let is_history = |name: &OsString| to.path.as_os_str().is_empty() && name == VERSIONS;
         let wanted = past.names()?;
-        let changes_before = self.tally.restored + self.tally.removed;
+        let changes_before = self.summary.restored + self.summary.removed;
         let live = match live {
             Some(live) if live.is_directory() => live,
             other => {
                 if other.is_some() {
-                    self.remove(spot)?;
+                    self.remove(to)?;
                 }
-                if !self.proceed("create", spot) {
+                if !self.proceed("create", to) {
                     return Ok(());
                 }
-                self.tally.restored += 1;
-                spot.directory.create_like(spot.name, past)?
+                self.summary.restored += 1;
+                to.directory.create_like(to.name, past)?
             }
         };
-        self.open_up(&live)?;
+        self.make_accessible(&live)?;
         let extra = live.names()?.into_iter();
         let extra: Vec<_> = extra
             .filter(|name| wanted.binary_search(name).is_err())
             .collect();
         // What is missing comes back first, so that an interrupted restore has removed the least.
         let names = wanted.iter().filter(|name| !is_history(name));
-        self.for_each_child(&live, spot, names, |this, below| {
+        self.for_each_child(&live, to, names, |this, below| {
             let past = past.child(below.name)?;
             this.restore(&past.ok_or(io::Error::from(ErrorKind::NotFound))?, below)
         });
         let names = extra.iter().filter(|name| !is_history(name));
-        self.for_each_child(&live, spot, names, Self::remove);
-        let counted =
-            changes_before != self.tally.restored + self.tally.removed || live.was_closed_to_us();
-        self.retouch(&live, past, spot, counted)
+        self.for_each_child(&live, to, names, Self::remove);
+        let counted = changes_before != self.summary.restored + self.summary.removed
+            || live.lacks_owner_access();
+        self.restore_attributes(&live, past, to, counted)
     }
 
-    /// Acts on each of these names in the directory at `spot`. A failure does not stop the others.
+    /// Acts on each of these names in the directory at `to`. A failure does not stop the others.
     fn for_each_child<'n>(
         &mut self,
         directory: &Entry,
-        spot: Spot,
+        to: Destination,
         names: impl IntoIterator<Item = &'n OsString>,
-        act: impl Fn(&mut Self, Spot) -> Result<()>,
+        act: impl Fn(&mut Self, Destination) -> Result<()>,
     ) {
         for name in names {
-            let path = &spot.path.join(name);
-            let child = Spot {
+            let path = &to.path.join(name);
+            let child = Destination {
                 directory,
                 name,
                 path,
@@ -291,36 +304,36 @@ impl<'a> Rewind<'a> {
         }
     }
 
-    /// Lets an ordinary user work in a directory of their own that they had closed.
-    fn open_up(&self, directory: &Entry) -> Result<()> {
-        if !self.dry_run && directory.was_closed_to_us() {
+    /// Gives the owner full access to a directory, which a user other than root needs to change it.
+    fn make_accessible(&self, directory: &Entry) -> Result<()> {
+        if !self.dry_run && directory.lacks_owner_access() {
             directory.set_mode(directory.metadata.mode() & 0o7777 | 0o700)?;
         }
         Ok(())
     }
 
-    fn remove(&mut self, spot: Spot) -> Result<()> {
-        let Some(live) = self.live(spot)? else {
+    fn remove(&mut self, to: Destination) -> Result<()> {
+        let Some(live) = self.live(to)? else {
             return Ok(());
         };
-        self.check_undoable(&live, spot)?;
-        if !self.proceed("remove", spot) {
+        self.check_undoable(&live, to)?;
+        if !self.proceed("remove", to) {
             return Ok(());
         }
         if live.is_directory() {
-            self.open_up(&live)?;
-            self.for_each_child(&live, spot, &live.names()?, Self::remove);
-            spot.directory.remove_empty(spot.name)?;
+            self.make_accessible(&live)?;
+            self.for_each_child(&live, to, &live.names()?, Self::remove);
+            to.directory.remove_empty(to.name)?;
         } else {
-            spot.directory.unlink(spot.name)?;
+            to.directory.unlink(to.name)?;
         }
-        self.tally.removed += 1;
+        self.summary.removed += 1;
         Ok(())
     }
 
     /// Where no history is kept, a file that is replaced or removed is gone for good.
-    fn check_undoable(&mut self, live: &Entry, spot: Spot) -> Result<()> {
-        let directory = spot.path.parent().unwrap_or(spot.path);
+    fn check_undoable(&mut self, live: &Entry, to: Destination) -> Result<()> {
+        let directory = to.path.parent().unwrap_or(to.path);
         if self.may_lose_history
             || !live.metadata.is_file()
             || self.undoable.as_deref() == Some(directory)
