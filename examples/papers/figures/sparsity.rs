@@ -7,7 +7,9 @@ use varvefs::field::{Field, Gf256};
 use super::{Figure, list, subsets};
 
 const KNOWN: &str =
-    "A store's catalog knows which blocks changed, so a delta needs γ shares and not 2γ.";
+    "The library's reader is told which blocks changed, so a delta needs γ shares and not 2γ.";
+const PACKED: &str =
+    "A store packs deltas into full stripes, so it guarantees only that any 3 shares decode.";
 
 pub fn figures() -> Vec<Figure> {
     let dense = SparseCode::non_systematic(6, 3).expect("the field is large enough");
@@ -62,11 +64,18 @@ pub fn figures() -> Vec<Figure> {
         )
         .but("62", KNOWN),
         Figure::new(
-            "(6,3) a store's 3+3 sec, known support",
+            "(6,3) systematic, known support",
             44,
-            count(&store_recovers),
+            // Blocks that are known to be zero are as good as read.
+            count(&|alive| sec_decodes(&[0], &[&[1, 2], alive].concat())),
         )
         .but("59", KNOWN),
+        Figure::new(
+            "(6,3) a store's 3+3 sec",
+            44,
+            count(&|alive| sec_decodes(&[0, 1, 2], alive)),
+        )
+        .but("41", PACKED),
     ];
     figures.extend(placements(&dense, &systematic));
     figures
@@ -106,12 +115,12 @@ fn recovers(code: &SparseCode<Gf256>, vector: [Gf256; 3], alive: &[usize]) -> bo
     code.recover_blind(&shares(code, vector, alive), sparsity) == Some(vector.to_vec())
 }
 
-/// Blocks that are known to be zero are as good as read.
-fn store_recovers(alive: &[usize]) -> bool {
+/// Whether these shares of the 3+3 code that stores use determine the `wanted` blocks.
+fn sec_decodes(wanted: &[usize], shares: &[usize]) -> bool {
     let code = Shape::new(Family::Sec, 3, 3, None)
         .and_then(Code::of)
         .expect("3+3 is offered");
-    code.decode(&[0], &code.symbols_of([&[1, 2], alive].concat()))
+    code.decode(wanted, &code.symbols_of(shares.iter().copied()))
         .is_some()
 }
 
