@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::coding::Coder;
-use super::connection::Connection;
 use super::draft::{Cut, Draft};
+use super::format::Coder;
+use super::format::{BLOCK, MAX_STRIPE, Segment};
 use super::ids::NodeId;
+use super::io::Connection;
 use super::placement::share_cost;
-use super::segment::{BLOCK, MAX_STRIPE, Segment};
 use super::state::State;
 use super::{Address, Error, Result, SegmentId, Store, Stream};
 use crate::code::Code;
@@ -127,7 +127,7 @@ impl Store {
         for (index, (target, bytes)) in targets.into_iter().zip(shares).enumerate() {
             if let Some(target) = target {
                 let (file, offset) = (cut.segment.file(index), cut.stripe.start.file);
-                target.change(move |wire| wire.write(&file, offset, &bytes));
+                target.write(file, offset, bytes);
             }
         }
     }

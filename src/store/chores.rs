@@ -4,9 +4,9 @@
 use std::time::Duration;
 
 use super::commit::Writer;
+use super::format::have_diverged;
+use super::format::{Member, Role, Roster};
 use super::ids::NodeId;
-use super::label::have_parted;
-use super::roster::{Member, Role, Roster};
 use super::search::News;
 use super::sighting::Sighting;
 use super::state::State;
@@ -60,7 +60,7 @@ impl Store {
         let Some(peer) = state.peers.get_mut(&label.node).filter(|peer| !peer.live) else {
             return;
         };
-        if have_parted(found.lineage(), (promises.epoch, &promises.forks)) {
+        if have_diverged(found.lineage(), (promises.epoch, &promises.forks)) {
             return;
         }
         peer.connect(found, self.environment.threads);
@@ -109,7 +109,7 @@ impl Store {
                 .is_some_and(|since| self.now() >= since + self.environment.tuning.spare_delay)
         };
         let old = roster
-            .takers()
+            .data_nodes()
             .filter(is_overdue)
             .find(|&id| state.can_write_off(id))?;
         let (&spare, _) = spares().max_by_key(|&(&id, member)| {

@@ -9,16 +9,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::connection::Connection;
 use super::epoch::{Opening, Promises};
+use super::format::Change;
+use super::format::Roster;
+use super::format::{Journal, MAX_JOURNAL, Record};
+use super::format::{Segment, Share};
 use super::headroom::Headroom;
 use super::ids::NodeId;
-use super::journal::{Journal, MAX_JOURNAL, Record};
-use super::lane::Ticket;
-use super::ledger::Change;
-use super::roster::Roster;
-use super::segment::{Segment, Share};
-use super::sighting::errand;
+use super::io::Completion;
+use super::io::Connection;
+use super::io::spawn_io;
 use super::state::{Peer, State};
 use super::{Error, Position, Result, SegmentId, Store};
 
@@ -114,16 +114,16 @@ impl Store {
             peer.live = false;
             // A bucket gives its lease back with a request.
             let connection = peer.connection.take().filter(|node| node.remote)?;
-            Some(errand(&self.environment, move || {
+            Some(spawn_io(&self.environment, move || {
                 drop(connection);
                 Ok(())
             }))
         };
-        let tickets: Vec<_> = state.peers.values_mut().filter_map(let_go).collect();
+        let completions: Vec<_> = state.peers.values_mut().filter_map(let_go).collect();
         drop(state);
-        tickets
+        completions
             .into_iter()
-            .for_each(|ticket| drop(ticket.wait(self.timeout())));
+            .for_each(|completion| drop(completion.wait(self.timeout())));
         outcome
     }
 
@@ -244,16 +244,16 @@ impl Store {
             let (file, encoded) = (file.clone(), encoded.clone());
             (
                 *id,
-                target.change(move |wire| {
-                    wire.write(&file, offset, &encoded)?;
-                    sequel.write(wire, &file, end)?;
-                    wire.sync()
+                target.change(move |handle| {
+                    handle.write(&file, offset, &encoded)?;
+                    sequel.write(handle, &file, end)?;
+                    handle.sync()
                 }),
             )
         };
-        let tickets = targets.iter().map(flush).collect();
+        let completions = targets.iter().map(flush).collect();
         drop(writing);
-        let spaces = self.wait_for_all(tickets)?;
+        let spaces = self.wait_for_all(completions)?;
 
         if entry.first {
             let old = std::mem::replace(
@@ -265,12 +265,12 @@ impl Store {
             writer.journal.push(&record, &encoded);
         }
         let has_stripes = record
-            .news()
+            .new_changes()
             .iter()
             .any(|change| matches!(change, Change::Stripes { .. }));
         writer.unconfirmed_since = (has_stripes || writer.headroom.is_open()).then(|| self.now());
         let mut state = self.state.lock();
-        state.acknowledge(record.news(), entry.dropped);
+        state.acknowledge(record.new_changes(), entry.dropped);
         state.head = writer.journal.head;
         for ((id, space), (_, _, spent)) in spaces.into_iter().zip(&targets) {
             state.peers.entry(id).and_modify(|peer| {
@@ -293,25 +293,25 @@ impl Store {
     /// All the answers, or `None` after leaving behind each node that gave none.
     pub(super) fn wait_for_all<T>(
         &self,
-        tickets: Vec<(NodeId, Ticket<T>)>,
+        completions: Vec<(NodeId, Completion<T>)>,
     ) -> Option<Vec<(NodeId, T)>> {
-        let wait = |(id, ticket): (NodeId, Ticket<T>)| {
-            let answer = ticket
+        let wait = |(id, completion): (NodeId, Completion<T>)| {
+            let answer = completion
                 .wait(self.timeout())
                 .map_err(|cause| self.leave_behind(&mut self.state.lock(), id, cause));
             answer.ok().map(|answer| (id, answer))
         };
-        let answers: Vec<_> = tickets.into_iter().map(wait).collect();
+        let answers: Vec<_> = completions.into_iter().map(wait).collect();
         answers.into_iter().collect()
     }
 
     /// Syncs those of the nodes that are live. One that fails is left behind, which ends the epoch.
     pub(super) fn sync_nodes(&self, nodes: BTreeSet<NodeId>) {
         let state = self.state.lock();
-        let sync = |id| Some((id, state.live(id)?.change(|wire| wire.sync())));
-        let tickets = nodes.into_iter().filter_map(sync).collect();
+        let sync = |id| Some((id, state.live(id)?.change(|handle| handle.sync())));
+        let completions = nodes.into_iter().filter_map(sync).collect();
         drop(state);
-        self.wait_for_all(tickets);
+        self.wait_for_all(completions);
     }
 
     /// Removes files from the live nodes, and returns when their space is free. The others are swept when they return.
@@ -325,17 +325,17 @@ impl Store {
                 .collect();
             let node = state.live(id)?;
             for file in files {
-                node.change(move |wire| wire.node.remove(&file));
+                node.change(move |handle| handle.node.remove(&file));
             }
-            Some((id, node.change(|wire| -> io::Result<_> { wire.sync() })))
+            Some((id, node.change(|handle| -> io::Result<_> { handle.sync() })))
         };
-        let tickets: Vec<_> = BTreeSet::from_iter(litter.iter().map(|(id, _)| *id))
+        let completions: Vec<_> = BTreeSet::from_iter(litter.iter().map(|(id, _)| *id))
             .into_iter()
             .filter_map(clear)
             .collect();
         drop(state);
         if let Some(spaces) = self
-            .wait_for_all(tickets)
+            .wait_for_all(completions)
             .filter(|spaces| !spaces.is_empty())
         {
             let mut state = self.state.lock();

@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
+use super::format::Change;
+use super::format::{Journal, Record};
+use super::format::{LABEL, Label};
+use super::format::{MAX_NODES, Member, Role, Roster};
 use super::ids::NodeId;
-use super::journal::{Journal, Record};
-use super::label::{LABEL, Label};
-use super::ledger::Change;
+use super::io::spawn_io;
 use super::placement::can_survive_rack_loss;
-use super::roster::{MAX_NODES, Member, Role, Roster};
-use super::sighting::{Sighting, complaint, errand, visit};
+use super::sighting::{Sighting, complaint, visit};
 use super::{Environment, Error, Position, Result, SegmentId, Store, StoreId};
 use crate::code::{Code, Shape};
 use crate::node::Place;
@@ -33,14 +34,14 @@ impl Store {
             .map(|place| visit(environment, place))
             .collect();
         let mut found = Vec::new();
-        for (place, ticket) in places.iter().zip(visits) {
-            found.push(require_empty(place, ticket.wait(timeout))?);
+        for (place, completion) in places.iter().zip(visits) {
+            found.push(require_empty(place, completion.wait(timeout))?);
         }
         for sighting in &mut found {
             let seen = sighting.clone();
             *sighting = require_empty(
                 &sighting.place,
-                errand(environment, move || seen.claim()).wait(timeout),
+                spawn_io(environment, move || seen.claim()).wait(timeout),
             )?;
         }
 
@@ -180,13 +181,13 @@ fn write(
             epoch: 1,
             places: places.clone(),
             forks: Vec::new(),
-            floor: None,
+            watermark: None,
         };
         let (node, record) = (
             sighting.node.clone(),
             roster.members[id].votes.then(|| record.clone()),
         );
-        errand(environment, move || {
+        spawn_io(environment, move || {
             node.put(LABEL, &label.encode())?;
             record.map_or(Ok(()), |record| {
                 node.write_at(&Journal::file_after(parent), 0, &record)
@@ -195,11 +196,13 @@ fn write(
         })
     };
     let timeout = environment.tuning.node_timeout;
-    let tickets: Vec<_> = nodes.iter().map(label).collect();
-    let failures = tickets
+    let completions: Vec<_> = nodes.iter().map(label).collect();
+    let failures = completions
         .into_iter()
         .zip(&places)
-        .filter_map(|(ticket, (_, place))| Some(complaint(place, &ticket.wait(timeout).err()?)));
+        .filter_map(|(completion, (_, place))| {
+            Some(complaint(place, &completion.wait(timeout).err()?))
+        });
     let failures: Vec<_> = failures.collect();
     if failures.is_empty() {
         return Ok(());
@@ -210,7 +213,7 @@ fn write(
                 .and(node.remove(LABEL))
                 .and(node.sync())
         };
-        let _ = errand(environment, undo).wait(timeout);
+        let _ = spawn_io(environment, undo).wait(timeout);
     }
     Err(Error::Refused(format!(
         "{}; no store was made",

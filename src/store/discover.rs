@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use super::format::MAX_NODES;
+use super::format::{Label, LabelError, have_diverged};
 use super::ids::NodeId;
-use super::label::{Label, LabelError, have_parted};
-use super::roster::MAX_NODES;
-use super::sighting::{Sighting, complaint, errand, visit};
+use super::io::spawn_io;
+use super::sighting::{Sighting, complaint, visit};
 use super::{Environment, Error, Result, StoreId};
 use crate::node::Place;
 
@@ -70,7 +71,7 @@ pub fn discover(environment: &Environment, hints: &[Place]) -> Result<Discovery>
     if refuse_parted(&nodes).is_err() {
         for node in nodes.values_mut() {
             let copy = node.clone();
-            let read = errand(environment, move || Ok(copy.with_journal_read()));
+            let read = spawn_io(environment, move || Ok(copy.with_journal_read()));
             if let Ok(read) = read.wait(environment.tuning.node_timeout) {
                 *node = read;
             }
@@ -96,9 +97,9 @@ fn search(environment: &Environment, hints: &[Place]) -> Result<Vec<Found>> {
             .take(4 * MAX_NODES)
             .map(|place| (visit(environment, &place), place))
             .collect();
-        for (ticket, place) in visits {
+        for (completion, place) in visits {
             let is_hint = hints.contains(&place);
-            let sighting = match ticket.wait(environment.tuning.node_timeout) {
+            let sighting = match completion.wait(environment.tuning.node_timeout) {
                 Ok(sighting) => sighting,
                 Err(error) => {
                     // A disk is plainly there or not; a bucket can be absent for many reasons.
@@ -187,7 +188,7 @@ fn moved_along(label: &Label, now: &Place, other: &Place) -> Option<Place> {
 }
 
 fn refuse_parted(nodes: &BTreeMap<NodeId, Sighting>) -> Result<()> {
-    let parted = |a: &Sighting, b: &Sighting| have_parted(a.lineage(), b.lineage());
+    let parted = |a: &Sighting, b: &Sighting| have_diverged(a.lineage(), b.lineage());
     let Some(one) = nodes
         .values()
         .find(|one| nodes.values().any(|other| parted(one, other)))

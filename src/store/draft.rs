@@ -6,9 +6,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::format::{Change, Ledger};
+use super::format::{Segment, Stripe};
 use super::ids::Stream;
-use super::ledger::{Change, Ledger};
-use super::segment::{Segment, Stripe};
 
 /// Each short stripe costs the ledger a few bytes, so a segment takes only so many.
 const MAX_RUNS: usize = 1024;

@@ -10,14 +10,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::{Litter, Writer};
-use super::connection::Connection;
-use super::floor::Floor;
+use super::format::Change;
+use super::format::CommitWatermark;
+use super::format::Journal;
+use super::format::{Fork, LABEL, Label};
+use super::format::{Role, Roster};
+use super::format::{Segment, Share};
 use super::ids::NodeId;
-use super::journal::Journal;
-use super::label::{Fork, LABEL, Label};
-use super::ledger::Change;
-use super::roster::{Role, Roster};
-use super::segment::{Segment, Share};
+use super::io::Connection;
 use super::sighting::Files;
 use super::state::State;
 use super::survey::Survey;
@@ -35,7 +35,7 @@ pub struct Promises {
     /// The last that a majority promised to this mount.
     pub won: Option<u64>,
     pub forks: Vec<Fork>,
-    pub floor: Floor,
+    pub watermark: CommitWatermark,
     /// Whether a node has joined that may have seen another writer.
     pub in_doubt: bool,
     /// Whether the user has declared that the old majority is gone for good.
@@ -163,7 +163,7 @@ impl Store {
         nodes
             .iter()
             .filter(|(id, _)| state.peers[id].synced.is_none())
-            .for_each(|(_, node)| node.start_afresh());
+            .for_each(|(_, node)| node.clear_failure());
         state.seal_all();
         state.steady = true;
         Ok((roster, nodes))
@@ -220,8 +220,11 @@ impl Store {
         let promises = &mut writer.promises;
         let acknowledged =
             writer.journal.head.position.sequence - u64::from(promises.inherited.is_some());
-        let (old, new) = (promises.floor, promises.floor.raised_to(acknowledged));
-        promises.floor = new;
+        let (old, new) = (
+            promises.watermark,
+            promises.watermark.raised_to(acknowledged),
+        );
+        promises.watermark = new;
         let reached = usize::from(roster.shape.data).min(nodes.len() / 2 + 1);
         let put = |(index, (&id, node)): (usize, (&NodeId, &Arc<Connection>))| {
             let label = Label {
@@ -230,18 +233,18 @@ impl Store {
                 epoch: promises.epoch,
                 places: places.clone().into_iter().collect(),
                 forks: promises.forks.clone(),
-                floor: old.share(new, index, nodes.len(), reached),
+                watermark: old.share(new, index, nodes.len(), reached),
             };
             (
                 id,
-                node.change(move |wire| wire.node.put(LABEL, &label.encode())),
+                node.change(move |handle| handle.node.put(LABEL, &label.encode())),
             )
         };
         self.wait_for_all(nodes.iter().enumerate().map(put).collect())
             .is_some()
     }
 
-    /// Writes the labels again, with the last record as their floor.
+    /// Writes the labels again, with the last record as their watermark.
     pub(super) fn raise_floor(&self, writer: &mut Writer) {
         let state = self.state.lock();
         let roster = state.ledger.roster.clone();
@@ -289,8 +292,8 @@ impl Store {
                     piece.clone(),
                 );
                 if skip < piece.len() {
-                    nodes[id].change(move |wire| {
-                        wire.write(&file, (start + skip) as u64, &piece[skip..])
+                    nodes[id].change(move |handle| {
+                        handle.write(&file, (start + skip) as u64, &piece[skip..])
                     });
                 }
             }
@@ -298,11 +301,11 @@ impl Store {
         let finish = |(&id, node): (&NodeId, &Arc<Connection>)| {
             let (file, end) = (file.clone(), bytes.len() as u64);
             if live.contains(&id) {
-                node.change(move |wire| wire.node.truncate(&file, end));
+                node.change(move |handle| handle.node.truncate(&file, end));
             }
             (
                 id,
-                node.change(|wire| wire.node.sync().and_then(|()| wire.node.list())),
+                node.change(|handle| handle.node.sync().and_then(|()| handle.node.list())),
             )
         };
         let files = self.wait_for_all(nodes.iter().map(finish).collect())?;
@@ -331,9 +334,9 @@ impl Store {
                 match Segment::parse_file(&name).map(held) {
                     Some(Some(segment)) if length > segment.end.file => {
                         let end = segment.end.file;
-                        state
-                            .live(id)
-                            .map(|node| node.change(move |wire| wire.node.truncate(&name, end)));
+                        state.live(id).map(|node| {
+                            node.change(move |handle| handle.node.truncate(&name, end))
+                        });
                     }
                     Some(None) => litter.push((id, name)),
                     None if Journal::is_file(&name)
@@ -348,7 +351,7 @@ impl Store {
         for (id, file) in litter {
             state
                 .live(id)
-                .map(|node| node.change(move |wire| wire.node.remove(&file)));
+                .map(|node| node.change(move |handle| handle.node.remove(&file)));
         }
         state.epoch = writer.promises.epoch;
         self.writable.store(true, Relaxed);

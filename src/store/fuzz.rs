@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use twox_hash::XxHash3_64;
 
-use super::coding::Coder;
-use super::floor::Floor;
+use super::format::Coder;
+use super::format::CommitWatermark;
+use super::format::{Change, Ledger};
+use super::format::{Journal, Record};
+use super::format::{LABEL, Label};
+use super::format::{Member, Role, Roster};
+use super::format::{Segment, Share};
 use super::ids::NodeId;
-use super::journal::{Journal, Record};
-use super::label::{LABEL, Label};
-use super::ledger::{Change, Ledger};
-use super::roster::{Member, Role, Roster};
-use super::segment::{Segment, Share};
 use super::{Environment, OpenOptions, Position, SegmentId, Store, StoreId, Tuning};
 use crate::code::{Code, Family, Shape};
 use crate::node::sim::World;
@@ -30,14 +30,14 @@ fn places() -> Vec<(NodeId, Place)> {
 }
 
 fn sound_label(node: NodeId) -> Label {
-    let floor = Floor::default();
+    let watermark = CommitWatermark::default();
     Label {
         store: StoreId::default(),
         node,
         epoch: 1,
         places: places(),
         forks: Vec::new(),
-        floor: floor.share(floor.raised_to(1), node.0 as usize, 3, 2),
+        watermark: watermark.share(watermark.raised_to(1), node.0 as usize, 3, 2),
     }
 }
 
@@ -192,9 +192,9 @@ pub fn segment(input: &[u8]) {
         }
     }
     let spoilt = found.iter().zip(&shares).filter(|(a, b)| a != b).count();
-    let mended = coder.mend(&found);
+    let decoded = coder.decode(&found);
     if spoilt * (1 + usize::from(lies)) <= shape.parity.into() {
-        assert!(mended.lost.is_empty() && mended.data == data && mended.shares == shares);
+        assert!(decoded.lost.is_empty() && decoded.data == data && decoded.shares == shares);
     }
 }
 

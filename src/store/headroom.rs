@@ -6,7 +6,7 @@
 use std::io;
 use std::time::Duration;
 
-use super::connection::Wire;
+use super::io::NodeHandle;
 
 /// This many commits, each this soon after the last, are thick and fast.
 const STREAK: u32 = 16;
@@ -61,12 +61,12 @@ impl Headroom {
 
 impl Sequel {
     /// A bucket has nothing to gain.
-    pub fn write(self, wire: &Wire, file: &str, end: u64) -> io::Result<()> {
+    pub fn write(self, handle: &NodeHandle, file: &str, end: u64) -> io::Result<()> {
         match self {
-            Sequel::Zeros(count) if !wire.node.is_remote() => {
-                wire.write(file, end, &vec![0; count])
+            Sequel::Zeros(count) if !handle.node.is_remote() => {
+                handle.write(file, end, &vec![0; count])
             }
-            Sequel::Nothing => wire.node.truncate(file, end),
+            Sequel::Nothing => handle.node.truncate(file, end),
             _ => Ok(()),
         }
     }

@@ -7,12 +7,12 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::coding::{Coder, Mended};
-use super::connection::{Connection, SLOW, Wire};
+use super::format::{Coder, Decoded};
+use super::format::{LABEL, Label, MAX_LABEL};
+use super::format::{Share, Stripe};
 use super::ids::NodeId;
-use super::label::{LABEL, Label, MAX_LABEL};
+use super::io::{Connection, NodeHandle, SLOW};
 use super::read::View;
-use super::segment::{Share, Stripe};
 use super::survey::Survey;
 use super::{Address, Error, Event, Result, SegmentId, Store};
 
@@ -38,7 +38,7 @@ pub enum Verdict {
 
 pub struct Inquiry {
     pub stripe: Stripe,
-    pub mended: Mended,
+    pub decoded: Decoded,
     pub verdicts: Vec<Verdict>,
 }
 
@@ -64,9 +64,9 @@ impl Store {
                         .read(view.segment.file(share), stripe.in_file()),
                 )
             };
-            let tickets: Vec<_> = view.nodes.iter().enumerate().map(ask).collect();
-            let answers = tickets.into_iter().map(|ticket| {
-                match ticket.and_then(|ticket| ticket.poll(limit)) {
+            let completions: Vec<_> = view.nodes.iter().enumerate().map(ask).collect();
+            let answers = completions.into_iter().map(|completion| {
+                match completion.and_then(|completion| completion.poll(limit)) {
                     Some(Ok(bytes)) => (bytes, Verdict::Wrong),
                     Some(Err(error))
                         if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::TimedOut) =>
@@ -77,20 +77,20 @@ impl Store {
                 }
             });
             let (found, mut verdicts): (Vec<_>, Vec<_>) = answers.unzip();
-            let mended = match &rescued {
-                Some(data) => Mended {
+            let decoded = match &rescued {
+                Some(data) => Decoded {
                     data: data.to_vec(),
                     shares: coder.encode(data),
                     lost: Vec::new(),
                 },
-                None => coder.mend(&found),
+                None => coder.decode(&found),
             };
             (0..found.len())
-                .filter(|&share| found[share] == mended.shares[share])
+                .filter(|&share| found[share] == decoded.shares[share])
                 .for_each(|share| verdicts[share] = Verdict::Sound);
             Inquiry {
                 stripe,
-                mended,
+                decoded,
                 verdicts,
             }
         };
@@ -101,7 +101,7 @@ impl Store {
             .any(|node| node.reads.stalled_for() > 5 * SLOW);
         is_slow
             .then(|| attempt(SLOW))
-            .filter(|quick| quick.mended.lost.is_empty())
+            .filter(|quick| quick.decoded.lost.is_empty())
             .unwrap_or_else(|| attempt(self.timeout()))
     }
 
@@ -127,7 +127,7 @@ impl Store {
             }
             self.blame(&state, share.node);
             // What could be neither read nor decoded may be readable tomorrow.
-            let is_safe = *verdict == Verdict::Wrong || inquiry.mended.lost.is_empty();
+            let is_safe = *verdict == Verdict::Wrong || inquiry.decoded.lost.is_empty();
             if let Some(node) = state
                 .live(share.node)
                 .filter(|_| is_safe && self.is_writable())
@@ -135,9 +135,9 @@ impl Store {
                 let (file, offset, bytes) = (
                     now.file(index),
                     inquiry.stripe.start.file,
-                    inquiry.mended.shares[index].clone(),
+                    inquiry.decoded.shares[index].clone(),
                 );
-                node.change(move |wire| wire.write(&file, offset, &bytes));
+                node.change(move |handle| handle.write(&file, offset, &bytes));
                 healed.push(share.node);
             }
         }
@@ -165,7 +165,7 @@ impl Store {
                 wanted.start.max(stripe.start.data),
                 wanted.end.min(stripe.after(1).data),
             );
-            let data = &inquiry.mended.data
+            let data = &inquiry.decoded.data
                 [(start - stripe.start.data) as usize..(end - stripe.start.data) as usize];
             out[(start - at.offset) as usize..][..data.len()].copy_from_slice(data);
             all_answered &= inquiry
@@ -218,7 +218,7 @@ impl Store {
             .shares
             .iter()
             .zip(&inquiry.verdicts)
-            .zip(&inquiry.mended.shares)
+            .zip(&inquiry.decoded.shares)
             .enumerate();
         let coder = Coder {
             segment: &view.segment,
@@ -243,7 +243,7 @@ impl Store {
                 (lacks && share.stripes > index).then_some(share.node)
             };
         let lacking = shares.filter_map(lacks).collect();
-        let Mended { data, lost, .. } = inquiry.mended;
+        let Decoded { data, lost, .. } = inquiry.decoded;
         if lost.is_empty() && inquiry.verdicts.iter().any(|it| *it != Verdict::Sound) {
             let rescued = &mut self.state.lock().rescued;
             rescued.insert((id, index), Arc::new(data));
@@ -256,16 +256,16 @@ impl Store {
     pub(super) fn write_again(&self, id: SegmentId, index: u32) -> bool {
         let Some((view, inquiry)) = self
             .inquire_at(id, index)
-            .filter(|(_, inquiry)| inquiry.mended.lost.is_empty())
+            .filter(|(_, inquiry)| inquiry.decoded.lost.is_empty())
         else {
             return false;
         };
         let state = self.state.lock();
-        for (share, (node, bytes)) in view.segment.nodes().zip(inquiry.mended.shares).enumerate() {
+        for (share, (node, bytes)) in view.segment.nodes().zip(inquiry.decoded.shares).enumerate() {
             let (file, offset) = (view.segment.file(share), inquiry.stripe.start.file);
             state
                 .live(node)
-                .map(|node| node.change(move |wire| wire.write(&file, offset, &bytes)));
+                .map(|node| node.change(move |handle| handle.write(&file, offset, &bytes)));
         }
         true
     }
@@ -306,7 +306,7 @@ impl Store {
             let healed = self.heal(&view, &inquiry);
             findings.healed += healed.len() as u64;
             touched.extend(healed);
-            findings.lost.extend(inquiry.mended.lost);
+            findings.lost.extend(inquiry.decoded.lost);
             if !progress(stripe.length.into()) {
                 break;
             }
@@ -332,19 +332,19 @@ impl Store {
             .collect();
         let journaled = state.ledger.live.clone();
         let connections = state.peers.values().flat_map(|peer| &peer.connection);
-        connections.for_each(|node| node.wire.node.drop_cache());
+        connections.for_each(|node| node.handle.node.drop_cache());
         drop(state);
         if !self.is_writable() {
             return Ok(0);
         }
-        let read_label = |wire: &Wire| {
-            let files = wire.node.list()?;
+        let read_label = |handle: &NodeHandle| {
+            let files = handle.node.list()?;
             let length = files.iter().find(|(name, _)| name == LABEL);
-            wire.read(LABEL, 0..length.map_or(0, |file| file.1).min(MAX_LABEL))
+            handle.read(LABEL, 0..length.map_or(0, |file| file.1).min(MAX_LABEL))
         };
         let labels: Vec<_> = nodes
             .iter()
-            .map(|(&id, node)| (id, node.look(read_label)))
+            .map(|(&id, node)| (id, node.query(read_label)))
             .collect();
         let survey = Survey::of(&nodes, self.timeout());
         let mut bad = 0;

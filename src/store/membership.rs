@@ -3,15 +3,16 @@
 //! These only change the roster. Repair then moves the shares, and a node leaves when it has none.
 
 use super::commit::{Entry, Writer};
-use super::connection::Wire;
 use super::create::require_apart;
+use super::format::Journal;
+use super::format::LABEL;
+use super::format::Segment;
+use super::format::{MAX_NODES, Member, Role, Roster};
 use super::ids::NodeId;
-use super::journal::Journal;
-use super::label::LABEL;
+use super::io::NodeHandle;
+use super::io::spawn_io;
 use super::placement::{data_that_fits, share_cost};
-use super::roster::{MAX_NODES, Member, Role, Roster};
-use super::segment::Segment;
-use super::sighting::{Sighting, complaint, errand, visit};
+use super::sighting::{Sighting, complaint, visit};
 use super::state::{Peer, State};
 use super::{Error, Result, Store};
 use crate::code::{Code, Shape};
@@ -34,7 +35,7 @@ impl Store {
         let state = self.state.lock();
         let (id, mut roster) = (state.member_at(place)?, state.ledger.roster.clone());
         if roster.members[&id].takes_shares() {
-            let others: Vec<_> = roster.takers().filter(|&other| other != id).collect();
+            let others: Vec<_> = roster.data_nodes().filter(|&other| other != id).collect();
             let width = state
                 .ledger
                 .segments
@@ -49,21 +50,23 @@ impl Store {
             }
             roster.members.entry(id).and_modify(|member| {
                 member.role = Role::Draining {
-                    heir: None,
+                    successor: None,
                     stays: false,
                 }
             });
             drop(state);
             self.require_fit(id, &roster)?;
         } else {
-            let heir = match roster.members[&id].role {
-                Role::Draining { heir, .. } => heir,
+            let successor = match roster.members[&id].role {
+                Role::Draining { successor, .. } => successor,
                 _ => None,
             };
-            roster
-                .members
-                .entry(id)
-                .and_modify(|member| member.role = Role::Draining { heir, stays: false });
+            roster.members.entry(id).and_modify(|member| {
+                member.role = Role::Draining {
+                    successor,
+                    stays: false,
+                }
+            });
             drop(state);
         }
         self.reconfigure(&mut writer, roster)
@@ -84,7 +87,8 @@ impl Store {
         drop(state);
         // The probe may have adopted it, or this is the same command again.
         if present.is_some()
-            && (old == new || matches!(member.role, Role::Draining { heir, .. } if heir == present))
+            && (old == new
+                || matches!(member.role, Role::Draining { successor, .. } if successor == present))
         {
             return Ok(());
         }
@@ -114,7 +118,10 @@ impl Store {
             shape,
             ..state.ledger.roster.clone()
         };
-        let takers: Vec<_> = roster.takers().filter(|&id| state.is_live(id)).collect();
+        let takers: Vec<_> = roster
+            .data_nodes()
+            .filter(|&id| state.is_live(id))
+            .collect();
         if takers.len() < shape.shares() {
             return refuse(format!(
                 "{shape} needs {} nodes, and {} can take shares; add nodes with `varvefs node add`, or bring absent ones back",
@@ -154,7 +161,7 @@ impl Store {
     fn require_fit(&self, leaver: NodeId, roster: &Roster) -> Result<()> {
         let state = self.state.lock();
         let mut rooms: Vec<_> = roster
-            .takers()
+            .data_nodes()
             .filter(|&id| state.is_live(id))
             .filter_map(|id| Some((state.room(id)?, id)))
             .collect();
@@ -212,10 +219,10 @@ impl Store {
             Err(error) => refuse(complaint(place, &error)),
         };
         let found = require_blank(visit(&self.environment, place).wait(self.timeout()))?;
-        require_blank(errand(&self.environment, move || found.claim()).wait(self.timeout()))
+        require_blank(spawn_io(&self.environment, move || found.claim()).wait(self.timeout()))
     }
 
-    /// Makes a claimed, blank node a member, and the heir of `old`.
+    /// Makes a claimed, blank node a member, and the successor of `old`.
     fn admit(
         &self,
         writer: &mut Writer,
@@ -246,7 +253,7 @@ impl Store {
         old.map(|old| {
             roster.members.entry(old).and_modify(|member| {
                 member.role = Role::Draining {
-                    heir: Some(id),
+                    successor: Some(id),
                     stays: false,
                 }
             })
@@ -283,7 +290,7 @@ impl Store {
         )
     }
 
-    /// Makes a spare the heir of `old`, which `stays` as a spare if it is back by the end.
+    /// Makes a spare the successor of `old`, which `stays` as a spare if it is back by the end.
     pub(super) fn call_up(
         &self,
         writer: &mut Writer,
@@ -298,7 +305,7 @@ impl Store {
             .and_modify(|member| (member.role, member.votes) = (Role::Active, true));
         roster.members.entry(old).and_modify(|member| {
             member.role = Role::Draining {
-                heir: Some(spare),
+                successor: Some(spare),
                 stays,
             }
         });
@@ -355,15 +362,15 @@ impl Store {
         }
         if let Some((id, node)) = leaver {
             self.state.lock().peers.remove(&id);
-            let wipe = |wire: &Wire| {
-                let mut ours = wire.node.list()?.into_iter().filter(|(name, _)| {
+            let wipe = |handle: &NodeHandle| {
+                let mut ours = handle.node.list()?.into_iter().filter(|(name, _)| {
                     Journal::is_file(name) || Segment::parse_file(name).is_some()
                 });
-                ours.try_for_each(|(name, _)| wire.node.remove(&name))?;
-                wire.node.sync()?;
-                wire.node.remove(LABEL)?;
+                ours.try_for_each(|(name, _)| handle.node.remove(&name))?;
+                handle.node.sync()?;
+                handle.node.remove(LABEL)?;
                 // It reports that the label has gone.
-                let _ = wire.node.sync();
+                let _ = handle.node.sync();
                 Ok(())
             };
             if let Some(node) = node

@@ -6,35 +6,28 @@
 
 mod append;
 mod chores;
-mod coding;
 mod commit;
-mod connection;
 mod create;
 mod discover;
 mod draft;
 mod environment;
 mod epoch;
 mod error;
-mod floor;
+mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod headroom;
 mod heal;
 mod ids;
-mod journal;
-mod label;
-mod lane;
-mod ledger;
+mod io;
 mod membership;
 mod open;
 mod placement;
 mod probe;
 mod read;
 mod repair;
-mod roster;
 mod schedule;
 mod search;
-mod segment;
 mod sighting;
 mod state;
 mod status;
@@ -50,6 +43,7 @@ pub use environment::{Environment, Event, Tuning};
 pub use error::{Error, Result};
 pub use heal::Findings;
 pub use ids::{Address, Position, SegmentId, StoreId, Stream};
+pub use io::ThreadPool;
 pub use open::OpenOptions;
 pub use placement::Capacity;
 pub use read::Patience;
@@ -132,7 +126,7 @@ impl Store {
             .drafts
             .values()
             .map(|draft| (&*draft.segment, draft.length(), draft.stream.is_none()));
-        let info = |(segment, length, sealed): (&segment::Segment, _, _)| SegmentInfo {
+        let info = |(segment, length, sealed): (&format::Segment, _, _)| SegmentInfo {
             id: segment.id,
             length,
             shape: segment.code.shape(),

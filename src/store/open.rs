@@ -14,13 +14,14 @@ use super::commit::{Entry, Writer};
 use super::discover::{Discovery, discover};
 use super::draft::Draft;
 use super::epoch::Promises;
-use super::floor::Floor;
+use super::format::CommitWatermark;
+use super::format::Fork;
+use super::format::Journal;
+use super::format::Role;
+use super::format::{Change, Ledger};
 use super::ids::NodeId;
-use super::journal::Journal;
-use super::label::Fork;
-use super::ledger::{Change, Ledger};
-use super::roster::Role;
-use super::sighting::{Sighting, complaint, errand};
+use super::io::spawn_io;
+use super::sighting::{Sighting, complaint};
 use super::state::{Peer, State};
 use super::survey::Survey;
 use super::{Environment, Error, Event, Result, SegmentId, Status, Store};
@@ -120,8 +121,8 @@ impl Store {
             forks: BTreeSet::from_iter(labels.iter().flat_map(|label| label.forks.clone()))
                 .into_iter()
                 .collect(),
-            floor: Floor::decode(&Vec::from_iter(
-                labels.iter().filter_map(|label| label.floor.as_ref()),
+            watermark: CommitWatermark::decode(&Vec::from_iter(
+                labels.iter().filter_map(|label| label.watermark.as_ref()),
             )),
             inherited: Some(Vec::new()),
             ..Promises::default()
@@ -162,8 +163,8 @@ impl Store {
 
     fn recover(&self, survey: &Survey, options: OpenOptions) -> Result<()> {
         let mut writer = self.committing.lock();
-        let (head, floor) = (writer.journal.head, writer.promises.floor.sequence);
-        if head.position.sequence < floor && !options.salvage {
+        let (head, watermark) = (writer.journal.head, writer.promises.watermark.sequence);
+        if head.position.sequence < watermark && !options.salvage {
             return Err(Error::Unavailable(format!(
                 "the nodes that were found lack changes that were acknowledged{}; connect the others, or mount an older state with `-o salvage`",
                 self.state.lock().absence()
@@ -180,7 +181,7 @@ impl Store {
             })
         };
         match self.examine(&writer.journal, survey, &stripes) {
-            Fate::NeverAcknowledged if head.position.sequence > floor => {
+            Fate::NeverAcknowledged if head.position.sequence > watermark => {
                 if let Some(earlier) = earlier() {
                     log::info!("dropping a commit that a crash interrupted");
                     let mut state = self.state.lock();
@@ -384,7 +385,7 @@ fn ledger_of(journal: &Journal) -> Result<Ledger> {
 /// The stripes that the last record added to segments that still exist.
 fn new_stripes(journal: &Journal, ledger: &Ledger) -> Vec<(SegmentId, Range<u32>)> {
     let mut counts = BTreeMap::<SegmentId, u32>::new();
-    for change in journal.last().news() {
+    for change in journal.last().new_changes() {
         if let Change::Stripes { segment, count, .. } = change {
             counts
                 .entry(*segment)
@@ -411,12 +412,12 @@ fn claim(
     let mut claimed = BTreeSet::new();
     let claim = |(&id, sighting): (&NodeId, &Sighting)| {
         let sighting = sighting.clone();
-        (id, errand(environment, move || sighting.claim()))
+        (id, spawn_io(environment, move || sighting.claim()))
     };
-    let tickets: Vec<_> = nodes.iter().map(claim).collect();
-    let answers: Vec<_> = tickets
+    let completions: Vec<_> = nodes.iter().map(claim).collect();
+    let answers: Vec<_> = completions
         .into_iter()
-        .map(|(id, ticket)| (id, ticket.wait(environment.tuning.node_timeout)))
+        .map(|(id, completion)| (id, completion.wait(environment.tuning.node_timeout)))
         .collect();
     for (id, answer) in answers {
         match answer {

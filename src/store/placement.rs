@@ -6,9 +6,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::Store;
+use super::format::{BLOCK, SUM};
+use super::format::{Role, Roster};
 use super::ids::NodeId;
-use super::roster::{Role, Roster};
-use super::segment::{BLOCK, SUM};
 use super::state::State;
 use crate::code::Code;
 
@@ -108,7 +108,7 @@ pub fn can_survive_rack_loss(roster: &Roster) -> Option<bool> {
     Some(
         pick(
             roster,
-            &Vec::from_iter(roster.takers()),
+            &Vec::from_iter(roster.data_nodes()),
             roster.shape.shares(),
             roster.shape.parity.into(),
         )
@@ -148,7 +148,7 @@ impl State {
         )
     }
 
-    /// An absent node is given the benefit of the doubt: its shares wait for it, or for its heir.
+    /// An absent node is given the benefit of the doubt: its shares wait for it, or for its successor.
     pub fn has_room(&self, id: NodeId, bytes: u64) -> bool {
         !self.is_live(id) || self.room(id).is_some_and(|room| room >= bytes)
     }
@@ -158,7 +158,7 @@ impl State {
         let (roster, shape) = (&self.ledger.roster, code.shape());
         let turn = self.next_segment.0 as usize;
         let mut order: Vec<_> = roster
-            .takers()
+            .data_nodes()
             .filter(|&id| self.has_room(id, cost))
             .collect();
         // Nodes on one disk report about the same room, and take turns.
@@ -223,7 +223,7 @@ impl Store {
             .map(|tail| tail.len() as u64)
             .sum();
         let used = state.ledger.coded_bytes + tails + self.uncommitted_bytes();
-        let fits = data_that_fits(&code, state.rooms(state.ledger.roster.takers()));
+        let fits = data_that_fits(&code, state.rooms(state.ledger.roster.data_nodes()));
         let free = fits.saturating_sub(((used + fits) / 16).min(MOST_RESERVED));
         *self.capacity.lock() = Capacity {
             total: used + free,

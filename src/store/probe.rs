@@ -7,11 +7,11 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::connection::SLOW;
+use super::format::Fork;
+use super::format::Member;
 use super::ids::NodeId;
-use super::label::Fork;
-use super::lane::{Lane, Ticket, no_answer};
-use super::roster::Member;
+use super::io::SLOW;
+use super::io::{Completion, IoQueue, no_answer};
 use super::search::{News, Search};
 use super::state::State;
 use super::{Event, Position, Store};
@@ -31,8 +31,8 @@ pub struct Lookouts {
 }
 
 struct Lookout {
-    lane: Lane,
-    pending: Option<Ticket<News>>,
+    lane: IoQueue,
+    pending: Option<Completion<News>>,
     /// The last record when it was sent.
     sent_at: Position,
     /// Epochs that the node's errors have ended of late, and the time of the last.
@@ -97,7 +97,11 @@ impl Store {
         self.send_lookouts(&mut lookouts);
         let mut arrivals = Vec::new();
         for (&id, post) in &mut lookouts.posts {
-            let Some(answer) = post.pending.as_ref().and_then(|ticket| ticket.poll(SLOW)) else {
+            let Some(answer) = post
+                .pending
+                .as_ref()
+                .and_then(|completion| completion.poll(SLOW))
+            else {
                 continue;
             };
             post.pending = None;
@@ -132,7 +136,7 @@ impl Store {
             .posts
             .retain(|id, _| roster.members.contains_key(id));
         for (&id, member) in &roster.members {
-            let lane = || Lane::new(usize::from(self.environment.threads));
+            let lane = || IoQueue::new(usize::from(self.environment.threads));
             let post = lookouts.posts.entry(id).or_insert_with(|| Lookout {
                 lane: lane(),
                 pending: None,
@@ -149,7 +153,7 @@ impl Store {
             let node = peer
                 .connection
                 .as_ref()
-                .map(|connection| connection.wire.node.clone());
+                .map(|connection| connection.handle.node.clone());
             // Without it nothing can be written, so there is nothing to protect by waiting, but for requests.
             let is_needed = !self.is_writable() && (is_due || member.place.path().is_some());
             let may_retry = (is_due && peer.fault.is_none()) || is_needed;
@@ -159,7 +163,7 @@ impl Store {
                 .is_none_or(|connection| connection.changes.backlog() == 0);
             post.pending = match (node, &lookouts.lineage) {
                 (Some(node), _) if peer.live || !self.may_write || !may_retry || !is_idle => {
-                    Some(post.lane.ask(move || {
+                    Some(post.lane.submit(move || {
                         node.check()
                             .and_then(|()| node.space())
                             .map(News::StillThere)
@@ -192,10 +196,10 @@ impl Store {
                             .filter(|&other| other == id || state.connection(other).is_none())
                             .collect(),
                         may_write: self.may_write,
-                        was_ours: peer.tally.written_bytes.load(Relaxed) > 0,
+                        was_ours: peer.counters.written_bytes.load(Relaxed) > 0,
                         anchor: is_replaceable.then(|| member.anchor.clone()),
                     };
-                    Some(post.lane.ask(move || search.run()))
+                    Some(post.lane.submit(move || search.run()))
                 }
                 _ => None,
             };

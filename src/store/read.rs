@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::connection::{Connection, SLOW};
-use super::lane::Ticket;
-use super::segment::{Segment, Stripe};
+use super::format::{Segment, Stripe};
+use super::io::Completion;
+use super::io::{Connection, SLOW};
 use super::state::State;
 use super::{Address, Error, Result, SegmentId, Store};
 use crate::code::{Recipe, Symbol};
@@ -194,13 +194,13 @@ impl View {
             let out = rest.split_off_mut(..part.bytes.len()).ok_or(Miss::Failed)?;
             let fetch = |symbol: Symbol,
                          out: &mut [u8]|
-             -> std::result::Result<Option<Ticket<Vec<u8>>>, Miss> {
+             -> std::result::Result<Option<Completion<Vec<u8>>>, Miss> {
                 let node = self.nodes[symbol.share].as_ref().ok_or(Miss::Failed)?;
                 let (file, range) = (
                     self.segment.file(symbol.share),
                     part.stripe.locate(symbol, &part.bytes),
                 );
-                if node.wire.read_briefly(&file, range.start, out) {
+                if node.handle.read_briefly(&file, range.start, out) {
                     return Ok(None);
                 }
                 limit
@@ -209,14 +209,16 @@ impl View {
             };
             match self.route(&part, avoided).ok_or(Miss::Failed)? {
                 Route::Direct(symbol) => {
-                    let ticket = fetch(symbol, out)?;
-                    waiting
-                        .extend(ticket.map(|ticket| (out, None, vec![(Vec::new(), Some(ticket))])));
+                    let completion = fetch(symbol, out)?;
+                    waiting.extend(
+                        completion
+                            .map(|completion| (out, None, vec![(Vec::new(), Some(completion))])),
+                    );
                 }
                 Route::Decode(recipe) => {
                     let input = |&symbol| {
                         let mut bytes = vec![0; out.len()];
-                        fetch(symbol, &mut bytes).map(|ticket| (bytes, ticket))
+                        fetch(symbol, &mut bytes).map(|completion| (bytes, completion))
                     };
                     let inputs = recipe
                         .reads()
@@ -228,16 +230,19 @@ impl View {
             }
         }
         for (out, recipe, inputs) in waiting {
-            let wait = |(bytes, ticket): (Vec<u8>, Option<Ticket<Vec<u8>>>)| match ticket {
-                None => Ok(bytes),
-                Some(ticket) => {
-                    let answer = ticket.poll(limit.unwrap_or_default()).ok_or(Miss::Slow)?;
-                    answer
-                        .ok()
-                        .filter(|bytes| bytes.len() == out.len())
-                        .ok_or(Miss::Failed)
-                }
-            };
+            let wait =
+                |(bytes, completion): (Vec<u8>, Option<Completion<Vec<u8>>>)| match completion {
+                    None => Ok(bytes),
+                    Some(completion) => {
+                        let answer = completion
+                            .poll(limit.unwrap_or_default())
+                            .ok_or(Miss::Slow)?;
+                        answer
+                            .ok()
+                            .filter(|bytes| bytes.len() == out.len())
+                            .ok_or(Miss::Failed)
+                    }
+                };
             let inputs = inputs
                 .into_iter()
                 .map(wait)

@@ -6,14 +6,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::coding::Coder;
 use super::commit::Entry;
+use super::format::Coder;
+use super::format::{Boundary, Segment, Share, Stripe};
 use super::heal::Verdict;
 use super::ids::NodeId;
-use super::lane::Ticket;
+use super::io::Completion;
 use super::read::View;
 use super::schedule::Task;
-use super::segment::{Seam, Segment, Share, Stripe};
 use super::{Event, Result, SegmentId, Store};
 use crate::code::{Recipe, Symbol};
 
@@ -33,8 +33,8 @@ pub struct Repairs {
     rebuilt_bytes: u64,
     rebuilt_since: Duration,
     /// The helpers read for the next step while this one is worked out.
-    ahead: Option<((SegmentId, usize, Seam), Step)>,
-    last_write: Option<(NodeId, Ticket<()>)>,
+    ahead: Option<((SegmentId, usize, Boundary), Step)>,
+    last_write: Option<(NodeId, Completion<()>)>,
     /// Shares that could not be rebuilt in this round.
     stuck: BTreeSet<(SegmentId, usize)>,
     /// Set when there is nothing to do: for good, or until that time.
@@ -61,7 +61,7 @@ type Step = Vec<(Stripe, Option<Sources>)>;
 /// Where the symbols of one stripe of the share come from: the share itself, or a recipe.
 struct Sources {
     recipe: Option<Recipe>,
-    reads: Vec<(Symbol, Ticket<Vec<u8>>)>,
+    reads: Vec<(Symbol, Completion<Vec<u8>>)>,
 }
 
 impl Store {
@@ -182,9 +182,9 @@ impl Store {
         let Some(target) = target else { return };
         let (file, start) = (
             view.segment.file(task.index),
-            view.segment.seam(task.target.stripes),
+            view.segment.boundary(task.target.stripes),
         );
-        let ask = |first: Seam| -> Vec<_> {
+        let ask = |first: Boundary| -> Vec<_> {
             let stripes = view.segment.stripes_from(first.stripes);
             let step = stripes.take_while(|stripe| stripe.start.file < first.file + STEP_BYTES);
             step.map(|stripe| (stripe, self.fetch(&view, task.index, stripe, &is_far)))
@@ -212,7 +212,7 @@ impl Store {
         let failure = repairs
             .last_write
             .take()
-            .and_then(|(id, ticket)| Some((id, ticket.wait(self.timeout()).err()?)));
+            .and_then(|(id, completion)| Some((id, completion.wait(self.timeout()).err()?)));
         let mut state = self.state.lock();
         if let Some((id, cause)) = failure.filter(|_| state.steady && state.epoch == repairs.epoch)
         {
@@ -225,7 +225,7 @@ impl Store {
         repairs.last_write = (length > 0).then(|| {
             (
                 task.target.node,
-                target.change(move |wire| wire.write(&file, start.file, &bytes)),
+                target.change(move |handle| handle.write(&file, start.file, &bytes)),
             )
         });
         state.progress.done_bytes += length;
@@ -286,8 +286,8 @@ impl Store {
             segment: &view.segment,
             stripe,
         };
-        let wait = |(symbol, ticket): (Symbol, Ticket<Vec<u8>>)| {
-            ticket
+        let wait = |(symbol, completion): (Symbol, Completion<Vec<u8>>)| {
+            completion
                 .wait(self.timeout())
                 .ok()
                 .filter(|framed| coder.is_intact(symbol, framed))
@@ -319,7 +319,7 @@ impl Store {
     fn salvage(&self, view: &View, index: usize, stripe: Stripe) -> Option<Vec<u8>> {
         let mut inquiry = self.inquire(view, stripe);
         self.heal(view, &inquiry);
-        if !inquiry.mended.lost.is_empty() {
+        if !inquiry.decoded.lost.is_empty() {
             let mut state = self.state.lock();
             let is_written_off = |id: NodeId| {
                 state.connection(id).is_none()
@@ -342,6 +342,6 @@ impl Store {
                 self.tell(Event::Damage { detail: format!("repair found segment {:x} damaged beyond its parity; `varvefs scrub` names the files", view.segment.id.0) });
             }
         }
-        Some(inquiry.mended.shares.swap_remove(index))
+        Some(inquiry.decoded.shares.swap_remove(index))
     }
 }

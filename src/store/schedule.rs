@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::SegmentId;
+use super::format::Role;
+use super::format::{Segment, Share};
 use super::ids::NodeId;
 use super::placement::most_in_a_rack;
-use super::roster::Role;
-use super::segment::{Segment, Share};
 use super::state::State;
 
 /// Bringing one share of a segment whole onto a node.
@@ -87,10 +87,12 @@ impl Planner<'_> {
                 .get(&share.node)
                 .map(|member| member.role)
             {
-                Some(Role::Draining { heir, .. }) => self.new_home(segment, &nodes, index, heir),
+                Some(Role::Draining { successor, .. }) => {
+                    self.new_home(segment, &nodes, index, successor)
+                }
                 _ if segment.is_whole(&share) || !self.rooms.contains_key(&share.node) => None,
                 _ if self.rooms[&share.node]
-                    >= segment.end.file - segment.seam(share.stripes).file =>
+                    >= segment.end.file - segment.boundary(share.stripes).file =>
                 {
                     Some(share)
                 }
@@ -105,7 +107,7 @@ impl Planner<'_> {
     }
 
     fn assign(&mut self, segment: &Segment, index: usize, target: Share) -> Task {
-        let bytes = segment.end.file - segment.seam(target.stripes).file;
+        let bytes = segment.end.file - segment.boundary(target.stripes).file;
         self.rooms
             .entry(target.node)
             .and_modify(|room| *room = room.saturating_sub(bytes));
@@ -138,7 +140,7 @@ impl Planner<'_> {
         segment: &Segment,
         nodes: &[NodeId],
         index: usize,
-        heir: Option<NodeId>,
+        successor: Option<NodeId>,
     ) -> Option<Share> {
         // A node whose share is on its way elsewhere has it until that is committed.
         let is_free =
@@ -152,12 +154,12 @@ impl Planner<'_> {
             .state
             .ledger
             .roster
-            .takers()
+            .data_nodes()
             .filter(is_free)
             .filter(has_room);
         let node = takers.min_by_key(|&id| {
             (
-                Some(id) != heir,
+                Some(id) != successor,
                 self.rack_excess(segment, nodes, index, id),
                 std::cmp::Reverse(self.rooms[&id]),
             )

@@ -7,8 +7,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::StoreId;
+use super::format::{Fork, LABEL, have_diverged};
 use super::ids::NodeId;
-use super::label::{Fork, LABEL, have_parted};
 use super::sighting::Sighting;
 use crate::node::{Connector, Node, Place, Space};
 
@@ -71,7 +71,7 @@ impl Search {
             });
         };
         let has_parted =
-            |found: &Sighting| have_parted(found.lineage(), (self.lineage.0, &self.lineage.1));
+            |found: &Sighting| have_diverged(found.lineage(), (self.lineage.0, &self.lineage.1));
         let look_closer = |found: Sighting| match has_parted(&found) {
             true => found.with_journal_read(),
             false => found,

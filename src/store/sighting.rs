@@ -4,9 +4,9 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::journal::{Journal, MAX_JOURNAL};
-use super::label::{LABEL, Label, LabelError, Lineage, MAX_LABEL};
-use super::lane::{Lane, Ticket};
+use super::format::{Journal, MAX_JOURNAL};
+use super::format::{LABEL, Label, LabelError, Lineage, MAX_LABEL};
+use super::io::{Completion, spawn_io};
 use super::{Environment, StoreId};
 use crate::node::{Connector, Node, Place, Space};
 
@@ -116,17 +116,9 @@ impl Sighting {
     }
 }
 
-/// Runs a job on a thread of its own, which is left to itself if it hangs.
-pub fn errand<T: Send + 'static>(
-    environment: &Environment,
-    job: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> Ticket<T> {
-    Lane::new(usize::from(environment.threads)).ask(job)
-}
-
-pub fn visit(environment: &Environment, place: &Place) -> Ticket<Sighting> {
+pub fn visit(environment: &Environment, place: &Place) -> Completion<Sighting> {
     let (connector, place) = (environment.connector.clone(), place.clone());
-    errand(environment, move || Sighting::at(&*connector, &place))
+    spawn_io(environment, move || Sighting::at(&*connector, &place))
 }
 
 /// An error at a place, in words for the user.

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::connection::{Connection, Tally};
 use super::draft::Draft;
+use super::format::Head;
+use super::format::Ledger;
 use super::ids::{NodeId, SegmentId};
-use super::journal::Head;
-use super::ledger::Ledger;
+use super::io::{Connection, Counters};
 use super::repair::Progress;
 use super::sighting::Sighting;
 use super::{Error, Event, Store};
@@ -51,7 +51,7 @@ pub struct Peer {
     pub space: Option<Space>,
     /// What has been promised of that space since.
     pub spent: u64,
-    pub tally: Arc<Tally>,
+    pub counters: Arc<Counters>,
     pub away_since: Option<Duration>,
     /// The error that ended its last epoch, until it is known whether the node is faulty or gone.
     pub fault: Option<io::Error>,
@@ -62,12 +62,12 @@ impl Peer {
         if !self
             .connection
             .as_ref()
-            .is_some_and(|known| Arc::ptr_eq(&known.wire.node, &sighting.node))
+            .is_some_and(|known| Arc::ptr_eq(&known.handle.node, &sighting.node))
         {
             self.connection = Some(Connection::new(
                 sighting.place.clone(),
                 sighting.node.clone(),
-                self.tally.clone(),
+                self.counters.clone(),
                 threads,
             ));
         }
@@ -75,7 +75,7 @@ impl Peer {
     }
 
     pub fn is_failing(&self) -> bool {
-        self.tally.errors.load(Relaxed) >= FAILING
+        self.counters.errors.load(Relaxed) >= FAILING
     }
 }
 
@@ -144,10 +144,10 @@ impl Store {
     pub(super) fn blame(&self, state: &State, id: NodeId) {
         if let Some(Peer {
             connection: Some(connection),
-            tally,
+            counters,
             ..
         }) = state.peers.get(&id)
-            && tally.errors.fetch_add(1, Relaxed) + 1 == FAILING
+            && counters.errors.fetch_add(1, Relaxed) + 1 == FAILING
         {
             self.tell(Event::NodeFailing {
                 place: connection.place.clone(),

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::Store;
+use super::format::{Member, Role};
 use super::ids::NodeId;
 use super::placement::{can_survive_rack_loss, most_in_a_rack};
-use super::roster::{Member, Role};
 use super::state::State;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,7 +120,7 @@ impl Store {
         Status {
             state: match () {
                 _ if tolerates < 0 => Health::Failed,
-                _ if has_full_parity && !roster.takers().any(is_out) => Health::Healthy,
+                _ if has_full_parity && !roster.data_nodes().any(is_out) => Health::Healthy,
                 _ if repair.is_some() => Health::Repairing,
                 _ => Health::Degraded,
             },
@@ -147,8 +147,7 @@ impl Store {
     fn node_status(&self, state: &State, id: NodeId, member: &Member) -> NodeStatus {
         let peer = &state.peers[&id];
         let shares = || state.ledger.shares().filter(|(.., share)| share.node == id);
-        let is_heir =
-            |other: &Member| matches!(other.role, Role::Draining { heir, .. } if heir == Some(id));
+        let is_heir = |other: &Member| matches!(other.role, Role::Draining { successor, .. } if successor == Some(id));
         let inherits = state
             .ledger
             .roster
@@ -184,13 +183,13 @@ impl Store {
             rack: member.rack.clone(),
             used_bytes: journal
                 + shares()
-                    .map(|(segment, _, share)| segment.seam(share.stripes).file)
+                    .map(|(segment, _, share)| segment.boundary(share.stripes).file)
                     .sum::<u64>(),
             free_bytes: space.map_or(0, |space| space.free),
             total_bytes: space.map_or(0, |space| space.total),
-            read_bytes: peer.tally.read_bytes.load(Relaxed),
-            written_bytes: peer.tally.written_bytes.load(Relaxed),
-            errors: peer.tally.errors.load(Relaxed),
+            read_bytes: peer.counters.read_bytes.load(Relaxed),
+            written_bytes: peer.counters.written_bytes.load(Relaxed),
+            errors: peer.counters.errors.load(Relaxed),
         }
     }
 }

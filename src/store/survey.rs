@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::connection::{Connection, Wire};
+use super::format::{Journal, MAX_JOURNAL};
 use super::ids::NodeId;
-use super::journal::{Journal, MAX_JOURNAL};
+use super::io::{NodeHandle, Nodes};
 
 const PIECE: u64 = 4 << 20;
 
@@ -28,18 +27,18 @@ pub struct Survey {
 }
 
 impl Survey {
-    pub fn of(nodes: &BTreeMap<NodeId, Arc<Connection>>, timeout: Duration) -> Survey {
-        let list = |wire: &Wire| {
-            let mut files = wire.node.list()?;
+    pub fn of(nodes: &Nodes, timeout: Duration) -> Survey {
+        let list = |handle: &NodeHandle| {
+            let mut files = handle.node.list()?;
             files.retain(|(name, _)| Journal::is_file(name));
             files
                 .iter()
-                .for_each(|(name, length)| wire.node.prefetch(name, 0, MAX_JOURNAL.min(*length)));
+                .for_each(|(name, length)| handle.node.prefetch(name, 0, MAX_JOURNAL.min(*length)));
             Ok(files)
         };
         let listings: Vec<_> = nodes
             .iter()
-            .map(|(&id, node)| (id, node.look(list)))
+            .map(|(&id, node)| (id, node.query(list)))
             .collect();
         let mut survey = Survey::default();
         for (id, listing) in listings {

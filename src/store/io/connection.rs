@@ -1,8 +1,9 @@
-//! A node that has been found, with its lanes and what has been counted of it.
+//! A node that has been found, with its queues and counters.
 //!
 //! Changes reach a node in the order in which they were asked for. Once one has failed, no sync
 //! succeeds until the node is taken into a new epoch.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,38 +12,42 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::lane::{Lane, Ticket};
+use super::queue::{Completion, IoQueue};
 use crate::node::{Node, Place, Space};
+use crate::store::ids::NodeId;
 
 /// Reads go round a node that keeps one waiting for this long, if parity allows.
 pub const SLOW: Duration = Duration::from_secs(1);
 const LOCAL_READERS: usize = 4;
 const REMOTE_READERS: usize = 16;
 
+pub type Nodes = BTreeMap<NodeId, Arc<Connection>>;
+
 /// Counted since the mount, over all connections to one node.
 #[derive(Default)]
-pub struct Tally {
+pub struct Counters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
     pub errors: AtomicU64,
 }
 
-/// The part of a connection that its jobs hold on to.
-pub struct Wire {
+/// The part of a connection that its queued calls hold on to.
+pub struct NodeHandle {
     pub node: Arc<dyn Node>,
-    tally: Arc<Tally>,
+    pub counters: Arc<Counters>,
+    /// The first change that failed.
     failure: Mutex<Option<io::Error>>,
 }
 
 pub struct Connection {
     pub place: Place,
     pub remote: bool,
-    pub wire: Arc<Wire>,
-    pub changes: Lane,
-    pub reads: Lane,
+    pub handle: Arc<NodeHandle>,
+    pub changes: IoQueue,
+    pub reads: IoQueue,
 }
 
-impl Wire {
+impl NodeHandle {
     /// Returns fewer bytes where the file ends, and none if there is no such file.
     pub fn read(&self, file: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; (range.end - range.start) as usize];
@@ -52,22 +57,20 @@ impl Wire {
             other => other,
         }?;
         bytes.truncate(count);
-        self.tally.read_bytes.fetch_add(count as u64, Relaxed);
+        self.counters.read_bytes.fetch_add(count as u64, Relaxed);
         Ok(bytes)
     }
 
     pub fn read_briefly(&self, file: &str, offset: u64, out: &mut [u8]) -> bool {
         let filled = self.node.read_briefly(file, offset, out);
-        self.tally
-            .read_bytes
-            .fetch_add(if filled { out.len() as u64 } else { 0 }, Relaxed);
+        let count = if filled { out.len() as u64 } else { 0 };
+        self.counters.read_bytes.fetch_add(count, Relaxed);
         filled
     }
 
     pub fn write(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.tally
-            .written_bytes
-            .fetch_add(bytes.len() as u64, Relaxed);
+        let count = bytes.len() as u64;
+        self.counters.written_bytes.fetch_add(count, Relaxed);
         self.node.write_at(file, offset, bytes)
     }
 
@@ -76,7 +79,7 @@ impl Wire {
         self.node.space()
     }
 
-    fn attempt<T>(&self, change: impl FnOnce(&Wire) -> io::Result<T>) -> io::Result<T> {
+    fn attempt<T>(&self, change: impl FnOnce(&NodeHandle) -> io::Result<T>) -> io::Result<T> {
         if let Some(error) = &*self.failure.lock() {
             return Err(copy(error));
         }
@@ -88,76 +91,72 @@ impl Connection {
     pub fn new(
         place: Place,
         node: Arc<dyn Node>,
-        tally: Arc<Tally>,
+        counters: Arc<Counters>,
         threads: bool,
     ) -> Arc<Connection> {
         let remote = node.is_remote();
-        let readers = if remote {
-            REMOTE_READERS
-        } else {
-            LOCAL_READERS
-        };
-        let failure = Mutex::new(None);
+        let readers = [LOCAL_READERS, REMOTE_READERS][usize::from(remote)];
+        let handle = Arc::new(NodeHandle {
+            node,
+            counters,
+            failure: Mutex::new(None),
+        });
         Arc::new(Connection {
             place,
             remote,
-            wire: Arc::new(Wire {
-                node,
-                tally,
-                failure,
-            }),
-            changes: Lane::new(usize::from(threads)),
-            reads: Lane::new(if threads { readers } else { 0 }),
+            handle,
+            changes: IoQueue::new(threads.into()),
+            reads: IoQueue::new(if threads { readers } else { 0 }),
         })
     }
 
-    /// Queues a change. If it fails, so do all after it, so the ticket may be dropped.
+    /// Queues a change. If it fails, so do all after it, so the completion may be dropped.
     pub fn change<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&Wire) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
-        let wire = self.wire.clone();
-        self.changes.ask(move || wire.attempt(change))
+        change: impl FnOnce(&NodeHandle) -> io::Result<T> + Send + 'static,
+    ) -> Completion<T> {
+        let handle = self.handle.clone();
+        self.changes.submit(move || handle.attempt(change))
+    }
+
+    pub fn write(&self, file: String, offset: u64, bytes: Vec<u8>) -> Completion<()> {
+        self.change(move |handle| handle.write(&file, offset, &bytes))
     }
 
     /// For a caller that will write again everything that was not acknowledged.
-    pub fn start_afresh(&self) {
-        let wire = self.wire.clone();
-        self.changes.tell(move || *wire.failure.lock() = None);
+    pub fn clear_failure(&self) {
+        let handle = self.handle.clone();
+        self.changes.run(move || *handle.failure.lock() = None);
     }
 
     /// Drops the changes that have not begun. No later sync can pass for theirs.
     pub fn abandon(&self) {
-        self.wire
-            .failure
-            .lock()
-            .get_or_insert_with(|| io::Error::other("it was left behind"));
+        let cause = io::Error::other("it was left behind");
+        self.handle.failure.lock().get_or_insert(cause);
         self.changes.abandon();
     }
 
     pub fn failure(&self) -> Option<io::Error> {
-        self.wire.failure.lock().as_ref().map(copy)
+        self.handle.failure.lock().as_ref().map(copy)
     }
 
-    pub fn look<T: Send + 'static>(
+    pub fn query<T: Send + 'static>(
         &self,
-        look: impl FnOnce(&Wire) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
-        let wire = self.wire.clone();
-        self.reads.ask(move || look(&wire))
+        query: impl FnOnce(&NodeHandle) -> io::Result<T> + Send + 'static,
+    ) -> Completion<T> {
+        let handle = self.handle.clone();
+        self.reads.submit(move || query(&handle))
     }
 
-    pub fn read(&self, file: String, range: Range<u64>) -> Ticket<Vec<u8>> {
-        self.look(move |wire| wire.read(&file, range))
+    pub fn read(&self, file: String, range: Range<u64>) -> Completion<Vec<u8>> {
+        self.query(move |handle| handle.read(&file, range))
     }
 
     pub fn prefetch(&self, file: String, range: Range<u64>) {
         if self.reads.backlog() < 4 * REMOTE_READERS {
-            let wire = self.wire.clone();
-            self.reads.tell(move || {
-                wire.node
-                    .prefetch(&file, range.start, range.end - range.start)
-            });
+            let (node, length) = (self.handle.node.clone(), range.end - range.start);
+            let hint = move || node.prefetch(&file, range.start, length);
+            self.reads.run(hint);
         }
     }
 

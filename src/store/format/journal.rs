@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::ids::Position;
 use super::ledger::{Change, Ledger};
+use crate::store::ids::Position;
 
 const PREFIX: &str = "journal-";
 /// No more of a journal's file is read, and none is written any longer.
@@ -87,7 +87,7 @@ impl<'a> Record<'a> {
     }
 
     /// What this record does, without what it restates.
-    pub fn news(&self) -> &[Change] {
+    pub fn new_changes(&self) -> &[Change] {
         &self.changes[self.restated as usize..]
     }
 }

@@ -5,10 +5,10 @@
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::floor::FloorShare;
-use super::ids::{NodeId, StoreId};
 use super::roster::MAX_NODES;
+use super::watermark::WatermarkShare;
 use crate::node::Place;
+use crate::store::ids::{NodeId, StoreId};
 
 pub const LABEL: &str = "label";
 /// The version of the format on the nodes.
@@ -36,7 +36,7 @@ pub struct Label {
     /// Where to look for the others. The journal says who is a member.
     pub places: Vec<(NodeId, Place)>,
     pub forks: Vec<Fork>,
-    pub floor: Option<FloorShare>,
+    pub watermark: Option<WatermarkShare>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -103,7 +103,7 @@ impl Label {
 pub type Lineage<'a> = (u64, &'a [Fork]);
 
 /// Whether two sets of nodes have both gone on without the other.
-pub fn have_parted(a: Lineage, b: Lineage) -> bool {
+pub fn have_diverged(a: Lineage, b: Lineage) -> bool {
     let left = |ours: &[Fork], (epoch, theirs): Lineage| {
         ours.iter()
             .any(|fork| epoch > fork.after && !theirs.contains(fork))
@@ -138,7 +138,7 @@ mod tests {
             epoch: 3,
             places: vec![(NodeId(1), Place("/mnt/a".into()))],
             forks: vec![],
-            floor: None,
+            watermark: None,
         }
     }
 

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ids::{NodeId, SegmentId};
 use crate::code::{Code, Symbol};
+use crate::store::ids::{NodeId, SegmentId};
 
 const PREFIX: &str = "segment-";
 /// The bytes of a symbol that one checksum covers.
@@ -27,7 +27,7 @@ pub struct Share {
 
 /// A place in a segment between two stripes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Seam {
+pub struct Boundary {
     pub stripes: u32,
     pub data: u64,
     pub file: u64,
@@ -35,7 +35,7 @@ pub struct Seam {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stripe {
-    pub start: Seam,
+    pub start: Boundary,
     /// Its data, without the zeros that fill the last symbols.
     pub length: u32,
     /// The length of each symbol.
@@ -52,11 +52,11 @@ pub struct Segment {
     pub shares: Vec<Share>,
     /// The first of each run of stripes of one length.
     runs: Vec<Stripe>,
-    pub end: Seam,
+    pub end: Boundary,
 }
 
 impl Stripe {
-    pub fn new(code: &Code, start: Seam, length: u32) -> Stripe {
+    pub fn new(code: &Code, start: Boundary, length: u32) -> Stripe {
         let symbol = (length as usize).div_ceil(code.message_symbols());
         let symbols_per_share = code.symbols_per_share();
         Stripe {
@@ -90,9 +90,9 @@ impl Stripe {
         start + bytes.start as u64..start + bytes.end as u64
     }
 
-    /// The seam after `count` stripes like this one.
-    pub fn after(&self, count: u32) -> Seam {
-        Seam {
+    /// The boundary after `count` stripes like this one.
+    pub fn after(&self, count: u32) -> Boundary {
+        Boundary {
             stripes: self.start.stripes + count,
             data: self.start.data + u64::from(count) * u64::from(self.length),
             file: self.start.file + u64::from(count) * self.share_bytes() as u64,
@@ -112,7 +112,7 @@ impl Segment {
             salt,
             shares,
             runs: Vec::new(),
-            end: Seam::default(),
+            end: Boundary::default(),
         }
     }
 
@@ -176,7 +176,7 @@ impl Segment {
     }
 
     /// The stripe that holds `position`, as measured by `measure`.
-    fn find(&self, position: u64, measure: fn(Seam) -> u64) -> Option<Stripe> {
+    fn find(&self, position: u64, measure: fn(Boundary) -> u64) -> Option<Stripe> {
         if position >= measure(self.end) {
             return None;
         }
@@ -193,7 +193,7 @@ impl Segment {
     }
 
     pub fn stripe(&self, index: u32) -> Option<Stripe> {
-        self.find(index.into(), |seam| seam.stripes.into())
+        self.find(index.into(), |boundary| boundary.stripes.into())
     }
 
     pub fn stripes_from(&self, first: u32) -> impl Iterator<Item = Stripe> + '_ {
@@ -203,19 +203,19 @@ impl Segment {
     /// The stripes that hold some of this data.
     pub fn stripes_in(&self, data: Range<u64>) -> impl Iterator<Item = Stripe> + '_ {
         let first = self
-            .find(data.start, |seam| seam.data)
+            .find(data.start, |boundary| boundary.data)
             .map_or(self.end, |stripe| stripe.start);
         self.stripes_from(first.stripes)
             .take_while(move |stripe| stripe.start.data < data.end)
     }
 
-    pub fn seam(&self, stripes: u32) -> Seam {
+    pub fn boundary(&self, stripes: u32) -> Boundary {
         self.stripe(stripes).map_or(self.end, |stripe| stripe.start)
     }
 
     /// How many whole stripes a share's file of this length can hold.
     pub fn stripes_within(&self, file_length: u64) -> u32 {
-        self.find(file_length, |seam| seam.file)
+        self.find(file_length, |boundary| boundary.file)
             .map_or(self.end, |stripe| stripe.start)
             .stripes
     }

@@ -8,9 +8,9 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
-use super::ids::NodeId;
 use crate::code::Shape;
 use crate::node::Place;
+use crate::store::ids::NodeId;
 
 pub const MAX_NODES: usize = 256;
 
@@ -21,9 +21,9 @@ pub enum Role {
     Filling,
     /// Holds nothing but a label.
     Spare,
-    /// Its shares go to its heir, or to any node. Then it leaves, or stays as a spare.
+    /// Its shares go to its successor, or to any node. Then it leaves, or stays as a spare.
     Draining {
-        heir: Option<NodeId>,
+        successor: Option<NodeId>,
         stays: bool,
     },
 }
@@ -67,14 +67,14 @@ impl Roster {
         2 * self.voters().filter(|&id| is_there(id)).count() > self.voters().count()
     }
 
-    pub fn takers(&self) -> impl Iterator<Item = NodeId> + '_ {
+    pub fn data_nodes(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.members
             .iter()
             .filter(|(_, member)| member.takes_shares())
             .map(|(&id, _)| id)
     }
 
-    /// A lost node and its heir may share a place. The heir is meant.
+    /// A lost node and its successor may share a place. The successor is meant.
     pub fn at(&self, place: &Place) -> Option<NodeId> {
         let here = self
             .members

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ids::{NodeId, SegmentId};
 use super::roster::{MAX_NODES, Roster};
 use super::segment::{MAX_SEGMENT, MAX_STRIPE, Segment, Share};
 use crate::code::{Code, Shape};
+use crate::store::ids::{NodeId, SegmentId};
 
 /// The order of the variants is part of the format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

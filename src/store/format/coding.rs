@@ -18,7 +18,7 @@ pub struct Coder<'a> {
 }
 
 /// The best that can be made of a stripe's shares.
-pub struct Mended {
+pub struct Decoded {
     pub data: Vec<u8>,
     /// What each share should hold. Blocks that could not be decoded are left as they were.
     pub shares: Vec<Vec<u8>>,
@@ -105,7 +105,7 @@ impl Coder<'_> {
     }
 
     /// Decodes whatever was `found` of each share, be it nothing, too short or wrong.
-    pub fn mend(&self, found: &[Vec<u8>]) -> Mended {
+    pub fn decode(&self, found: &[Vec<u8>]) -> Decoded {
         let (code, stripe) = (&self.segment.code, self.stripe);
         let pad =
             |bytes: &Vec<u8>| [&bytes[..], &vec![0; stripe.share_bytes() - bytes.len()]].concat();
@@ -158,7 +158,7 @@ impl Coder<'_> {
                     .for_each(|range| framed[range.clone()].copy_from_slice(&found[range.clone()]));
             }
         }
-        Mended { data, shares, lost }
+        Decoded { data, shares, lost }
     }
 }
 
@@ -280,16 +280,16 @@ mod tests {
             .enumerate()
             .for_each(|(share, bytes)| bytes[share * BLOCK] ^= 1);
         found[2].clear();
-        let mended = coder(&segment, 0).mend(&found);
-        assert!(mended.data == data && mended.shares == shares && mended.lost.is_empty());
+        let decoded = coder(&segment, 0).decode(&found);
+        assert!(decoded.data == data && decoded.shares == shares && decoded.lost.is_empty());
     }
 
     #[test]
     fn a_share_written_at_the_wrong_stripe_does_not_pass() {
         let (segment, data) = sample(Family::Sec, 1, 1);
-        let mended = coder(&segment, 1).mend(&coder(&segment, 0).encode(&data));
+        let decoded = coder(&segment, 1).decode(&coder(&segment, 0).encode(&data));
         assert_eq!(
-            mended
+            decoded
                 .lost
                 .iter()
                 .map(|range| range.end - range.start)
@@ -314,9 +314,9 @@ mod tests {
                 let mut found = shares.clone();
                 found[liar][5] ^= 1;
                 coder.add_sums(liar, &mut found[liar]);
-                let mended = coder.mend(&found);
+                let decoded = coder.decode(&found);
                 assert!(
-                    mended.data == data && mended.shares == shares,
+                    decoded.data == data && decoded.shares == shares,
                     "{family}, share {liar}"
                 );
             }

@@ -2,7 +2,7 @@
 //!
 //! It names a journal record that was acknowledged, so a journal that ends before it has been lost
 //! or rolled back. Nodes replace their labels each on its own; whatever mix a crash leaves, any
-//! `reached` of them give back their latest common floor or a later one.
+//! `reached` of them give back their latest common watermark or a later one.
 
 use std::collections::BTreeSet;
 
@@ -11,13 +11,13 @@ use twox_hash::XxHash3_64;
 
 use crate::code::{MultiVersion, Piece};
 
-/// The floor that every live node has, and the one that is being written.
+/// The watermark that every live node has, and the one that is being written.
 const WINDOW: usize = 2;
 const RECORD: usize = 16;
 
 /// What one label keeps.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct FloorShare {
+pub struct WatermarkShare {
     nodes: u16,
     reached: u16,
     index: u16,
@@ -25,14 +25,14 @@ pub struct FloorShare {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Floor {
+pub struct CommitWatermark {
     version: u64,
     pub sequence: u64,
 }
 
-impl Floor {
-    /// The highest floor that these shares give back.
-    pub fn decode(shares: &[&FloorShare]) -> Floor {
+impl CommitWatermark {
+    /// The highest watermark that these shares give back.
+    pub fn decode(shares: &[&WatermarkShare]) -> CommitWatermark {
         let codes: BTreeSet<_> = shares
             .iter()
             .map(|share| (share.nodes, share.reached))
@@ -51,32 +51,33 @@ impl Floor {
             let (version, record) =
                 code.decode(sound.map(|share| (share.index.into(), &share.pieces[..])))?;
             let sequence = u64::from_le_bytes(*record.first_chunk()?);
-            Some(Floor { version, sequence }).filter(|floor| floor.record() == record)
+            Some(CommitWatermark { version, sequence })
+                .filter(|watermark| watermark.record() == record)
         };
         codes
             .into_iter()
             .filter_map(decode)
-            .max_by_key(|floor| (floor.sequence, floor.version))
+            .max_by_key(|watermark| (watermark.sequence, watermark.version))
             .unwrap_or_default()
     }
 
-    pub fn raised_to(self, sequence: u64) -> Floor {
+    pub fn raised_to(self, sequence: u64) -> CommitWatermark {
         let version = self.version + 1;
-        Floor {
+        CommitWatermark {
             version,
             sequence: sequence.max(self.sequence),
         }
     }
 
-    /// The share of node `index` of `nodes`, which has received this floor and the `next`.
+    /// The share of node `index` of `nodes`, which has received this watermark and the `next`.
     pub fn share(
         self,
-        next: Floor,
+        next: CommitWatermark,
         index: usize,
         nodes: usize,
         reached: usize,
-    ) -> Option<FloorShare> {
-        // A label that is not yet replaced keeps this floor only as its latest version, which is the
+    ) -> Option<WatermarkShare> {
+        // A label that is not yet replaced keeps this watermark only as its latest version, which is the
         // smaller piece. With an odd number, one of the two kinds of label is always enough alone.
         let reached = reached.saturating_sub(1) | 1;
         let records = [self.record(), next.record()];
@@ -84,7 +85,7 @@ impl Floor {
             (self.version, &records[0][..]),
             (next.version, &records[1][..]),
         ];
-        Some(FloorShare {
+        Some(WatermarkShare {
             pieces: MultiVersion::new(nodes, reached, WINDOW)?.store(
                 index,
                 self.version,
@@ -96,7 +97,7 @@ impl Floor {
         })
     }
 
-    /// A writer that crashed may have used the same version for another floor. The sum tells a mix.
+    /// A writer that crashed may have used the same version for another watermark. The sum tells a mix.
     fn record(self) -> Vec<u8> {
         let sequence = self.sequence.to_le_bytes();
         [sequence, XxHash3_64::oneshot(&sequence).to_le_bytes()].concat()
@@ -108,8 +109,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_four_of_six_labels_give_the_old_floor_or_the_new_wherever_a_crash_falls() {
-        let older = Floor::default().raised_to(10);
+    fn any_four_of_six_labels_give_the_old_watermark_or_the_new_wherever_a_crash_falls() {
+        let older = CommitWatermark::default().raised_to(10);
         let (old, new) = (older.raised_to(20), older.raised_to(20).raised_to(30));
         for replaced in 0..64u32 {
             for reached in (0..64u32).filter(|set| set.count_ones() == 4) {
@@ -121,9 +122,9 @@ mod tests {
                     .filter(|node| reached >> node & 1 == 1)
                     .filter_map(share)
                     .collect();
-                let floor = Floor::decode(&Vec::from_iter(&shares));
+                let watermark = CommitWatermark::decode(&Vec::from_iter(&shares));
                 assert!(
-                    floor == new || (floor == old && replaced & reached != reached),
+                    watermark == new || (watermark == old && replaced & reached != reached),
                     "{replaced:b} {reached:b}"
                 );
             }

@@ -1,0 +1,19 @@
+//! What the bytes on the nodes mean: labels, records and shares. `docs/format.md` specifies them.
+//!
+//! Nothing here does I/O, and whatever is decoded is validated, since it comes from a disk.
+
+mod coding;
+mod journal;
+mod label;
+mod ledger;
+mod roster;
+mod segment;
+mod watermark;
+
+pub use coding::{Coder, Decoded};
+pub use journal::{Head, Journal, MAX_JOURNAL, Record};
+pub use label::{Fork, LABEL, Label, LabelError, Lineage, MAX_LABEL, have_diverged};
+pub use ledger::{Change, Ledger};
+pub use roster::{MAX_NODES, Member, Role, Roster};
+pub use segment::{BLOCK, Boundary, MAX_STRIPE, SUM, Segment, Share, Stripe};
+pub use watermark::CommitWatermark;
