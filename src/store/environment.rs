@@ -69,4 +69,16 @@ impl Environment {
             events: Arc::new(|_| {}),
         }
     }
+
+    pub(super) fn now(&self) -> Duration {
+        self.clock.elapsed()
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        self.tuning.node_timeout
+    }
+
+    pub(super) fn tell(&self, event: Event) {
+        (self.events)(event);
+    }
 }

@@ -5,13 +5,8 @@ use std::sync::Arc;
 
 use twox_hash::XxHash3_64;
 
-use super::format::Coder;
-use super::format::CommitWatermark;
-use super::format::{Change, Ledger};
-use super::format::{Journal, Record};
-use super::format::{LABEL, Label};
-use super::format::{Member, Role, Roster};
-use super::format::{Segment, Share};
+use super::format::{Change, Coder, CommitWatermark, Journal, LABEL, Label, Ledger, Record};
+use super::format::{Member, Role, Roster, Segment, Share};
 use super::ids::NodeId;
 use super::{Environment, OpenOptions, Position, SegmentId, Store, StoreId, Tuning};
 use crate::code::{Code, Family, Shape};

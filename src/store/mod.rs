@@ -3,149 +3,238 @@
 //! Nothing that an acknowledged commit refers to is overwritten with other bytes, and a record is
 //! written only when all before it is synced on every node that is live in it. So after a crash only
 //! the last record can be in doubt. `docs/commits.md` has the argument.
+//!
+//! Each of `format`, `io`, `cluster`, `segments`, `commit` and `repair` uses only those before it.
+//! Locks are taken in the order of this table. Only the first three are held while waiting for a node.
+//!
+//! | owner | lock |
+//! |---|---|
+//! | `Repairer` | `work` |
+//! | `NodeMonitor` | `state` |
+//! | `Committer` | `writer` |
+//! | `Segments` | `sending`, then `table` |
+//! | `Cluster` | `members` |
+//! | `Segments`, `Repairer` | `capacity` or `progress` |
 
-mod append;
-mod chores;
+mod cluster;
 mod commit;
-mod create;
-mod discover;
-mod draft;
 mod environment;
-mod epoch;
 mod error;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
-mod headroom;
-mod heal;
 mod ids;
 mod io;
-mod membership;
-mod open;
-mod placement;
-mod probe;
-mod read;
 mod repair;
-mod schedule;
-mod search;
-mod sighting;
-mod state;
-mod status;
-mod survey;
+mod segments;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-pub use create::Blueprint;
+pub use commit::{Blueprint, OpenOptions};
 pub use environment::{Environment, Event, Tuning};
 pub use error::{Error, Result};
-pub use heal::Findings;
 pub use ids::{Address, Position, SegmentId, StoreId, Stream};
 pub use io::ThreadPool;
-pub use open::OpenOptions;
-pub use placement::Capacity;
-pub use read::Patience;
-pub use status::{Health, NodeState, NodeStatus, RepairStatus, Status};
+pub use repair::{Findings, Health, NodeState, NodeStatus, RepairStatus, Status};
+pub use segments::{Capacity, Patience, SegmentInfo};
 
-use crate::code::Shape;
+use crate::code::{Code, Shape};
+use crate::node::Place;
+use commit::{Committer, Request};
+use repair::{NodeMonitor, Repairer};
+use segments::Segments;
 
-#[derive(Clone, Copy, Debug)]
-pub struct SegmentInfo {
-    pub id: SegmentId,
-    /// Its data, before parity.
-    pub length: u64,
-    pub shape: Shape,
-    /// Whether it takes no more bytes.
-    pub sealed: bool,
-}
-
-/// Locks are taken in the order of the fields. `writing` and `state` are never held while waiting for a node.
 pub struct Store {
-    id: StoreId,
-    environment: Environment,
-    /// Whether it was opened to write, if need be later.
-    may_write: bool,
-    repairing: Mutex<repair::Repairs>,
-    probing: Mutex<probe::Lookouts>,
-    committing: Mutex<commit::Writer>,
-    /// Held from cutting a stripe until its shares are queued, so that no sync overtakes them.
-    writing: Mutex<()>,
-    state: Mutex<state::State>,
-    capacity: Mutex<Capacity>,
-    writable: AtomicBool,
-    uncommitted: AtomicU64,
+    repairer: Repairer,
+    monitor: NodeMonitor,
+    committer: Arc<Committer>,
+    segments: Arc<Segments>,
 }
 
 impl Store {
+    /// Returns warnings for the user.
+    pub fn create(environment: &Environment, blueprint: &Blueprint) -> Result<Vec<String>> {
+        blueprint.create(environment)
+    }
+
+    /// One node is enough to find the rest.
+    pub fn open(
+        environment: Environment,
+        hints: &[Place],
+        options: OpenOptions,
+    ) -> Result<Arc<Store>> {
+        let (committer, is_copy) = commit::open(environment, hints, options)?;
+        Ok(Arc::new(Store {
+            repairer: Repairer::new(committer.clone()),
+            monitor: NodeMonitor::new(committer.clone(), options.may_write(), is_copy),
+            segments: committer.segments().clone(),
+            committer,
+        }))
+    }
+
+    /// The status of a store that this process has not mounted. It changes nothing.
+    pub fn inspect(mut environment: Environment, place: &Place) -> Result<Status> {
+        environment.events = Arc::new(|_| {});
+        let options = OpenOptions {
+            salvage: true,
+            ..OpenOptions::default()
+        };
+        Ok(Store::open(environment, std::slice::from_ref(place), options)?.status())
+    }
+
+    /// Commits what is left, and lets go of the nodes.
+    pub fn close(&self) -> Result<()> {
+        self.monitor.close();
+        self.committer.lock().close()
+    }
+
     pub fn id(&self) -> StoreId {
-        self.id
+        self.segments.cluster().id()
     }
 
     pub fn environment(&self) -> &Environment {
-        &self.environment
+        self.segments.cluster().environment()
     }
 
     /// The shape of new segments.
     pub fn shape(&self) -> Shape {
-        self.state.lock().ledger.roster.shape
+        self.segments.cluster().lock().roster().shape
     }
 
     pub fn is_writable(&self) -> bool {
-        self.writable.load(Relaxed)
+        self.segments.cluster().is_writable()
     }
 
     /// Bytes that were appended, and stay in memory until a commit.
     pub fn uncommitted_bytes(&self) -> u64 {
-        self.uncommitted.load(Relaxed)
+        self.segments.uncommitted_bytes()
     }
 
     /// The last record that was acknowledged or recovered.
     pub fn position(&self) -> Position {
-        self.state.lock().head.position
+        self.segments.table().head().position
     }
 
     pub fn journal_bytes(&self) -> u64 {
-        self.state.lock().head.end as u64
+        self.segments.table().head().end as u64
     }
 
     pub fn capacity(&self) -> Capacity {
-        *self.capacity.lock()
+        self.segments.capacity()
+    }
+
+    /// What that many bytes take on the nodes, with parity.
+    pub fn stored_size(&self, bytes: u64) -> u64 {
+        Code::of(self.shape()).map_or(bytes, |code| segments::stored_size(&code, bytes))
     }
 
     pub fn segments(&self) -> Vec<SegmentInfo> {
-        let state = self.state.lock();
-        let settled = state
-            .ledger
-            .segments
-            .values()
-            .filter(|segment| !state.drafts.contains_key(&segment.id));
-        let settled = settled.map(|segment| (&**segment, segment.end.data, true));
-        let drafts = state
-            .drafts
-            .values()
-            .map(|draft| (&*draft.segment, draft.length(), draft.stream.is_none()));
-        let info = |(segment, length, sealed): (&format::Segment, _, _)| SegmentInfo {
-            id: segment.id,
-            length,
-            shape: segment.code.shape(),
-            sealed,
-        };
-        let mut segments: Vec<_> = settled.chain(drafts).map(info).collect();
-        segments.sort_by_key(|segment| segment.id);
-        segments
+        self.segments.table().list()
     }
 
-    fn now(&self) -> Duration {
-        self.environment.clock.elapsed()
+    pub fn status(&self) -> Status {
+        self.repairer.status()
     }
 
-    fn timeout(&self) -> Duration {
-        self.environment.tuning.node_timeout
+    /// The bytes lie together in one segment and can be read at once. They are durable after the next commit.
+    pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Address> {
+        self.segments.append(stream, bytes)
     }
 
-    fn tell(&self, event: Event) {
-        (self.environment.events)(event);
+    /// The next append to the stream starts a new segment, and the next commit may drop the old one.
+    pub fn seal(&self, stream: Stream) {
+        self.segments.table().seal(stream);
+    }
+
+    /// Fills `out` with bytes that `verify` accepts, through parity if need be, and heals what was wrong.
+    pub fn read(
+        &self,
+        at: Address,
+        out: &mut [u8],
+        verify: &dyn Fn(&[u8]) -> bool,
+        patience: Patience,
+    ) -> Result<()> {
+        self.segments.read(at, out, verify, patience)
+    }
+
+    /// A hint that these bytes will be read soon.
+    pub fn prefetch(&self, at: Address, length: u64) {
+        if let Some(view) = self.segments.view(at.segment) {
+            view.prefetch(at.offset..at.offset.saturating_add(length));
+        }
+    }
+
+    /// Makes every earlier append and `payload` durable, then frees the `dropped` segments, which must be sealed.
+    pub fn commit(&self, payload: &[u8], dropped: &[SegmentId]) -> Result<Position> {
+        let request = Request::new(payload, dropped, false);
+        self.committer.lock().commit_record(request)
+    }
+
+    /// A commit whose record is the first of a new journal. All earlier payloads are forgotten.
+    pub fn restart_journal(&self, payload: &[u8], dropped: &[SegmentId]) -> Result<Position> {
+        let request = Request::new(payload, dropped, true);
+        self.committer.lock().commit_record(request)
+    }
+
+    /// Visits the records that follow `after`, or all. The store's own have no payload. Returns
+    /// false if `after` is not in this journal.
+    pub fn replay(
+        &self,
+        after: Option<Position>,
+        visit: &mut dyn FnMut(Position, &[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        let journal = self.committer.lock().journal().clone();
+        journal.replay(after, visit)
+    }
+
+    pub fn add_node(&self, place: &Place, spare: bool, rack: Option<String>) -> Result<()> {
+        self.committer.add_node(place, spare, rack)
+    }
+
+    /// Refuses if the other nodes cannot take its shares.
+    pub fn drain_node(&self, place: &Place) -> Result<()> {
+        self.committer.drain_node(place)
+    }
+
+    /// `new` is empty, or a spare. It may be at the place of `old`, if that is lost.
+    pub fn replace_node(&self, old: &Place, new: &Place) -> Result<()> {
+        self.probe_afresh(self.environment().timeout());
+        self.committer.replace_node(old, new)
+    }
+
+    /// New segments get this shape. The old ones keep theirs until they are rewritten.
+    pub fn set_shape(&self, shape: Shape) -> Result<()> {
+        self.committer.set_shape(shape)
+    }
+
+    /// Returns within seconds unless it has to commit. What it cannot finish, the next call does.
+    pub fn probe(&self) {
+        self.monitor.probe();
+    }
+
+    /// A probe that a user has asked for. Remote nodes, which otherwise answer from memory, are
+    /// really asked, and are waited for as long as `patience`.
+    pub fn probe_afresh(&self, patience: Duration) {
+        self.monitor.probe_afresh(patience);
+    }
+
+    /// Does a little of what is most urgent. False if nothing more can be done now.
+    pub fn repair_step(&self) -> Result<bool> {
+        self.repairer.step()
+    }
+
+    /// Verifies and heals every share of a segment. `progress` hears of each stripe's length, and says whether to go on.
+    pub fn scrub_segment(
+        &self,
+        id: SegmentId,
+        progress: &mut dyn FnMut(u64) -> bool,
+    ) -> Result<Findings> {
+        Ok(repair::scrub_segment(&self.segments, id, progress))
+    }
+
+    /// Verifies every live node's label and journal, writes the bad ones again, and returns their number.
+    pub fn scrub_records(&self) -> Result<u64> {
+        repair::scrub_records(&mut self.committer.lock())
     }
 }

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{Change, Ledger};
+use crate::store::error::Result;
 use crate::store::ids::Position;
 
 const PREFIX: &str = "journal-";
@@ -149,6 +150,22 @@ impl Journal {
     pub fn records(&self) -> impl Iterator<Item = (Record<'_>, Head)> {
         let parse = |start| Record::parse(&self.bytes, start, |_, _| true);
         std::iter::successors(parse(0), move |(_, head)| parse(head.end))
+    }
+
+    /// Visits the payloads that follow `after`, or all. False if `after` is not in this journal.
+    pub fn replay(
+        &self,
+        after: Option<Position>,
+        visit: &mut dyn FnMut(Position, &[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        let mut found = after.is_none();
+        for (record, head) in self.records() {
+            found |= after == Some(head.parent);
+            if found {
+                visit(head.position, record.payload)?;
+            }
+        }
+        Ok(found || after == Some(self.head.position))
     }
 
     pub fn last(&self) -> Record<'_> {

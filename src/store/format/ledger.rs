@@ -62,21 +62,34 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// The ledger that a journal's first record describes.
-    pub fn begin(changes: &[Change]) -> Option<Ledger> {
-        let Change::Epoch { roster, .. } = changes.first()? else {
-            return None;
-        };
-        let mut ledger = Ledger {
+    fn empty(roster: &Roster) -> Ledger {
+        Ledger {
             roster: roster.clone(),
             live: BTreeSet::new(),
             next_segment: SegmentId::default(),
             segments: BTreeMap::new(),
             tails: BTreeMap::new(),
             coded_bytes: 0,
+        }
+    }
+
+    /// The ledger that a journal's first record describes.
+    pub fn begin(changes: &[Change]) -> Option<Ledger> {
+        let Change::Epoch { roster, .. } = changes.first()? else {
+            return None;
         };
-        ledger.apply(changes)?;
-        Some(ledger)
+        let mut ledger = Ledger::empty(roster);
+        ledger.apply(changes).map(|()| ledger)
+    }
+
+    /// Whether the changes apply. It tries them on a copy of only the segments that they touch.
+    pub fn accepts(&self, changes: &[Change]) -> bool {
+        let mut copy = Ledger::empty(&self.roster);
+        copy.coded_bytes = self.coded_bytes;
+        let touched = changes.iter().filter_map(Change::segment);
+        let touched = touched.filter_map(|id| Some((id, self.segments.get(&id)?.clone())));
+        copy.segments.extend(touched);
+        copy.apply(changes).is_some()
     }
 
     pub fn apply(&mut self, changes: &[Change]) -> Option<()> {
@@ -101,11 +114,8 @@ impl Ledger {
                 salt,
                 nodes,
             } => {
-                require(
-                    nodes.len() == shape.shares()
-                        && segment.0 < 1 << 62
-                        && !self.segments.contains_key(segment),
-                )?;
+                require(nodes.len() == shape.shares() && segment.0 < 1 << 62)?;
+                require(!self.segments.contains_key(segment))?;
                 let created = Segment::new(*segment, Code::of(*shape).ok()?, *salt, nodes);
                 self.segments.insert(*segment, Arc::new(created));
                 self.next_segment = self.next_segment.max(SegmentId(segment.0 + 1));
@@ -115,11 +125,8 @@ impl Ledger {
                 length,
                 count,
             } => {
-                require(
-                    self.tails
-                        .remove(segment)
-                        .is_none_or(|tail| tail.len() <= *length as usize),
-                )?;
+                let tail = self.tails.remove(segment).unwrap_or_default();
+                require(tail.len() <= *length as usize)?;
                 let segment = Arc::make_mut(self.segments.get_mut(segment)?);
                 let before = segment.end;
                 segment.extend(*length, *count)?;
@@ -171,11 +178,7 @@ impl Ledger {
             }));
             for (index, &share) in segment.shares.iter().enumerate() {
                 if !segment.is_whole(&share) || !self.live.contains(&share.node) {
-                    changes.push(Change::Share {
-                        segment: id,
-                        index: index as u8,
-                        share,
-                    });
+                    changes.push(Change::share(segment, index, share));
                 }
             }
             changes.extend(self.tails.get(&id).map(|tail| Change::Tail {
@@ -187,18 +190,44 @@ impl Ledger {
     }
 
     /// Every share, with its segment and its index.
-    pub fn shares(&self) -> impl Iterator<Item = (&Arc<Segment>, usize, Share)> {
+    pub fn shares(&self) -> impl Iterator<Item = (&Segment, usize, Share)> {
         self.segments.values().flat_map(|segment| {
-            segment
-                .shares
-                .iter()
-                .enumerate()
-                .map(move |(index, &share)| (segment, index, share))
+            let shares = segment.shares.iter().enumerate();
+            shares.map(move |(index, &share)| (&**segment, index, share))
         })
+    }
+
+    pub fn shares_on(&self, id: NodeId) -> impl Iterator<Item = (&Segment, Share)> {
+        let shares = self.shares().filter(move |(.., share)| share.node == id);
+        shares.map(|(segment, _, share)| (segment, share))
+    }
+
+    /// What a node would hold if its shares were whole.
+    pub fn bytes_on(&self, id: NodeId) -> u64 {
+        self.shares_on(id).map(|(it, _)| it.end.file).sum()
     }
 }
 
 impl Change {
+    fn segment(&self) -> Option<SegmentId> {
+        match *self {
+            Change::Epoch { .. } => None,
+            Change::Create { segment, .. }
+            | Change::Stripes { segment, .. }
+            | Change::Tail { segment, .. }
+            | Change::Share { segment, .. }
+            | Change::Drop { segment } => Some(segment),
+        }
+    }
+
+    pub fn share(segment: &Segment, index: usize, share: Share) -> Change {
+        Change::Share {
+            segment: segment.id,
+            index: index as u8,
+            share,
+        }
+    }
+
     pub fn create(segment: &Segment) -> Change {
         Change::Create {
             segment: segment.id,

@@ -53,35 +53,61 @@ impl Member {
     pub fn is_draining(&self) -> bool {
         matches!(self.role, Role::Draining { .. })
     }
+
+    pub fn successor(&self) -> Option<NodeId> {
+        match self.role {
+            Role::Draining { successor, .. } => successor,
+            _ => None,
+        }
+    }
 }
 
 impl Roster {
+    fn select(&self, test: fn(&Member) -> bool) -> impl Iterator<Item = NodeId> + '_ {
+        let members = self.members.iter();
+        members.filter_map(move |(&id, member)| test(member).then_some(id))
+    }
+
     pub fn voters(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.members
-            .iter()
-            .filter(|(_, member)| member.votes)
-            .map(|(&id, _)| id)
+        self.select(|member| member.votes)
+    }
+
+    /// The members that get shares of new segments.
+    pub fn data_nodes(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.select(Member::takes_shares)
+    }
+
+    pub fn non_spares(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.select(|member| member.role != Role::Spare)
     }
 
     pub fn has_majority(&self, is_there: impl Fn(NodeId) -> bool) -> bool {
         2 * self.voters().filter(|&id| is_there(id)).count() > self.voters().count()
     }
 
-    pub fn data_nodes(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.members
-            .iter()
-            .filter(|(_, member)| member.takes_shares())
-            .map(|(&id, _)| id)
+    /// The places of the voters that `is_there` denies, for a message.
+    pub fn absentees(&self, is_there: impl Fn(NodeId) -> bool) -> String {
+        let absent = self.voters().filter(|&id| !is_there(id));
+        Vec::from_iter(absent.map(|id| self.members[&id].place.to_string())).join(", ")
+    }
+
+    /// Whether a node is draining, or is no member any more.
+    pub fn is_leaving(&self, id: NodeId) -> bool {
+        self.members.get(&id).is_none_or(Member::is_draining)
+    }
+
+    pub fn update(&mut self, id: NodeId, change: impl FnOnce(&mut Member)) {
+        self.members.entry(id).and_modify(change);
+    }
+
+    pub fn drain(&mut self, id: NodeId, successor: Option<NodeId>, stays: bool) {
+        self.update(id, |it| it.role = Role::Draining { successor, stays });
     }
 
     /// A lost node and its successor may share a place. The successor is meant.
     pub fn at(&self, place: &Place) -> Option<NodeId> {
-        let here = self
-            .members
-            .iter()
-            .filter(|(_, member)| member.place == *place);
-        here.min_by_key(|(_, member)| member.is_draining())
-            .map(|(&id, _)| id)
+        let here = self.members.iter().filter(|(_, it)| it.place == *place);
+        Some(*here.min_by_key(|(_, member)| member.is_draining())?.0)
     }
 
     pub fn rack(&self, id: NodeId) -> Option<&str> {

@@ -138,6 +138,10 @@ impl Segment {
         self.shares.iter().map(|share| share.node)
     }
 
+    pub fn is_on(&self, id: NodeId) -> bool {
+        self.nodes().any(|node| node == id)
+    }
+
     /// How many shares give the data back.
     pub fn needs(&self) -> usize {
         self.code.shape().data.into()
@@ -145,6 +149,17 @@ impl Segment {
 
     pub fn is_whole(&self, share: &Share) -> bool {
         share.stripes == self.end.stripes
+    }
+
+    /// What a share's file lacks of being whole.
+    pub fn missing_bytes(&self, share: &Share) -> u64 {
+        self.end.file - self.boundary(share.stripes).file
+    }
+
+    /// The nodes whose share is whole.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> + '_ {
+        let whole = self.shares.iter().filter(|share| self.is_whole(share));
+        whole.map(|share| share.node)
     }
 
     /// Adds `count` stripes, unless that passes a limit.

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
-use super::format::{Journal, MAX_JOURNAL};
-use super::ids::NodeId;
-use super::io::{NodeHandle, Nodes};
+use crate::store::format::{Journal, MAX_JOURNAL};
+use crate::store::ids::NodeId;
+use crate::store::io::{NodeHandle, Nodes};
 
 const PIECE: u64 = 4 << 20;
 
@@ -18,7 +18,7 @@ struct Copy {
 }
 
 #[derive(Default)]
-pub struct Survey {
+pub struct JournalScan {
     /// The best line in each file, the best of all last.
     pub journals: Vec<Journal>,
     /// Nodes that may have more than was read.
@@ -26,52 +26,41 @@ pub struct Survey {
     copies: Vec<Copy>,
 }
 
-impl Survey {
-    pub fn of(nodes: &Nodes, timeout: Duration) -> Survey {
+impl JournalScan {
+    pub fn of(nodes: &Nodes, timeout: Duration) -> JournalScan {
         let list = |handle: &NodeHandle| {
             let mut files = handle.node.list()?;
             files.retain(|(name, _)| Journal::is_file(name));
-            files
-                .iter()
-                .for_each(|(name, length)| handle.node.prefetch(name, 0, MAX_JOURNAL.min(*length)));
+            for (name, length) in &files {
+                handle.node.prefetch(name, 0, MAX_JOURNAL.min(*length));
+            }
             Ok(files)
         };
-        let listings: Vec<_> = nodes
-            .iter()
-            .map(|(&id, node)| (id, node.query(list)))
-            .collect();
-        let mut survey = Survey::default();
+        let listings = Vec::from_iter(nodes.iter().map(|(&id, node)| (id, node.query(list))));
+        let mut scan = JournalScan::default();
         for (id, listing) in listings {
             let read = |(file, length): (String, u64)| {
                 let (mut bytes, length) = (Vec::new(), length.min(MAX_JOURNAL));
                 for start in (0..length).step_by(PIECE as usize) {
-                    bytes.extend(
-                        nodes[&id]
-                            .read(file.clone(), start..length.min(start + PIECE))
-                            .wait(timeout)?,
-                    );
+                    let read = nodes[&id].read(file.clone(), start..length.min(start + PIECE));
+                    bytes.extend(read.wait(timeout)?);
                 }
-                survey.add(id, file, bytes);
+                scan.add(id, file, bytes);
                 Ok(())
             };
-            if let Err(error) = listing
-                .wait(timeout)
-                .and_then(|files| files.into_iter().try_for_each(read))
-            {
-                survey.failures.insert(id, error);
+            let files = listing.wait(timeout);
+            if let Err(error) = files.and_then(|files| files.into_iter().try_for_each(read)) {
+                scan.failures.insert(id, error);
             }
         }
         let mut files = BTreeMap::<&str, Vec<&[u8]>>::new();
-        survey
-            .copies
-            .iter()
-            .for_each(|copy| files.entry(&copy.file).or_default().push(&copy.bytes));
-        survey.journals = files
-            .iter()
-            .filter_map(|(file, copies)| Journal::assemble(file, copies))
-            .collect();
-        survey.journals.sort_by_key(|journal| journal.head.rank());
-        survey
+        for copy in &scan.copies {
+            files.entry(&copy.file).or_default().push(&copy.bytes);
+        }
+        let journals = (files.iter()).filter_map(|(file, copies)| Journal::assemble(file, copies));
+        scan.journals = journals.collect();
+        scan.journals.sort_by_key(|journal| journal.head.rank());
+        scan
     }
 
     fn add(&mut self, id: NodeId, file: String, bytes: Vec<u8>) {
@@ -95,19 +84,12 @@ impl Survey {
     }
 
     /// How many of a journal's first bytes a node has.
-    pub fn agreement(&self, id: NodeId, journal: &Journal) -> usize {
-        let held = self
-            .copies
-            .iter()
-            .filter(|copy| copy.file == journal.file)
-            .find_map(|copy| Some(&copy.bytes[..*copy.holders.get(&id)?]));
+    pub fn common_prefix(&self, id: NodeId, journal: &Journal) -> usize {
+        let mut copies = self.copies.iter().filter(|copy| copy.file == journal.file);
+        let held = copies.find_map(|copy| Some(&copy.bytes[..*copy.holders.get(&id)?]));
         match held.unwrap_or_default() {
             held if held.starts_with(&journal.bytes) => journal.bytes.len(),
-            held => held
-                .iter()
-                .zip(&journal.bytes)
-                .take_while(|(a, b)| a == b)
-                .count(),
+            held => (held.iter().zip(&journal.bytes).take_while(|(a, b)| a == b)).count(),
         }
     }
 }

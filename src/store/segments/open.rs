@@ -6,38 +6,50 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::format::{Change, Ledger};
-use super::format::{Segment, Stripe};
-use super::ids::Stream;
+use crate::store::cluster::Members;
+use crate::store::format::{BLOCK, Change, Ledger, MAX_STRIPE, Segment, Stripe};
+use crate::store::ids::{NodeId, Stream};
 
 /// Each short stripe costs the ledger a few bytes, so a segment takes only so many.
 const MAX_RUNS: usize = 1024;
 
-pub struct Draft {
+pub struct OpenSegment {
     /// With the stripes that are cut but not committed.
-    pub segment: Arc<Segment>,
+    segment: Arc<Segment>,
     /// `None` once it is sealed.
-    pub stream: Option<Stream>,
+    stream: Option<Stream>,
     stripes: VecDeque<(Stripe, Arc<Vec<u8>>)>,
     /// What follows the last stripe. The ledger's tail is a prefix of it, or of the first stripe.
     buffer: Vec<u8>,
 }
 
 /// A stripe on its way to the nodes.
-pub struct Cut {
+pub struct PendingStripe {
     pub segment: Arc<Segment>,
     pub stripe: Stripe,
     pub data: Arc<Vec<u8>>,
 }
 
-impl Draft {
-    pub fn new(segment: Arc<Segment>, stream: Option<Stream>, tail: Vec<u8>) -> Draft {
-        Draft {
+impl OpenSegment {
+    pub fn new(segment: Arc<Segment>, stream: Option<Stream>, tail: Vec<u8>) -> OpenSegment {
+        OpenSegment {
             segment,
             stream,
             stripes: VecDeque::new(),
             buffer: tail,
         }
+    }
+
+    pub fn segment(&self) -> &Arc<Segment> {
+        &self.segment
+    }
+
+    pub fn stream(&self) -> Option<Stream> {
+        self.stream
+    }
+
+    pub fn seal(&mut self) {
+        self.stream = None;
     }
 
     pub fn length(&self) -> u64 {
@@ -57,9 +69,34 @@ impl Draft {
         !self.stripes.is_empty()
     }
 
-    /// Adds bytes, and returns the stripes that they complete.
-    pub fn push(&mut self, mut bytes: &[u8], stripe_bytes: usize) -> Vec<Cut> {
-        let mut cuts = Vec::new();
+    /// Whether too few of its nodes are live for a new stripe to be read back. A majority does not
+    /// rule that out where there are more nodes than shares.
+    pub fn lacks_nodes(&self, ledger: &Ledger, members: &Members) -> bool {
+        let is_live = |id: &NodeId| members.is_live(*id);
+        let holders = match ledger.segments.get(&self.segment.id) {
+            Some(recorded) => recorded.holders().filter(is_live).count(),
+            None => self.segment.nodes().filter(is_live).count(),
+        };
+        holders < self.segment.needs()
+    }
+
+    /// Panics unless what is in memory begins exactly where the committed stripes end.
+    pub fn assert_continues(&self, ledger: &Ledger) {
+        let recorded = ledger.segments.get(&self.segment.id);
+        let end = recorded.map(|it| it.end).unwrap_or_default();
+        let start = (self.stripes.front()).map_or(self.segment.end, |(it, _)| it.start);
+        assert_eq!(start, end, "no committed stripe is overwritten");
+    }
+
+    /// Adds bytes, and returns the stripes that they complete, each of about `target` bytes.
+    pub fn push(&mut self, mut bytes: &[u8], target: u32) -> Vec<PendingStripe> {
+        // Symbols are whole blocks where there is room for that.
+        let symbols = self.segment.code.message_symbols();
+        let stripe_bytes = match target.min(MAX_STRIPE) as usize / symbols {
+            symbol if symbol < BLOCK => symbols * symbol.max(1),
+            symbol => symbols * (symbol / BLOCK * BLOCK),
+        };
+        let mut stripes = Vec::new();
         while !bytes.is_empty() {
             let (now, later) = bytes.split_at(bytes.len().min(stripe_bytes - self.buffer.len()));
             if self.buffer.len() + now.len() > stripe_bytes / 16 {
@@ -68,14 +105,14 @@ impl Draft {
             self.buffer.extend_from_slice(now);
             bytes = later;
             if self.buffer.len() == stripe_bytes {
-                cuts.extend(self.cut());
+                stripes.extend(self.cut());
             }
         }
-        cuts
+        stripes
     }
 
     /// Makes a stripe of the buffer, however short.
-    pub fn cut(&mut self) -> Option<Cut> {
+    pub fn cut(&mut self) -> Option<PendingStripe> {
         if self.buffer.is_empty() {
             return None;
         }
@@ -85,16 +122,12 @@ impl Draft {
         Arc::make_mut(&mut self.segment)
             .extend(stripe.length, 1)
             .expect("segments are sealed far below their limit");
-        self.stripes.push_back((stripe, data.clone()));
-        Some(Cut {
-            segment: self.segment.clone(),
-            stripe,
-            data,
-        })
+        self.stripes.push_back((stripe, data));
+        self.uncommitted().next_back()
     }
 
-    pub fn uncommitted(&self) -> impl Iterator<Item = Cut> + '_ {
-        self.stripes.iter().map(|(stripe, data)| Cut {
+    pub fn uncommitted(&self) -> impl DoubleEndedIterator<Item = PendingStripe> + '_ {
+        self.stripes.iter().map(|(stripe, data)| PendingStripe {
             segment: self.segment.clone(),
             stripe: *stripe,
             data: data.clone(),
@@ -103,15 +136,12 @@ impl Draft {
 
     /// The part of the buffer that is not in the ledger's tail.
     fn unrecorded(&self, ledger: &Ledger) -> &[u8] {
-        let tail = ledger
-            .tails
-            .get(&self.segment.id)
-            .filter(|_| self.stripes.is_empty());
+        let tail = (ledger.tails.get(&self.segment.id)).filter(|_| self.stripes.is_empty());
         &self.buffer[tail.map_or(0, Vec::len)..]
     }
 
     /// Whether a commit may carry the buffer in its record, which saves each node a second flush.
-    pub fn can_ride(&self, ledger: &Ledger, tail_bytes: usize) -> bool {
+    pub fn fits_in_record(&self, ledger: &Ledger, tail_bytes: usize) -> bool {
         self.stream.is_some()
             && self.unrecorded(ledger).len() <= tail_bytes
             && self.buffer.len() <= 32 * tail_bytes
@@ -144,13 +174,13 @@ impl Draft {
     }
 
     /// Lets go of the stripes that the ledger now has.
-    pub fn settle(&mut self, ledger: &Ledger) {
+    pub fn release_committed(&mut self, ledger: &Ledger) {
         let Some(recorded) = ledger.segments.get(&self.segment.id) else {
             return;
         };
         self.stripes
             .retain(|(stripe, _)| stripe.start.stripes >= recorded.end.stripes);
-        // Repair may have moved the shares of one that is stranded.
+        // Repair may have moved the shares of a segment that lacked nodes.
         if !recorded.nodes().eq(self.segment.nodes()) {
             Arc::make_mut(&mut self.segment).shares = recorded.shares.clone();
         }
@@ -158,20 +188,21 @@ impl Draft {
 
     /// Fills the end of `out` with what is in memory, and returns how much is left before it.
     pub fn read(&self, offset: u64, out: &mut [u8]) -> usize {
-        let end = offset + out.len() as u64;
-        let stripes = self
-            .stripes
-            .iter()
-            .map(|(stripe, data)| (stripe.start.data, &data[..]));
-        let mut left = out.len();
-        for (start, bytes) in stripes.chain([(self.segment.end.data, &self.buffer[..])]) {
-            let (from, to) = (start.max(offset), end.min(start + bytes.len() as u64));
-            if from < to {
-                out[(from - offset) as usize..(to - offset) as usize]
-                    .copy_from_slice(&bytes[(from - start) as usize..(to - start) as usize]);
-                left = left.min((from - offset) as usize);
-            }
-        }
-        left
+        let stripes = (self.stripes.iter()).map(|(stripe, data)| (stripe.start.data, &data[..]));
+        let pieces = stripes.chain([(self.segment.end.data, &self.buffer[..])]);
+        let length = out.len();
+        let filled = pieces.filter_map(|(start, bytes)| copy_overlap(start, bytes, offset, out));
+        filled.fold(length, usize::min)
     }
+}
+
+/// Copies the part of `bytes`, which lie at `start`, that falls in `out`, which lies at `offset`.
+/// Returns where in `out` that part begins.
+pub fn copy_overlap(start: u64, bytes: &[u8], offset: u64, out: &mut [u8]) -> Option<usize> {
+    let from = start.max(offset);
+    let to = (offset + out.len() as u64).min(start + bytes.len() as u64);
+    let length = to.checked_sub(from).filter(|&length| length > 0)? as usize;
+    let at = (from - offset) as usize;
+    out[at..][..length].copy_from_slice(&bytes[(from - start) as usize..][..length]);
+    Some(at)
 }

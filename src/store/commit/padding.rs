@@ -1,4 +1,4 @@
-//! Zeros after the end of the journal, while commits come thick and fast.
+//! Zeros after the end of the journal, during a burst of commits.
 //!
 //! Syncing an overwrite spares the filesystem below the inode and the allocation that an append
 //! makes it write. The zeros are trimmed when the commits stop, so they never count as stored.
@@ -6,14 +6,14 @@
 use std::io;
 use std::time::Duration;
 
-use super::io::NodeHandle;
+use crate::store::io::NodeHandle;
 
-/// This many commits, each this soon after the last, are thick and fast.
+/// This many commits, each this soon after the last, make a burst.
 const STREAK: u32 = 16;
 const SOON: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub struct Headroom {
+pub struct Preallocation {
     /// Where the zeros end, if there are any.
     until: Option<u64>,
     streak: u32,
@@ -22,51 +22,47 @@ pub struct Headroom {
 
 /// What follows a record in its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sequel {
+pub enum Padding {
     Untouched,
     Zeros(usize),
-    Nothing,
+    Trimmed,
 }
 
-impl Headroom {
+impl Preallocation {
     pub fn is_open(&self) -> bool {
         self.until.is_some()
     }
 
     /// For a record that ends at `end`, and that a program waits for if it `is_urgent`.
-    pub fn after(&mut self, end: u64, is_urgent: bool, now: Duration, step: usize) -> Sequel {
+    pub fn after(&mut self, end: u64, is_urgent: bool, now: Duration, step: usize) -> Padding {
         let is_soon = now.saturating_sub(std::mem::replace(&mut self.last, now)) <= SOON;
-        self.streak = if is_soon {
-            self.streak.saturating_add(1)
-        } else {
-            0
-        };
+        self.streak = u32::from(is_soon) * self.streak.saturating_add(1);
         match self.until {
             Some(_) if !is_urgent => {
-                *self = Headroom::default();
-                Sequel::Nothing
+                *self = Preallocation::default();
+                Padding::Trimmed
             }
-            Some(until) if end <= until => Sequel::Untouched,
+            Some(until) if end <= until => Padding::Untouched,
             _ if is_urgent && self.streak >= STREAK => {
                 self.until = Some(end + step as u64);
-                Sequel::Zeros(step)
+                Padding::Zeros(step)
             }
             _ => {
                 self.until = None;
-                Sequel::Untouched
+                Padding::Untouched
             }
         }
     }
 }
 
-impl Sequel {
-    /// A bucket has nothing to gain.
+impl Padding {
+    /// A bucket gets no zeros, since it never overwrites in place.
     pub fn write(self, handle: &NodeHandle, file: &str, end: u64) -> io::Result<()> {
         match self {
-            Sequel::Zeros(count) if !handle.node.is_remote() => {
+            Padding::Zeros(count) if !handle.node.is_remote() => {
                 handle.write(file, end, &vec![0; count])
             }
-            Sequel::Nothing => handle.node.truncate(file, end),
+            Padding::Trimmed => handle.node.truncate(file, end),
             _ => Ok(()),
         }
     }
@@ -78,21 +74,17 @@ mod tests {
 
     #[test]
     fn only_a_streak_gets_zeros_and_the_next_quiet_record_trims_them() {
-        let mut headroom = Headroom::default();
+        let mut preallocation = Preallocation::default();
         let mut commit = |number: u64, gap: u64, is_urgent| {
-            headroom.after(
-                number * 10,
-                is_urgent,
-                Duration::from_millis(number * gap),
-                1000,
-            )
+            let now = Duration::from_millis(number * gap);
+            preallocation.after(number * 10, is_urgent, now, 1000)
         };
-        assert!((1..100).all(|number| commit(number, 60, true) == Sequel::Untouched));
+        assert!((1..100).all(|number| commit(number, 60, true) == Padding::Untouched));
         let filled: Vec<_> = (100..300)
-            .filter(|&number| commit(number, 1, true) == Sequel::Zeros(1000))
+            .filter(|&number| commit(number, 1, true) == Padding::Zeros(1000))
             .collect();
         assert_eq!(filled, [115, 216]);
-        assert_eq!(commit(300, 1, false), Sequel::Nothing);
-        assert_eq!(commit(301, 1, false), Sequel::Untouched);
+        assert_eq!(commit(300, 1, false), Padding::Trimmed);
+        assert_eq!(commit(301, 1, false), Padding::Untouched);
     }
 }

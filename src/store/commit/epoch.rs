@@ -1,0 +1,269 @@
+//! Beginning an epoch: at a mount, and whenever a node comes, goes or changes its role.
+//!
+//! A majority promises the epoch in its labels. Then every live node is brought to the last
+//! acknowledged record and synced. Only then is the epoch's first record written.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::store::cluster::{Files, JournalScan, Members, ProbeResult, Promises};
+use crate::store::error::{Error, Result};
+use crate::store::format::{Change, Fork, Journal, Ledger, Roster, Segment, Share};
+use crate::store::ids::{NodeId, SegmentId};
+use crate::store::io::Nodes;
+use crate::store::segments::{OpenSegment, Segments};
+
+const JOURNAL_PIECE: usize = 4 << 20;
+
+/// The stripes of the record that a mount found last. It may never have been acknowledged.
+#[derive(Default)]
+pub struct Recovered {
+    pub stripes: BTreeMap<SegmentId, Range<u32>>,
+    /// Whether they could all be decoded at the mount.
+    pub decoded: bool,
+}
+
+pub struct Epochs {
+    segments: Arc<Segments>,
+    promises: Promises,
+    /// Present until this mount has a record of its own.
+    recovered: Option<Recovered>,
+    /// Whether the user has declared that the old majority is gone for good.
+    forced: bool,
+}
+
+/// An epoch that lacks only its first record.
+pub struct NewEpoch {
+    /// Without the spares.
+    pub live: BTreeSet<NodeId>,
+    pub changes: Vec<Change>,
+    files: Vec<(NodeId, Files)>,
+}
+
+impl Epochs {
+    pub fn new(segments: Arc<Segments>, promises: Promises, recovered: Recovered) -> Epochs {
+        Epochs {
+            segments,
+            promises,
+            recovered: Some(recovered),
+            forced: false,
+        }
+    }
+
+    pub fn lineage(&self) -> (u64, Vec<Fork>) {
+        self.promises.lineage()
+    }
+
+    /// The epoch in which a record may be written now.
+    pub fn won(&self) -> u64 {
+        self.promises.won_epoch()
+    }
+
+    pub fn rejoin(&mut self, members: &mut Members, found: &ProbeResult) {
+        self.promises.rejoin(members, found);
+    }
+
+    /// Lets the next epoch begin without a majority of the present roster, and marks that in the labels.
+    pub fn fork(&mut self, token: u64) {
+        self.promises.fork(token);
+        self.forced = true;
+    }
+
+    pub fn begin(&mut self, journal: &Journal, proposed: Option<&Roster>) -> Result<NewEpoch> {
+        // Each round that fails leaves a node behind, so this ends.
+        loop {
+            let (roster, nodes) = self.check_quorum(proposed)?;
+            if self.promises.is_in_doubt() {
+                let scan = JournalScan::of(&nodes, self.segments.environment().timeout());
+                let mut members = self.segments.cluster().lock();
+                self.promises.settle(&mut members, scan, journal.head)?;
+            }
+            if self.promises.is_in_doubt() {
+                continue;
+            }
+            self.rewrite_recovered()?;
+            self.promises.propose();
+            if !self.put_labels(journal, &roster, &nodes) {
+                continue;
+            }
+            self.promises.win();
+            let live = BTreeSet::from_iter(roster.non_spares().filter(|id| nodes.contains_key(id)));
+            let Some(files) = self.catch_up(journal, &nodes, &live) else {
+                continue;
+            };
+            let table = self.segments.table();
+            let mut changes = vec![Change::Epoch {
+                roster,
+                live: live.clone(),
+                next_segment: table.next_segment(),
+            }];
+            changes.extend(self.short_shares(table.ledger(), &live, &files));
+            return Ok(NewEpoch {
+                live,
+                changes,
+                files,
+            });
+        }
+    }
+
+    /// The roster and the nodes of the next epoch, if they can write all that is in memory.
+    fn check_quorum(&self, proposed: Option<&Roster>) -> Result<(Roster, Nodes)> {
+        let (mut table, mut members) = self.segments.lock();
+        members.require_running()?;
+        let mut open = table.open().values();
+        if open.any(|it| it.has_uncommitted_stripes() && it.lacks_nodes(table.ledger(), &members)) {
+            return Err(members.refuse_for_lack_of_nodes());
+        }
+        let quorum = members.check_quorum(proposed, self.forced)?;
+        table.seal_all();
+        Ok(quorum)
+    }
+
+    /// Queues every share of the recovered record, since even one that reads well may not be on its
+    /// disk. Few nodes may have the record, and it must not be built on while one of those is silent.
+    fn rewrite_recovered(&self) -> Result<()> {
+        let Some(recovered) = &self.recovered else {
+            return Ok(());
+        };
+        for (&id, stripes) in &recovered.stripes {
+            let rewrite = |index| self.segments.rewrite_stripe(id, index).is_some();
+            if !stripes.clone().all(rewrite) && recovered.decoded {
+                let reason = "the last commit can no longer be read; bring back the absent nodes, or unmount it and mount again";
+                let mut members = self.segments.cluster().lock();
+                return Err(members.refuse_writes(Error::ReadOnly(reason.into())));
+            }
+        }
+        Ok(())
+    }
+
+    /// False if a node has failed.
+    fn put_labels(&mut self, journal: &Journal, roster: &Roster, nodes: &Nodes) -> bool {
+        let cluster = self.segments.cluster();
+        let present = cluster.lock().roster().clone();
+        let acknowledged = journal.head.position.sequence - u64::from(self.recovered.is_some());
+        let rosters = [&present, roster];
+        let puts = self.promises.put_labels(nodes, rosters, acknowledged);
+        cluster.wait_for_all(puts).is_some()
+    }
+
+    /// Writes the labels again, with the last record as their watermark.
+    pub fn raise_watermark(&mut self, journal: &Journal) {
+        let (roster, nodes) = {
+            let (table, members) = self.segments.lock();
+            let ledger = table.ledger();
+            (ledger.roster.clone(), members.live_among(&ledger.live))
+        };
+        self.put_labels(journal, &roster, &nodes);
+    }
+
+    /// Gives each live node the whole journal and every stripe that it may lack, and lists its files.
+    fn catch_up(
+        &self,
+        Journal { file, bytes, .. }: &Journal,
+        nodes: &Nodes,
+        live: &BTreeSet<NodeId>,
+    ) -> Option<Vec<(NodeId, Files)>> {
+        let synced = self.resend_stripes(live);
+        for (number, piece) in bytes.chunks(JOURNAL_PIECE).enumerate() {
+            let (start, piece) = (number * JOURNAL_PIECE, Arc::<[u8]>::from(piece));
+            for (id, synced) in &synced {
+                let skip = synced.unwrap_or(0).saturating_sub(start);
+                if skip < piece.len() {
+                    let (file, offset, piece) = (file.clone(), start + skip, piece.clone());
+                    nodes[id].change(move |it| it.write(&file, offset as u64, &piece[skip..]));
+                }
+            }
+        }
+        let listings = nodes.iter().map(|(&id, node)| {
+            let (file, end) = (file.clone(), bytes.len() as u64);
+            if live.contains(&id) {
+                node.change(move |handle| handle.node.truncate(&file, end));
+            }
+            let listing = node.change(|it| it.node.sync().and_then(|()| it.node.list()));
+            (id, listing)
+        });
+        let files = self.segments.cluster().wait_for_all(listings.collect())?;
+        self.segments.cluster().lock().mark_synced(live);
+        Some(files)
+    }
+
+    /// Queues the uncommitted stripes again for each node of which nothing may be assumed. Returns
+    /// how much of the journal each has synced, which is `None` for those.
+    fn resend_stripes(&self, live: &BTreeSet<NodeId>) -> BTreeMap<NodeId, Option<usize>> {
+        let sender = self.segments.sender();
+        let (synced, stripes): (BTreeMap<_, _>, Vec<_>) = {
+            let (table, members) = self.segments.lock();
+            let synced = live.iter().map(|id| (*id, members.peers()[id].synced));
+            let stripes = table.open().values().flat_map(OpenSegment::uncommitted);
+            (synced.collect(), stripes.collect())
+        };
+        if synced.values().any(Option::is_none) {
+            let is_unsynced = |id| synced.get(&id) == Some(&None);
+            stripes.iter().for_each(|it| sender.send(it, is_unsynced));
+        }
+        synced
+    }
+
+    /// Corrects the ledger where a live node's file is too short, or an absent node may lack the recovered stripes.
+    fn short_shares(
+        &self,
+        ledger: &Ledger,
+        live: &BTreeSet<NodeId>,
+        files: &[(NodeId, Files)],
+    ) -> Vec<Change> {
+        let mut lengths = BTreeMap::new();
+        for (id, files) in files {
+            let share = |(name, length): &(String, _)| Some((Segment::parse_file(name)?, *length));
+            let shares = files.iter().filter_map(share);
+            lengths.extend(shares.map(|(share, length)| ((*id, share), length)));
+        }
+        let correct = |(segment, index, share): (&Segment, usize, Share)| {
+            let length = lengths.get(&(share.node, (segment.id, index)));
+            let stripes = match live.contains(&share.node) {
+                true => segment.stripes_within(length.copied().unwrap_or(0)),
+                false => self.recovered.as_ref()?.stripes.get(&segment.id)?.start,
+            };
+            let is_short = stripes < share.stripes;
+            is_short.then(|| Change::share(segment, index, Share { stripes, ..share }))
+        };
+        ledger.shares().filter_map(correct).collect()
+    }
+
+    /// Follows the epoch's first record: sweeps away what the ledger does not name, and lets writes in.
+    pub fn complete(&mut self, journal: &Journal, epoch: NewEpoch) {
+        (self.recovered, self.forced) = (None, false);
+        // A new segment could take the name of a file that is about to be removed.
+        let _sender = self.segments.sender();
+        let (mut table, mut members) = self.segments.lock();
+        let is_durable = table.head().epoch == self.won() && table.head() == journal.head;
+        assert!(is_durable, "a sweep follows the epoch's first record");
+        table.clear_cache();
+        let mut obsolete = Vec::new();
+        for (id, files) in epoch.files {
+            let Some(node) = members.live(id) else {
+                continue;
+            };
+            for (name, length) in files {
+                let is_current = name == journal.file && epoch.live.contains(&id);
+                match table.segment_of(id, &name).map(|segment| segment.end.file) {
+                    Some(end) if length > end => {
+                        node.change(move |handle| handle.node.truncate(&name, end));
+                    }
+                    None if is_journal_or_share(&name) && !is_current => {
+                        obsolete.push((node, name))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        for (node, file) in obsolete {
+            node.change(move |handle| handle.node.remove(&file));
+        }
+        members.complete_epoch(self.won());
+    }
+}
+
+pub fn is_journal_or_share(name: &str) -> bool {
+    Journal::is_file(name) || Segment::parse_file(name).is_some()
+}

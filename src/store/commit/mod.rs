@@ -1,0 +1,14 @@
+//! Writing the journal: commits, epochs, changes of membership, and recovery at a mount.
+//!
+//! A record is written only when all before it is synced on every node that is live in it.
+
+mod create;
+mod epoch;
+mod membership;
+mod padding;
+mod recovery;
+mod writer;
+
+pub use create::Blueprint;
+pub use recovery::{OpenOptions, open};
+pub use writer::{Committer, Request, Writer};

@@ -1,0 +1,314 @@
+//! Opening a store: finding its last record, and deciding whether that record stays.
+//!
+//! The last record is kept if its stripes can be decoded. It is dropped only on proof that it was
+//! never acknowledged: a node that was live in it is here, and lacks its part.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::epoch::{Epochs, Recovered};
+use super::writer::Committer;
+use crate::node::Place;
+use crate::store::cluster::{Cluster, Discovery, JournalScan, Members, ProbeResult, Promises};
+use crate::store::cluster::{discover, explain};
+use crate::store::environment::{Environment, Event};
+use crate::store::error::{Error, Result};
+use crate::store::format::{Change, Journal, Ledger, Role, Roster};
+use crate::store::ids::{NodeId, SegmentId};
+use crate::store::io::Nodes;
+use crate::store::segments::{SegmentTable, Segments, ShareState, tolerates};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenOptions {
+    pub read_only: bool,
+    /// Declares absent nodes lost for good, if that is what it takes to write.
+    pub degraded: bool,
+    /// Opens, read-only, whatever is left.
+    pub salvage: bool,
+}
+
+impl OpenOptions {
+    pub(in crate::store) fn may_write(self) -> bool {
+        !self.read_only && !self.salvage
+    }
+}
+
+/// A mount, until it has a journal to go on from.
+struct Recovery {
+    segments: Arc<Segments>,
+    scan: JournalScan,
+    journal: Journal,
+    options: OpenOptions,
+    is_copy: bool,
+}
+
+/// Also returns whether the nodes are copies. Without a majority the store is left read-only.
+pub fn open(
+    environment: Environment,
+    hints: &[Place],
+    options: OpenOptions,
+) -> Result<(Arc<Committer>, bool)> {
+    let mut found = discover(&environment, hints)?;
+    let claimed = match options.may_write() {
+        true => claim(&environment, &mut found.nodes)?,
+        false => BTreeSet::new(),
+    };
+    let (mut recovery, promises) = Recovery::new(environment, &found, options)?;
+    let recovered = recovery.resolve_last_record(promises.watermark())?;
+    recovery.start_members(&claimed);
+    recovery.require_enough()?;
+    let segments = recovery.segments.clone();
+    let mut epochs = Epochs::new(segments.clone(), promises, recovered);
+    let fork = recovery.fork(&mut epochs);
+    let committer = Committer::new(segments, recovery.journal, epochs);
+    let cluster = committer.segments().cluster();
+    if cluster.lock().require_running().is_ok() {
+        let is_fork = fork.is_some();
+        match committer.lock().commit_empty(fork) {
+            Err(error) if is_fork => return Err(error),
+            Err(error) => log::warn!("{error}"),
+            Ok(()) => {}
+        }
+    }
+    report_absent(cluster, &recovery.scan, options);
+    Ok((Arc::new(committer), found.is_copy))
+}
+
+impl Recovery {
+    /// Connects to the nodes, and takes the best line of the journal that they have.
+    fn new(
+        environment: Environment,
+        found: &Discovery,
+        options: OpenOptions,
+    ) -> Result<(Recovery, Promises)> {
+        let connect = |it: &ProbeResult| it.connect(Arc::default(), environment.threads);
+        let nodes = Nodes::from_iter(found.nodes.iter().map(|(&id, it)| (id, connect(it))));
+        let scan = JournalScan::of(&nodes, environment.timeout());
+        let Some(journal) = scan.journals.last().cloned() else {
+            let cause = |(id, error)| format!("; {}", explain(&found.nodes[id].place, error));
+            let causes = String::from_iter(scan.failures.iter().map(cause));
+            return Err(Error::Damaged(format!(
+                "no node that was found has a readable journal{causes}; connect the other nodes"
+            )));
+        };
+        let labels = Vec::from_iter(found.nodes.values().filter_map(ProbeResult::label));
+        let promises = Promises::new(found.store, &labels, journal.head);
+        let table = SegmentTable::new(environment.tuning, ledger_of(&journal)?, journal.head);
+        let (roster, epoch) = (table.ledger().roster.clone(), promises.epoch());
+        let mut members = Members::new(environment.clone(), roster, epoch, options.may_write());
+        for (id, node) in nodes {
+            members.attach(id, &found.nodes[&id], node);
+        }
+        let cluster = Cluster::new(found.store, environment, members);
+        let recovery = Recovery {
+            segments: Arc::new(Segments::new(cluster, table)),
+            scan,
+            journal,
+            options,
+            is_copy: found.is_copy,
+        };
+        Ok((recovery, promises))
+    }
+
+    /// Keeps the last record, drops it, or refuses the mount. Records up to `watermark` were acknowledged.
+    fn resolve_last_record(&mut self, watermark: u64) -> Result<Recovered> {
+        let (head, options) = (self.journal.head, self.options);
+        if head.position.sequence < watermark && !options.salvage {
+            return Err(self.unavailable(
+                "the nodes that were found lack changes that were acknowledged",
+                "connect the others, or mount an older state with `-o salvage`",
+            ));
+        }
+        let stripes = new_stripes(&self.journal, self.segments.table().ledger());
+        let (decoded, is_torn) = self.examine(&stripes);
+        if !decoded && is_torn && head.position.sequence > watermark {
+            self.drop_last_record()?;
+            return Ok(Recovered::default());
+        }
+        if !decoded && !is_torn && !options.salvage && !options.degraded {
+            return Err(self.unavailable(
+                "the last commit cannot be read from the nodes that are here",
+                "connect the others, or mount with `-o salvage`",
+            ));
+        }
+        Ok(Recovered { stripes, decoded })
+    }
+
+    /// Whether the last record's stripes decode, and whether a node that was live in it lacks its part.
+    fn examine(&self, stripes: &BTreeMap<SegmentId, Range<u32>>) -> (bool, bool) {
+        let (live, head) = (
+            self.segments.table().ledger().live.clone(),
+            self.journal.head,
+        );
+        let lacks_record = |&id: &NodeId| {
+            self.segments.cluster().lock().is_connected(id)
+                && !self.scan.failures.contains_key(&id)
+                && (head.start..head.end).contains(&self.scan.common_prefix(id, &self.journal))
+        };
+        let (mut decoded, mut is_torn) = (true, live.iter().any(lacks_record));
+        for (&id, stripes) in stripes {
+            for index in stripes.clone() {
+                let Some((view, check)) = self.segments.check_stripe_at(id, index) else {
+                    continue;
+                };
+                is_torn |= (check.lacking(&view.segment).iter()).any(|id| live.contains(id));
+                // The record may claim any number of stripes, so the first that is missing ends the search.
+                if !check.decodes() {
+                    decoded = false;
+                    break;
+                }
+                // A stripe that is not on all its nodes stays in memory: one more fault could lose it.
+                if check.states.iter().any(|it| *it != ShareState::Intact) {
+                    self.segments.table().cache(id, index, check.decoded.data);
+                }
+            }
+        }
+        (decoded, is_torn)
+    }
+
+    /// Goes back to the record before the last, if any node still has that.
+    fn drop_last_record(&mut self) -> Result<()> {
+        let is_parent = |other: &&Journal| other.head.position == self.journal.head.parent;
+        let in_other_file = || self.scan.journals.iter().find(is_parent).cloned();
+        if let Some(earlier) = self.journal.shortened().or_else(in_other_file) {
+            log::info!("dropping a commit that a crash interrupted");
+            let (mut table, mut members) = self.segments.lock();
+            table.roll_back(ledger_of(&earlier)?, earlier.head);
+            members.set_roster(&table.ledger().roster);
+            self.journal = earlier;
+        }
+        Ok(())
+    }
+
+    fn start_members(&self, claimed: &BTreeSet<NodeId>) {
+        let (table, mut members) = self.segments.lock();
+        // A node whose journal could not be read does not count towards a majority.
+        let live = (claimed.iter()).filter(|id| !self.scan.failures.contains_key(id));
+        let live = live.map(|&id| {
+            // After a failed sync the last record may be readable without being on the disk.
+            let synced = self.scan.common_prefix(id, &self.journal);
+            let synced = synced.min(self.journal.head.start);
+            (id, table.ledger().live.contains(&id).then_some(synced))
+        });
+        members.start(&live.collect());
+        self.segments.update_capacity(&table, &members);
+    }
+
+    fn require_enough(&self) -> Result<()> {
+        let parity = {
+            let (table, members) = self.segments.lock();
+            let (roster, is_readable) =
+                (members.roster(), tolerates(table.ledger(), &members) >= 0);
+            let absent = roster.voters().filter(|&id| !members.is_connected(id));
+            if self.options.salvage || absent.count() <= roster.shape.parity.into() || is_readable {
+                return Ok(());
+            }
+            roster.shape.parity
+        };
+        let advice = if self.is_copy {
+            "the nodes that were named are copies, and are never mixed with the originals; name every node of the copy"
+        } else {
+            "connect them, or mount with `-o salvage` to copy out what is whole"
+        };
+        let cause = format!("this store can do without {parity} of its nodes");
+        Err(self.unavailable(&cause, advice))
+    }
+
+    /// The roster to write under, if the live nodes are to go on without their majority or their
+    /// originals. An incomplete copy is made read-only instead, unless it is opened as degraded.
+    fn fork(&self, epochs: &mut Epochs) -> Option<Roster> {
+        let mut members = self.segments.cluster().lock();
+        members.require_running().ok()?;
+        let (mut roster, is_live) = (members.roster().clone(), |id| members.is_live(id));
+        if self.is_copy && !self.options.degraded && !roster.voters().all(is_live) {
+            let reason = "it is a copy that lacks nodes; name them all, or go on without them with `-o degraded`";
+            log::warn!("{}", members.stop(reason));
+            return None;
+        }
+        if !self.is_copy && (!self.options.degraded || roster.has_majority(is_live)) {
+            return None;
+        }
+        (roster.members).retain(|&id, it| !self.is_copy || is_live(id) || it.role != Role::Spare);
+        for (_, member) in roster.members.iter_mut().filter(|(id, _)| !is_live(**id)) {
+            member.votes = false;
+            if self.is_copy {
+                // The node at the recorded place belongs to the original.
+                member.place.0.push(".not-copied");
+            }
+        }
+        epochs.fork(members.random().u64(..));
+        Some(roster)
+    }
+
+    /// An error that names the absent nodes.
+    fn unavailable(&self, cause: &str, advice: &str) -> Error {
+        let members = self.segments.cluster().lock();
+        Error::Unavailable(
+            match members.roster().absentees(|id| members.is_connected(id)) {
+                absent if absent.is_empty() => format!("{cause}; {advice}"),
+                absent => format!("{cause}, and these are absent: {absent}; {advice}"),
+            },
+        )
+    }
+}
+
+fn report_absent(cluster: &Cluster, scan: &JournalScan, options: OpenOptions) {
+    let members = cluster.lock();
+    for (&id, member) in &members.roster().members {
+        if !members.is_connected(id) {
+            let place = member.place.clone();
+            cluster.environment().tell(Event::NodeLost { place });
+        }
+    }
+    let was_read = |id| members.is_connected(id) && !scan.failures.contains_key(&id);
+    if !options.salvage && !members.roster().has_majority(was_read) && !cluster.is_writable() {
+        log::warn!(
+            "no majority of the nodes is here, so the store is read-only and may be out of date; `-o degraded` declares the others lost for good"
+        );
+    }
+}
+
+fn ledger_of(journal: &Journal) -> Result<Ledger> {
+    let cause = "the journal contradicts itself; keep a copy of the nodes, and report this";
+    journal.ledger().ok_or_else(|| Error::Damaged(cause.into()))
+}
+
+/// The stripes that the last record added to segments that still exist.
+fn new_stripes(journal: &Journal, ledger: &Ledger) -> BTreeMap<SegmentId, Range<u32>> {
+    let mut stripes = BTreeMap::new();
+    for change in journal.last().new_changes() {
+        if let Change::Stripes { segment, count, .. } = change
+            && let Some(end) = ledger.segments.get(segment).map(|it| it.end.stripes)
+        {
+            let range = stripes.entry(*segment).or_insert(end..end);
+            range.start = range.start.saturating_sub(*count);
+        }
+    }
+    stripes
+}
+
+/// Claims every node that will have it, and reads its label again. Another writer ends the attempt.
+fn claim(
+    environment: &Environment,
+    nodes: &mut BTreeMap<NodeId, ProbeResult>,
+) -> Result<BTreeSet<NodeId>> {
+    let claims = Vec::from_iter(nodes.values().map(|it| it.start_claim(environment)));
+    let answers = Vec::from_iter(claims.into_iter().map(|it| it.wait(environment.timeout())));
+    let mut claimed = BTreeSet::new();
+    for ((&id, node), answer) in nodes.iter_mut().zip(answers) {
+        match answer.map_err(|error| (error.kind(), explain(&node.place, &error))) {
+            Ok(again) => {
+                claimed.insert(id);
+                *node = again;
+            }
+            Err((ErrorKind::WouldBlock, cause)) => {
+                let advice = "unmount it there first, or mount with `-o ro`";
+                return Err(Error::Busy(format!("{cause}; {advice}")));
+            }
+            Err((_, cause)) => log::warn!("{cause}"),
+        }
+    }
+    Ok(claimed)
+}

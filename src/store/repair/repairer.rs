@@ -1,0 +1,341 @@
+//! Rebuilds and moves shares, a few MiB at a time.
+//!
+//! A share is rebuilt exactly and at the same offsets, from symbols that pass their checksums. It
+//! is synced, then recorded by a commit of the same epoch, and its old copy goes only after that.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::schedule::{Task, schedule};
+use super::status::{RepairStatus, Status};
+use crate::code::{Recipe, Symbol};
+use crate::store::cluster::Members;
+use crate::store::commit::{Committer, Request};
+use crate::store::environment::Event;
+use crate::store::error::Result;
+use crate::store::format::{Boundary, Coder, Segment, Share, Stripe};
+use crate::store::ids::{NodeId, SegmentId};
+use crate::store::io::Completion;
+use crate::store::segments::{OpenSegment, SegmentView, Segments, margin};
+
+const STEP_BYTES: u64 = 2 << 20;
+/// What a restart may have to do again, besides the share that is under way.
+const COMMIT_BYTES: u64 = 256 << 20;
+const COMMIT_EVERY: Duration = Duration::from_secs(5);
+/// Work that could not be done is tried again this often, and at every new epoch.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+
+pub struct Repairer {
+    committer: Arc<Committer>,
+    segments: Arc<Segments>,
+    work: Mutex<Work>,
+    progress: Mutex<Progress>,
+}
+
+/// One round of repair, which a new epoch makes void.
+#[derive(Default)]
+struct Work {
+    epoch: u64,
+    tasks: Vec<Task>,
+    /// Written, but not yet in the ledger.
+    rebuilt: Vec<(SegmentId, usize, Share)>,
+    rebuilt_bytes: u64,
+    rebuilt_since: Duration,
+    /// The reads for the next step, which run while this one is decoded.
+    ahead: Option<((SegmentId, usize, Boundary), Step)>,
+    last_write: Option<(NodeId, Completion<()>)>,
+    /// Shares that could not be rebuilt in this round.
+    stuck: BTreeSet<(SegmentId, usize)>,
+    /// Set when there is nothing to do: for good, or until that time.
+    idle_until: Option<Duration>,
+}
+
+/// What `status` shows. It has a lock of its own, since a step may wait for a node.
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    /// The epoch in which repair last found nothing more to do.
+    idle_in: Option<u64>,
+    began: Option<Duration>,
+    done_bytes: u64,
+    /// The part of that which the ledger does not show yet.
+    unrecorded_bytes: u64,
+    read_bytes: u64,
+    moved_bytes: u64,
+}
+
+type Step = Vec<(Stripe, Option<Sources>)>;
+
+/// Where the symbols of one stripe of the share come from: the share itself, or a recipe.
+struct Sources {
+    recipe: Option<Recipe>,
+    reads: Vec<(Symbol, Completion<Vec<u8>>)>,
+}
+
+impl Repairer {
+    pub fn new(committer: Arc<Committer>) -> Repairer {
+        Repairer {
+            segments: committer.segments().clone(),
+            committer,
+            work: Mutex::default(),
+            progress: Mutex::default(),
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let (cluster, (table, members)) = (self.segments.cluster(), self.segments.lock());
+        let progress = *self.progress.lock();
+        let is_idle = !cluster.is_writable() || progress.idle_in == Some(members.epoch());
+        let tasks = (!is_idle).then(|| schedule(&table, &members));
+        let left: u64 = tasks.iter().flatten().map(|task| task.bytes).sum();
+        let repair = (left > 0).then(|| {
+            let (done, left) = (
+                progress.done_bytes,
+                left.saturating_sub(progress.unrecorded_bytes),
+            );
+            let seconds_left = progress.began.filter(|_| done > 0).map(|began| {
+                let took = cluster.environment().now().saturating_sub(began);
+                (took.as_secs_f64() * left as f64 / done as f64).ceil() as u64
+            });
+            RepairStatus {
+                done_bytes: done,
+                total_bytes: done + left,
+                seconds_left,
+            }
+        });
+        let traffic = (progress.read_bytes, progress.moved_bytes);
+        Status::of(cluster, (&table, &members), repair, traffic)
+    }
+
+    pub fn step(&self) -> Result<bool> {
+        let (mut work, cluster) = (self.work.lock(), self.segments.cluster());
+        if !cluster.is_writable() {
+            return Ok(false);
+        }
+        if !cluster.lock().is_steady() {
+            self.committer.lock().commit_empty(None)?;
+        }
+        let (epoch, now) = (cluster.lock().epoch(), cluster.environment().now());
+        if work.epoch != epoch || work.idle_until.is_some_and(|until| now >= until) {
+            *work = Work::default();
+            work.epoch = epoch;
+            let mut progress = self.progress.lock();
+            (progress.idle_in, progress.unrecorded_bytes) = (None, 0);
+        }
+        if work.idle_until.is_some() {
+            return Ok(false);
+        }
+        let is_due = work.rebuilt_bytes >= COMMIT_BYTES || now >= work.rebuilt_since + COMMIT_EVERY;
+        if !work.rebuilt.is_empty() && (is_due || work.tasks.is_empty()) {
+            let rebuilt = std::mem::take(&mut work.rebuilt);
+            (self.progress.lock().unrecorded_bytes, work.rebuilt_bytes) = (0, 0);
+            // Recovery does not examine these shares, so their record must not get ahead of them.
+            cluster.sync_nodes(rebuilt.iter().map(|(.., share)| share.node).collect());
+            self.committer.lock().commit_record(Request {
+                rebuilt: (epoch, &rebuilt),
+                ..Request::default()
+            })?;
+        } else if let Some(task) = work.tasks.pop() {
+            self.advance(&mut work, task);
+        } else {
+            return self.plan(&mut work);
+        }
+        Ok(true)
+    }
+
+    /// Finds the next tasks. False if there are none.
+    fn plan(&self, work: &mut Work) -> Result<bool> {
+        if self.seal_if_needed() {
+            return self.committer.lock().commit_empty(None).map(|()| true);
+        }
+        work.tasks = {
+            let (table, members) = self.segments.lock();
+            schedule(&table, &members)
+        };
+        (work.tasks).retain(|task| !work.stuck.contains(&(task.segment, task.index)));
+        let environment = self.segments.environment();
+        if !work.tasks.is_empty() {
+            self.progress.lock().began.get_or_insert(environment.now());
+            return Ok(true);
+        }
+        if self.committer.retire_one()? {
+            return Ok(true);
+        }
+        let (table, members) = self.segments.lock();
+        let mut segments = table.ledger().segments.values();
+        let unfinished = !work.stuck.is_empty() || segments.any(|it| needs_work(&members, it));
+        let retry = environment.now() + RETRY_AFTER;
+        work.idle_until = Some(if unfinished { retry } else { Duration::MAX });
+        let mut progress = self.progress.lock();
+        (progress.idle_in, progress.done_bytes) = (Some(work.epoch), 0);
+        if progress.began.take().is_some() && !unfinished {
+            environment.tell(Event::RepairFinished);
+        }
+        Ok(false)
+    }
+
+    /// Repair leaves open segments alone, so if one needs work they are sealed. Returns whether they were.
+    fn seal_if_needed(&self) -> bool {
+        let (mut table, members) = self.segments.lock();
+        let (ledger, is_leaving) = (table.ledger(), |id| members.roster().is_leaving(id));
+        let is_needed = table.open().values().any(|open: &OpenSegment| {
+            let recorded = ledger.segments.get(&open.segment().id);
+            let is_behind = recorded.is_some_and(|it| needs_work(&members, it));
+            let needs_work = is_behind || open.segment().nodes().any(is_leaving);
+            needs_work && !open.lacks_nodes(ledger, &members)
+        });
+        is_needed.then(|| table.seal_all()).is_some()
+    }
+
+    /// Writes the next few stripes of a task's share.
+    fn advance(&self, work: &mut Work, mut task: Task) {
+        let (cluster, id) = (self.segments.cluster(), task.target.node);
+        let Some(view) = self.segments.view(task.segment) else {
+            let file = Segment::file_of(task.segment, task.index);
+            return self.segments.remove_files(vec![(id, file)]);
+        };
+        let Some(target) = cluster.lock().live(id).cloned() else {
+            return;
+        };
+        let start = view.segment.boundary(task.target.stripes);
+        let mut bytes = Vec::new();
+        for (stripe, sources) in self.read_step(work, &view, &task, start) {
+            let quickly = sources.and_then(|it| self.combine(&view, task.index, stripe, it));
+            let Some(share) = quickly.or_else(|| self.salvage(&view, task.index, stripe)) else {
+                work.stuck.insert((task.segment, task.index));
+                return;
+            };
+            bytes.extend(share);
+            task.target.stripes += 1;
+        }
+        let (length, timeout) = (bytes.len() as u64, cluster.environment().timeout());
+        let last_write = work.last_write.take();
+        let failure = last_write.and_then(|(id, write)| Some((id, write.wait(timeout).err()?)));
+        let mut members = cluster.lock();
+        // A new epoch sweeps away unfinished shares, so no more of them may be written.
+        if members.epoch() != work.epoch || !members.is_steady() {
+            return;
+        }
+        if let Some((id, cause)) = failure {
+            members.leave_behind(id, cause);
+        }
+        if !members.is_steady() {
+            return;
+        }
+        let file = view.segment.file(task.index);
+        work.last_write = (length > 0).then(|| (id, target.write(file, start.file, bytes)));
+        let mut progress = self.progress.lock();
+        progress.done_bytes += length;
+        progress.unrecorded_bytes += length;
+        if !view.segment.is_whole(&task.target) {
+            return work.tasks.push(task);
+        }
+        if work.rebuilt.is_empty() {
+            work.rebuilt_since = cluster.environment().now();
+        }
+        work.rebuilt.push((task.segment, task.index, task.target));
+        work.rebuilt_bytes += task.bytes;
+    }
+
+    /// The reads for the step that begins at `start`. Those for the step after it are queued too.
+    fn read_step(&self, work: &mut Work, view: &SegmentView, task: &Task, start: Boundary) -> Step {
+        let is_far = {
+            let members = self.segments.cluster().lock();
+            let rack = |id| members.roster().rack(id);
+            Vec::from_iter(
+                view.segment
+                    .nodes()
+                    .map(|id| rack(id) != rack(task.target.node)),
+            )
+        };
+        let ask = |first: Boundary| -> Step {
+            let stripes = view.segment.stripes_from(first.stripes);
+            let step = stripes.take_while(|stripe| stripe.start.file < first.file + STEP_BYTES);
+            Vec::from_iter(step.map(|stripe| (stripe, fetch(view, task.index, stripe, &is_far))))
+        };
+        let key = |boundary| (task.segment, task.index, boundary);
+        let ahead = work.ahead.take().filter(|(of, _)| *of == key(start));
+        let step = ahead.map_or_else(|| ask(start), |(_, step)| step);
+        let next = step.last().map(|(stripe, _)| stripe.after(1));
+        work.ahead = next.map(|next| (key(next), ask(next)));
+        step
+    }
+
+    /// Share `index` of a stripe. `None` if a read fails, or fails its checksums.
+    fn combine(
+        &self,
+        view: &SegmentView,
+        index: usize,
+        stripe: Stripe,
+        Sources { recipe, reads }: Sources,
+    ) -> Option<Vec<u8>> {
+        let (segment, timeout) = (&*view.segment, self.segments.environment().timeout());
+        let coder = Coder { segment, stripe };
+        let wait = |(symbol, read): (Symbol, Completion<Vec<u8>>)| {
+            (read.wait(timeout).ok()).filter(|framed| coder.is_intact(symbol, framed))
+        };
+        let inputs: Vec<_> = reads.into_iter().map(wait).collect::<Option<_>>()?;
+        let moved = recipe.as_ref().map_or(inputs.len(), Recipe::moved_symbols);
+        self.progress.lock().read_bytes += (inputs.len() * stripe.framed()) as u64;
+        self.progress.lock().moved_bytes += (moved * stripe.framed()) as u64;
+        let Some(recipe) = recipe else {
+            return Some(inputs.concat());
+        };
+        let mut share = vec![0; stripe.share_bytes()];
+        let inputs = Vec::from_iter(inputs.iter().map(|framed| &framed[..stripe.symbol]));
+        recipe.apply(&inputs, &mut Vec::from_iter(coder.symbols_in(&mut share)));
+        coder.add_sums(index, &mut share);
+        Some(share)
+    }
+
+    /// The share from whatever all nodes have. Blocks that are lost for good stay marked as lost, so
+    /// that the rest is protected again. `None` if a node that may yet answer could have them.
+    fn salvage(&self, view: &SegmentView, index: usize, stripe: Stripe) -> Option<Vec<u8>> {
+        let mut check = self.segments.check_stripe(view, stripe);
+        self.segments.heal(view, &check);
+        if !check.decodes() {
+            let is_final = |members: &Members| {
+                let is_gone = |id| !members.is_connected(id) && members.roster().is_leaving(id);
+                let mut shares = view.segment.nodes().zip(&check.states);
+                margin(members, &view.segment) >= 0
+                    && shares.all(|(id, state)| state.has_answered() || is_gone(id))
+            };
+            is_final(&self.segments.cluster().lock()).then_some(())?;
+            let detail = format!(
+                "repair found segment {:x} damaged beyond its parity; `varvefs scrub` names the files",
+                view.segment.id.0
+            );
+            self.segments.report_damage(view.segment.id, detail);
+        }
+        Some(check.decoded.shares.swap_remove(index))
+    }
+}
+
+/// Whether a share of the segment is waiting to be rebuilt on a live node, or to leave one.
+fn needs_work(members: &Members, segment: &Segment) -> bool {
+    segment.shares.iter().any(|share| {
+        let is_behind = !segment.is_whole(share) && members.is_live(share.node);
+        is_behind || members.roster().is_leaving(share.node)
+    })
+}
+
+/// Asks for the fewest symbols that give share `index` of a stripe, from the nearest nodes.
+fn fetch(view: &SegmentView, index: usize, stripe: Stripe, is_far: &[bool]) -> Option<Sources> {
+    let (code, cost) = (&view.segment.code, |share| view.cost(share, &stripe));
+    let (symbols, recipe) = if cost(index).is_some_and(|cost| cost <= 1) {
+        (code.symbols_of([index]), None)
+    } else {
+        let ranked = (0..view.nodes.len()).filter_map(|it| Some((cost(it)?, is_far[it], it)));
+        let helpers = BTreeSet::from_iter(ranked).into_iter().map(|it| it.2);
+        let recipe = code.repair(index, &code.symbols_of(helpers))?;
+        (recipe.reads().to_vec(), Some(recipe))
+    };
+    let read = |symbol: Symbol| {
+        let range = stripe.locate(symbol, &(0..stripe.framed()));
+        Some((symbol, view.read_share(symbol.share, range)?))
+    };
+    let reads = symbols.into_iter().map(read).collect::<Option<_>>()?;
+    Some(Sources { recipe, reads })
+}

@@ -1,0 +1,148 @@
+//! How safe the data is at this moment, as far as the last probe knows. Nothing here asks a node.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+use crate::store::cluster::{Cluster, Members};
+use crate::store::format::{Member, Role, Segment};
+use crate::store::ids::NodeId;
+use crate::store::segments::{
+    SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, tolerates,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    /// All data has its full parity.
+    Healthy,
+    Degraded,
+    Repairing,
+    /// Some data cannot be read.
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Online,
+    Missing,
+    Stale,
+    Failing,
+    Spare,
+    Draining,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub state: Health,
+    /// How many more nodes may be lost before the worst-placed data is. Negative if it is.
+    pub tolerates: i64,
+    pub repair: Option<RepairStatus>,
+    pub nodes: Vec<NodeStatus>,
+    pub store: String,
+    pub code: String,
+    pub data: u8,
+    pub parity: u8,
+    pub writable: bool,
+    /// `None` without racks.
+    pub survives_rack_loss: Option<bool>,
+    /// What repairs have read from their helpers since the mount.
+    pub repair_read_bytes: u64,
+    /// What they would have moved if each helper could combine its symbols before sending them.
+    pub repair_moved_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct RepairStatus {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: String,
+    pub path: String,
+    pub state: NodeState,
+    pub rack: Option<String>,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub errors: u64,
+}
+
+impl Status {
+    /// `traffic` is what repairs have read, and what they would have moved.
+    pub(super) fn of(
+        cluster: &Cluster,
+        (table, members): (&SegmentTable, &Members),
+        repair: Option<RepairStatus>,
+        traffic: (u64, u64),
+    ) -> Status {
+        let (ledger, roster) = (table.ledger(), members.roster());
+        // A lost node is not shown beside the one that has taken its place.
+        let nodes = (roster.members.iter())
+            .filter(|&(&id, it)| members.is_connected(id) || roster.at(&it.place) == Some(id))
+            .map(|(&id, member)| node_status(table, members, id, member));
+        let tolerates = tolerates(ledger, members);
+        let is_out = |id| members.peers()[&id].away_since.is_some() || !ledger.live.contains(&id);
+        let all = |test: &dyn Fn(&Segment, u8) -> bool| {
+            (ledger.segments.values()).all(|segment| test(segment, segment.code.shape().parity))
+        };
+        let has_full_parity = all(&|segment, parity| margin(members, segment) == i64::from(parity));
+        Status {
+            state: match () {
+                _ if tolerates < 0 => Health::Failed,
+                _ if has_full_parity && !roster.data_nodes().any(is_out) => Health::Healthy,
+                _ if repair.is_some() => Health::Repairing,
+                _ => Health::Degraded,
+            },
+            tolerates,
+            repair,
+            nodes: nodes.collect(),
+            store: cluster.id().to_string(),
+            code: roster.shape.family.to_string(),
+            data: roster.shape.data,
+            parity: roster.shape.parity,
+            writable: cluster.is_writable(),
+            survives_rack_loss: can_survive_rack_loss(roster).map(|can| {
+                can && all(&|it, parity| most_in_a_rack(roster, it.nodes()) <= usize::from(parity))
+            }),
+            repair_read_bytes: traffic.0,
+            repair_moved_bytes: traffic.1,
+        }
+    }
+}
+
+fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Member) -> NodeStatus {
+    let (ledger, peer, space) = (table.ledger(), &members.peers()[&id], members.space(id));
+    let has_journal = ledger.live.contains(&id);
+    let mut others = ledger.roster.members.iter();
+    let is_behind = !has_journal
+        || others.any(|(&old, other)| other.successor() == Some(id) && ledger.bytes_on(old) > 0)
+        || ledger.shares_on(id).any(|(it, share)| !it.is_whole(&share));
+    let shares = (ledger.shares_on(id)).map(|(it, share)| it.boundary(share.stripes).file);
+    let place = members.connection(id).map_or(&member.place, |it| &it.place);
+    NodeStatus {
+        id: format!("{:08x}", id.0),
+        path: place.0.to_string_lossy().into_owned(),
+        state: match member.role {
+            _ if peer.connection.is_none() => NodeState::Missing,
+            Role::Draining { .. } => NodeState::Draining,
+            _ if members.is_failing(id) || peer.away_since.is_some() => NodeState::Failing,
+            Role::Spare => NodeState::Spare,
+            _ if is_behind => NodeState::Stale,
+            _ => NodeState::Online,
+        },
+        rack: member.rack.clone(),
+        used_bytes: u64::from(has_journal) * table.head().end as u64 + shares.sum::<u64>(),
+        free_bytes: space.map_or(0, |space| space.free),
+        total_bytes: space.map_or(0, |space| space.total),
+        read_bytes: peer.counters.read_bytes.load(Relaxed),
+        written_bytes: peer.counters.written_bytes.load(Relaxed),
+        errors: peer.counters.errors.load(Relaxed),
+    }
+}

@@ -1,0 +1,322 @@
+//! Coded segments across the nodes: placement, appending, reading, and free space.
+//!
+//! Committed bytes are never overwritten with other bytes, and no file that the ledger names is removed.
+
+mod check;
+mod open;
+mod placement;
+mod redundancy;
+mod space;
+mod table;
+mod view;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use check::{ShareState, StripeCheck};
+pub use open::{OpenSegment, PendingStripe};
+pub use placement::{can_survive_rack_loss, most_in_a_rack};
+pub use redundancy::{can_write_off, margin, tolerates};
+pub use space::{Capacity, data_that_fits, room, stored_size};
+pub use table::{SegmentInfo, SegmentTable};
+pub use view::{Patience, SegmentView};
+
+use crate::node::Space;
+use crate::store::cluster::{Cluster, Members, StopOnPanic};
+use crate::store::environment::{Environment, Event};
+use crate::store::error::{Error, Result, refuse};
+use crate::store::format::{Change, Coder, Head, Stripe};
+use crate::store::ids::{Address, NodeId, SegmentId, Stream};
+use crate::store::io::SLOW;
+
+const MAX_APPEND: usize = 64 << 20;
+
+/// Files that nothing refers to any more.
+pub type ObsoleteFiles = Vec<(NodeId, String)>;
+
+/// Owns the locks on the table, the capacity and the order of writes. No wait for a node holds one.
+pub struct Segments {
+    cluster: Cluster,
+    sending: Mutex<()>,
+    table: Mutex<SegmentTable>,
+    /// This and `uncommitted` change only while the table is locked, and are read without it.
+    capacity: Mutex<Capacity>,
+    uncommitted: AtomicU64,
+}
+
+/// The right to queue shares. It is held from cutting a stripe until its shares are queued, so
+/// that no commit's sync overtakes them.
+pub struct ShareSender<'a> {
+    cluster: &'a Cluster,
+    _guards: (StopOnPanic<'a>, MutexGuard<'a, ()>),
+}
+
+impl ShareSender<'_> {
+    /// Codes a stripe, and queues its shares for those of its live nodes that are `wanted`.
+    pub fn send(&self, pending: &PendingStripe, wanted: impl Fn(NodeId) -> bool) {
+        let (segment, stripe) = (&*pending.segment, pending.stripe);
+        let ids = segment.shares.iter().map(|share| &share.node);
+        let nodes = self.cluster.lock().live_among(ids);
+        let shares = Coder { segment, stripe }.encode(&pending.data);
+        for (index, (id, bytes)) in segment.nodes().zip(shares).enumerate() {
+            if let Some(node) = nodes.get(&id).filter(|_| wanted(id)) {
+                node.write(segment.file(index), stripe.start.file, bytes);
+            }
+        }
+    }
+}
+
+impl Segments {
+    pub fn new(cluster: Cluster, table: SegmentTable) -> Segments {
+        Segments {
+            cluster,
+            sending: Mutex::new(()),
+            table: Mutex::new(table),
+            capacity: Mutex::default(),
+            uncommitted: 0.into(),
+        }
+    }
+
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    pub fn environment(&self) -> &Environment {
+        self.cluster.environment()
+    }
+
+    pub fn sender(&self) -> ShareSender<'_> {
+        let cluster = &self.cluster;
+        let _guards = (cluster.stop_on_panic(), self.sending.lock());
+        ShareSender { cluster, _guards }
+    }
+
+    pub fn table(&self) -> MutexGuard<'_, SegmentTable> {
+        self.table.lock()
+    }
+
+    /// Locks the table and then the members. Whatever depends on both holds both throughout.
+    pub fn lock(&self) -> (MutexGuard<'_, SegmentTable>, MutexGuard<'_, Members>) {
+        (self.table.lock(), self.cluster.lock())
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        *self.capacity.lock()
+    }
+
+    pub fn uncommitted_bytes(&self) -> u64 {
+        self.uncommitted.load(Relaxed)
+    }
+
+    pub fn update_capacity(&self, table: &SegmentTable, members: &Members) {
+        if let Some(capacity) = Capacity::of(table.ledger(), members, self.uncommitted_bytes()) {
+            *self.capacity.lock() = capacity;
+        }
+    }
+
+    /// Takes bytes, codes each stripe that fills, and queues its shares. It never waits for a node.
+    pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Address> {
+        if !(1..=MAX_APPEND).contains(&bytes.len()) {
+            let length = bytes.len();
+            return refuse(format!(
+                "an append takes 1 to {MAX_APPEND} bytes, not {length}"
+            ));
+        }
+        let sender = self.sender();
+        let (address, stripes) = self.buffer(stream, bytes)?;
+        stripes.iter().for_each(|it| sender.send(it, |_| true));
+        Ok(address)
+    }
+
+    fn buffer(&self, stream: Stream, bytes: &[u8]) -> Result<(Address, Vec<PendingStripe>)> {
+        let (mut table, mut members) = self.lock();
+        members.require_writable()?;
+        let appended = table.append(&mut members, self.capacity(), stream, bytes)?;
+        self.uncommitted.fetch_add(bytes.len() as u64, Relaxed);
+        self.capacity.lock().take(bytes.len() as u64);
+        Ok(appended)
+    }
+
+    /// Takes in a record that every live node has synced. It covers `bytes` of those uncommitted.
+    /// `spaces` has each node's new measurement, and the spent bytes that this includes.
+    pub fn acknowledge(
+        &self,
+        head: Head,
+        changes: &[Change],
+        bytes: u64,
+        spaces: impl Iterator<Item = ((NodeId, Space), u64)>,
+    ) {
+        let (mut table, mut members) = self.lock();
+        table.acknowledge(head, changes);
+        members.set_roster(&table.ledger().roster);
+        spaces.for_each(|((id, space), settled)| members.set_space(id, space, settled));
+        self.uncommitted.fetch_sub(bytes, Relaxed);
+        self.update_capacity(&table, &members);
+    }
+
+    /// Removes files from the live nodes, and returns when their space is free. The other nodes are
+    /// swept when they return.
+    pub fn remove_files(&self, files: ObsoleteFiles) {
+        if files.is_empty() {
+            return;
+        }
+        let mut syncs = Vec::new();
+        {
+            let (table, members) = self.lock();
+            let is_needed = |(id, file): &(NodeId, String)| table.segment_of(*id, file).is_some();
+            assert!(!files.iter().any(is_needed), "a file in use must stay");
+            for (id, node) in members.live_among(files.iter().map(|(id, _)| id)) {
+                for (_, file) in files.iter().filter(|it| it.0 == id).cloned() {
+                    node.change(move |handle| handle.node.remove(&file));
+                }
+                syncs.push((id, node.change(|handle| handle.sync())));
+            }
+        }
+        if let Some(spaces) = self.cluster.wait_for_all(syncs).filter(|it| !it.is_empty()) {
+            let (table, mut members) = self.lock();
+            for (id, space) in spaces {
+                members.set_space(id, space, 0);
+            }
+            self.update_capacity(&table, &members);
+        }
+    }
+
+    pub fn view(&self, id: SegmentId) -> Option<SegmentView> {
+        let (table, members) = self.lock();
+        table.view(&members, id)
+    }
+
+    /// Fills `out` with bytes that `verify` accepts, through parity if need be, and heals what was wrong.
+    pub fn read(
+        &self,
+        at: Address,
+        out: &mut [u8],
+        verify: &dyn Fn(&[u8]) -> bool,
+        patience: Patience,
+    ) -> Result<()> {
+        let (view, coded) = {
+            let (table, members) = self.lock();
+            (table.view(&members, at.segment), table.read(at, out)?)
+        };
+        let Some(view) = view.filter(|_| coded > 0) else {
+            let mismatch = || Error::Damaged("a link does not match its checksum".into());
+            return verify(out).then_some(()).ok_or_else(mismatch);
+        };
+        let limit = (patience == Patience::Full).then(|| self.environment().timeout());
+        let is_read = view.read(at.offset, &mut out[..coded], limit);
+        match patience {
+            _ if is_read && verify(out) => Ok(()),
+            Patience::Brief => Err(Error::WouldBlock),
+            Patience::Full => self.read_whole_stripes(at, out, coded, verify),
+        }
+    }
+
+    /// The first `coded` bytes of `out` are on the nodes, and did not pass `verify` as they were read.
+    fn read_whole_stripes(
+        &self,
+        at: Address,
+        out: &mut [u8],
+        coded: usize,
+        verify: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<()> {
+        let unavailable =
+            "the data is on nodes that are absent or cannot be read; `varvefs status` names them";
+        let view = self.view(at.segment).ok_or(Error::Gone)?;
+        // With so few nodes the first try was all that can be done, and a salvage meets this at every page.
+        if view.nodes.iter().flatten().count() < view.segment.needs() {
+            return Err(Error::Unavailable(unavailable.into()));
+        }
+        let mut all_answered = true;
+        for stripe in view.segment.stripes_in(at.offset..at.offset + coded as u64) {
+            let check = self.check_stripe(&view, stripe);
+            let data = &check.decoded.data;
+            open::copy_overlap(stripe.start.data, data, at.offset, &mut out[..coded]);
+            all_answered &= check.states.iter().all(ShareState::has_answered);
+            self.heal(&view, &check);
+        }
+        if verify(out) {
+            return Ok(());
+        }
+        // With one share to spare a wrong one cannot be outvoted, but the caller's checksum finds it.
+        for (suspect, id) in view.segment.nodes().enumerate() {
+            let without = view.gather(at.offset, &mut out[..coded], 1 << suspect, Some(SLOW));
+            if without.is_ok() && verify(out) {
+                self.cluster.lock().count_error(id);
+                return Ok(());
+            }
+        }
+        let now = self.view(at.segment).ok_or(Error::Gone)?;
+        if !now.segment.nodes().eq(view.segment.nodes()) {
+            return self.read_whole_stripes(at, out, coded, verify);
+        }
+        if !all_answered {
+            return Err(Error::Unavailable(unavailable.into()));
+        }
+        let detail = format!(
+            "segment {:x} is damaged beyond its parity at byte {}; `varvefs scrub` names the files",
+            at.segment.0, at.offset
+        );
+        self.report_damage(at.segment, detail.clone());
+        Err(Error::Damaged(detail))
+    }
+
+    /// Tells the operator, once for each segment.
+    pub fn report_damage(&self, id: SegmentId, detail: String) {
+        if self.table().mark_damaged(id) {
+            self.environment().tell(Event::Damage { detail });
+        }
+    }
+
+    pub fn check_stripe(&self, view: &SegmentView, stripe: Stripe) -> StripeCheck {
+        let known = self.table().cached(view.segment.id, stripe.start.stripes);
+        StripeCheck::read(view, stripe, known.as_deref(), self.environment().timeout())
+    }
+
+    pub fn check_stripe_at(&self, id: SegmentId, index: u32) -> Option<(SegmentView, StripeCheck)> {
+        let view = self.view(id)?;
+        let check = self.check_stripe(&view, view.segment.stripe(index)?);
+        Some((view, check))
+    }
+
+    /// Queues every share of a committed stripe again. `None` if it cannot be decoded.
+    pub fn rewrite_stripe(&self, id: SegmentId, index: u32) -> Option<()> {
+        let (view, check) = self.check_stripe_at(id, index)?;
+        check.decodes().then_some(())?;
+        let members = self.cluster.lock();
+        for (share, (id, bytes)) in view.segment.nodes().zip(check.decoded.shares).enumerate() {
+            if let Some(node) = members.live(id) {
+                node.write(view.segment.file(share), check.stripe.start.file, bytes);
+            }
+        }
+        Some(())
+    }
+
+    /// Queues the right bytes for each share that had wrong ones, and returns those nodes.
+    pub fn heal(&self, view: &SegmentView, check: &StripeCheck) -> Vec<NodeId> {
+        let (table, members) = self.lock();
+        let (start, mut healed) = (check.stripe.start, Vec::new());
+        // The share may have been moved, or its segment dropped, since it was read.
+        let Some(now) = table.ledger().segments.get(&view.segment.id) else {
+            return healed;
+        };
+        for (index, (share, state)) in view.segment.shares.iter().zip(&check.states).enumerate() {
+            let is_expected = now.shares[index] == *share && share.stripes > start.stripes;
+            if !is_expected || matches!(state, ShareState::Intact | ShareState::Absent) {
+                continue;
+            }
+            members.count_error(share.node);
+            // What could be neither read nor decoded may be readable tomorrow.
+            let is_safe = *state == ShareState::Wrong || check.decodes();
+            if let Some(node) = members.live(share.node)
+                && is_safe
+                && self.cluster.is_writable()
+            {
+                let bytes = check.decoded.shares[index].clone();
+                node.write(now.file(index), start.file, bytes);
+                healed.push(share.node);
+            }
+        }
+        healed
+    }
+}

@@ -1,0 +1,129 @@
+//! How much more each node, and the store, can take.
+//!
+//! Some of every node is kept for the journal and the label, and some of the store for compaction.
+
+use std::cmp::Reverse;
+
+use crate::code::Code;
+use crate::store::cluster::Members;
+use crate::store::environment::Tuning;
+use crate::store::format::{BLOCK, Ledger, Role, SUM};
+use crate::store::ids::NodeId;
+
+/// A twentieth of each node, up to this, is never given to segments. The journal and the label need it.
+const MOST_KEPT_FREE: u64 = 256 << 20;
+/// A sixteenth of the store, up to this, is left for compaction and checkpoints.
+const MOST_RESERVED: u64 = 1 << 30;
+/// The reserve holds four segments.
+const SEGMENTS_AT_LEAST: u64 = 64;
+
+/// Bytes before parity.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Capacity {
+    pub total: u64,
+    pub used: u64,
+    /// Without the reserve, which only an append can still use.
+    pub free: u64,
+}
+
+impl Capacity {
+    pub(super) fn of(ledger: &Ledger, members: &Members, uncommitted: u64) -> Option<Capacity> {
+        let code = Code::of(members.roster().shape).ok()?;
+        let tails: u64 = ledger.tails.values().map(|tail| tail.len() as u64).sum();
+        let used = ledger.coded_bytes + tails + uncommitted;
+        let nodes = members.roster().data_nodes();
+        let rooms = Vec::from_iter(nodes.map(|id| room(ledger, members, id)));
+        // An absent node is taken to be like the roomiest.
+        let most = rooms.iter().flatten().copied().max().unwrap_or(0);
+        let fits = data_that_fits(&code, rooms.iter().map(|it| it.unwrap_or(most)).collect());
+        let free = fits.saturating_sub(((used + fits) / 16).min(MOST_RESERVED));
+        let total = used + free;
+        Some(Capacity { total, used, free })
+    }
+
+    pub(super) fn take(&mut self, bytes: u64) {
+        self.used += bytes;
+        self.free = self.free.saturating_sub(bytes);
+        self.total = self.used + self.free;
+    }
+
+    /// The length at which a segment is full.
+    pub(super) fn segment_bytes(&self, tuning: &Tuning) -> u64 {
+        let bytes = (self.total / SEGMENTS_AT_LEAST).clamp(64 << 10, 1 << 30);
+        bytes.min(tuning.segment_bytes)
+    }
+}
+
+/// The bytes in one share, with their checksums, for some bytes of data; and those.
+fn ratio(code: &Code) -> (u128, u128) {
+    let stored = code.symbols_per_share() * (BLOCK + SUM);
+    (stored as u128, (code.message_symbols() * BLOCK) as u128)
+}
+
+/// What this much data takes on each of its nodes.
+pub fn share_cost(code: &Code, bytes: u64) -> u64 {
+    let (stored, data) = ratio(code);
+    let cost = (u128::from(bytes) * stored).div_ceil(data);
+    cost.try_into().unwrap_or(u64::MAX)
+}
+
+/// What this much data takes on all of its nodes.
+pub fn stored_size(code: &Code, bytes: u64) -> u64 {
+    share_cost(code, bytes).saturating_mul(code.shape().shares() as u64)
+}
+
+/// The most data that nodes with these rooms can take.
+pub fn data_that_fits(code: &Code, mut rooms: Vec<u64>) -> u64 {
+    // The largest nodes can be in every segment and still have room left. The others share the rest.
+    rooms.sort_unstable_by_key(|&room| Reverse(room));
+    let width = code.shape().shares();
+    let per_share = |always: usize| {
+        let others = rooms.iter().skip(always).map(|&room| u128::from(room));
+        others.sum::<u128>() / (width - always) as u128
+    };
+    let share = (0..width).map(per_share).min().unwrap_or(0);
+    let (stored, data) = ratio(code);
+    (share * data / stored).min(1 << 62) as u64
+}
+
+/// What segments may still take of a node. `None` if it is absent.
+pub fn room(ledger: &Ledger, members: &Members, id: NodeId) -> Option<u64> {
+    let space = members.space(id)?;
+    let sharers = members.roster().members.iter().filter(|&(&other, member)| {
+        let device = members.space(other).map(|space| space.device);
+        (member.role != Role::Spare || other == id) && device == Some(space.device)
+    });
+    let sharers = sharers.count().max(1) as u64;
+    let free = space.free / sharers;
+    let size = (space.total / sharers).min(free.saturating_add(ledger.coded_bytes));
+    let usable = free.saturating_sub((size / 20).min(MOST_KEPT_FREE));
+    Some(usable.saturating_sub(members.peers()[&id].spent))
+}
+
+/// An absent node is taken to have room: its shares wait for it, or for its successor.
+pub fn has_room(ledger: &Ledger, members: &Members, id: NodeId, bytes: u64) -> bool {
+    !members.is_live(id) || room(ledger, members, id).is_some_and(|room| room >= bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::{Family, Shape};
+
+    #[test]
+    fn a_large_node_counts_only_as_far_as_the_others_can_match_it() {
+        let code = Code::of(Shape::new(Family::Sec, 2, 1, None).unwrap()).unwrap();
+        let fits = |rooms: &[u64]| {
+            data_that_fits(&code, rooms.iter().map(|room| room * 1025).collect()) / 1024
+        };
+        assert_eq!(
+            [
+                fits(&[960, 480, 240, 240]),
+                fits(&[300, 300, 300, 300]),
+                fits(&[900, 900, 0]),
+                fits(&[900, 900])
+            ],
+            [960, 800, 0, 0]
+        );
+    }
+}

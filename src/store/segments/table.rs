@@ -1,0 +1,242 @@
+//! Every segment: those in the ledger, and the ends of those that are still being written.
+//!
+//! The ledger changes only by an acknowledged record. Whatever it lacks is held in an open segment.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::open::{OpenSegment, PendingStripe};
+use super::placement::place;
+use super::space::{Capacity, has_room, share_cost};
+use super::view::SegmentView;
+use crate::code::{Code, Shape};
+use crate::store::cluster::Members;
+use crate::store::environment::Tuning;
+use crate::store::error::{Error, Result};
+use crate::store::format::{Change, Head, Ledger, Segment};
+use crate::store::ids::{Address, NodeId, SegmentId, Stream};
+
+#[derive(Clone, Copy, Debug)]
+pub struct SegmentInfo {
+    pub id: SegmentId,
+    /// Its data, before parity.
+    pub length: u64,
+    pub shape: Shape,
+    /// Whether it takes no more bytes.
+    pub sealed: bool,
+}
+
+pub struct SegmentTable {
+    tuning: Tuning,
+    ledger: Ledger,
+    /// The last record that was applied to the ledger.
+    head: Head,
+    open: BTreeMap<SegmentId, OpenSegment>,
+    next_segment: SegmentId,
+    /// The data of recovered stripes that not all their nodes have, until this mount has written them again.
+    cached: BTreeMap<(SegmentId, u32), Arc<Vec<u8>>>,
+    /// Segments whose damage has been reported.
+    damaged: BTreeSet<SegmentId>,
+}
+
+impl SegmentTable {
+    /// Each tail in the ledger becomes a sealed segment, which the next commit codes.
+    pub fn new(tuning: Tuning, ledger: Ledger, head: Head) -> SegmentTable {
+        let open = ledger.tails.iter().map(|(id, tail)| {
+            let segment = ledger.segments[id].clone();
+            (*id, OpenSegment::new(segment, None, tail.clone()))
+        });
+        SegmentTable {
+            tuning,
+            head,
+            open: open.collect(),
+            next_segment: ledger.next_segment,
+            ledger,
+            cached: BTreeMap::new(),
+            damaged: BTreeSet::new(),
+        }
+    }
+
+    /// Goes back to the record before the last. The ids that the last one took are not given again.
+    pub fn roll_back(&mut self, ledger: Ledger, head: Head) {
+        let next_segment = self.next_segment.max(ledger.next_segment);
+        *self = SegmentTable::new(self.tuning, ledger, head);
+        self.next_segment = next_segment;
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    pub fn head(&self) -> Head {
+        self.head
+    }
+
+    pub fn next_segment(&self) -> SegmentId {
+        self.next_segment
+    }
+
+    pub fn open(&self) -> &BTreeMap<SegmentId, OpenSegment> {
+        &self.open
+    }
+
+    /// A segment with all the stripes that have been cut of it.
+    pub fn segment(&self, id: SegmentId) -> Option<&Arc<Segment>> {
+        let open = self.open.get(&id).map(OpenSegment::segment);
+        open.or(self.ledger.segments.get(&id))
+    }
+
+    /// The segment of which a node is meant to hold a share under this name.
+    pub fn segment_of(&self, node: NodeId, file: &str) -> Option<&Arc<Segment>> {
+        let (id, index) = Segment::parse_file(file)?;
+        let segment = self.segment(id)?;
+        (segment.nodes().nth(index) == Some(node)).then_some(segment)
+    }
+
+    /// Whether any segment has a share on this node.
+    pub fn uses(&self, node: NodeId) -> bool {
+        let open = self.open.values().map(OpenSegment::segment);
+        (self.ledger.segments.values().chain(open)).any(|segment| segment.is_on(node))
+    }
+
+    pub fn list(&self) -> Vec<SegmentInfo> {
+        let ids = BTreeSet::from_iter(self.ledger.segments.keys().chain(self.open.keys()));
+        let info = |&id| {
+            let (segment, open) = (self.segment(id)?, self.open.get(&id));
+            Some(SegmentInfo {
+                id,
+                length: open.map_or(segment.end.data, OpenSegment::length),
+                shape: segment.code.shape(),
+                sealed: open.is_none_or(|open| open.stream().is_none()),
+            })
+        };
+        ids.into_iter().filter_map(info).collect()
+    }
+
+    pub(super) fn view(&self, members: &Members, id: SegmentId) -> Option<SegmentView> {
+        Some(SegmentView::new(self.ledger.segments.get(&id)?, members))
+    }
+
+    /// Fills the end of `out` with what is in memory, and returns how much is left before it.
+    pub(super) fn read(&self, at: Address, out: &mut [u8]) -> Result<usize> {
+        let coded = self.segment(at.segment).ok_or(Error::Gone)?.end.data;
+        let open = self.open.get(&at.segment);
+        let end = at.offset.checked_add(out.len() as u64);
+        if end.is_none_or(|end| end > open.map_or(coded, OpenSegment::length)) {
+            let reason = "a link lies past the end of its segment";
+            return Err(Error::Damaged(reason.into()));
+        }
+        Ok(open.map_or(out.len(), |open| open.read(at.offset, out)))
+    }
+
+    /// Adds bytes to a stream, and returns their address and the stripes that they complete.
+    pub(super) fn append(
+        &mut self,
+        members: &mut Members,
+        capacity: Capacity,
+        stream: Stream,
+        bytes: &[u8],
+    ) -> Result<(Address, Vec<PendingStripe>)> {
+        let (limit, length) = (capacity.segment_bytes(&self.tuning), bytes.len() as u64);
+        let segment = match self.segment_with_room(members, stream, length, limit) {
+            Some(id) => id,
+            None => self.begin_segment(members, stream, length)?,
+        };
+        let open = self.open.get_mut(&segment).expect("it was just found");
+        open.assert_continues(&self.ledger);
+        let (offset, cost) = (open.length(), share_cost(&open.segment().code, length));
+        let stripes = open.push(bytes, self.tuning.stripe_bytes);
+        for id in open.segment().nodes() {
+            members.spend(id, cost);
+        }
+        Ok((Address { segment, offset }, stripes))
+    }
+
+    /// The stream's segment, if it is shorter than `limit` and can take `length` more bytes.
+    fn segment_with_room(
+        &self,
+        members: &Members,
+        stream: Stream,
+        length: u64,
+        limit: u64,
+    ) -> Option<SegmentId> {
+        let open = self.open.values().find(|it| it.stream() == Some(stream))?;
+        let (segment, roster) = (open.segment(), members.roster());
+        let cost = share_cost(&segment.code, length);
+        let suits = |id| {
+            roster.members.get(&id).is_some_and(|it| it.takes_shares())
+                && has_room(&self.ledger, members, id, cost)
+        };
+        let is_usable = !open.is_full(limit) && segment.code.shape() == roster.shape;
+        (is_usable && segment.nodes().all(suits)).then_some(segment.id)
+    }
+
+    fn begin_segment(
+        &mut self,
+        members: &mut Members,
+        stream: Stream,
+        length: u64,
+    ) -> Result<SegmentId> {
+        self.seal(stream);
+        let code = Code::of(members.roster().shape);
+        let code = code.map_err(|error| Error::Damaged(error.to_string()))?;
+        let (id, cost) = (self.next_segment, share_cost(&code, length));
+        let nodes = place(&self.ledger, members, id, cost).ok_or(Error::NoSpace)?;
+        assert!(self.segment(id).is_none(), "no segment id is given twice");
+        self.next_segment.0 += 1;
+        let segment = Arc::new(Segment::new(id, code, members.random().u64(..), &nodes));
+        let open = OpenSegment::new(segment, Some(stream), Vec::new());
+        self.open.insert(id, open);
+        Ok(id)
+    }
+
+    pub fn seal(&mut self, stream: Stream) {
+        let open = self.open.values_mut();
+        let ours = open.filter(|open| open.stream() == Some(stream));
+        ours.for_each(OpenSegment::seal);
+    }
+
+    pub fn seal_all(&mut self) {
+        self.open.values_mut().for_each(OpenSegment::seal);
+    }
+
+    /// For a commit: makes a stripe of each buffer that does not fit in the record, or of `all`.
+    /// The buffer of a segment that lacks nodes stays in the journal, however long it is.
+    pub fn cut(&mut self, members: &Members, all: bool) -> Vec<PendingStripe> {
+        let (ledger, tail_bytes) = (&self.ledger, self.tuning.tail_bytes as usize);
+        let cut = |open: &mut OpenSegment| {
+            open.assert_continues(ledger);
+            let is_due = all || !open.fits_in_record(ledger, tail_bytes);
+            (is_due && !open.lacks_nodes(ledger, members)).then(|| open.cut())?
+        };
+        self.open.values_mut().filter_map(cut).collect()
+    }
+
+    pub(super) fn acknowledge(&mut self, head: Head, changes: &[Change]) {
+        assert_eq!(head.parent, self.head.position, "records apply in order");
+        let applied = self.ledger.apply(changes);
+        applied.expect("the changes were derived from this ledger");
+        self.head = head;
+        self.open.retain(|&segment, open| {
+            open.release_committed(&self.ledger);
+            !open.is_done() && !changes.contains(&Change::Drop { segment })
+        });
+    }
+
+    pub fn cache(&mut self, id: SegmentId, stripe: u32, data: Vec<u8>) {
+        self.cached.insert((id, stripe), Arc::new(data));
+    }
+
+    pub(super) fn cached(&self, id: SegmentId, stripe: u32) -> Option<Arc<Vec<u8>>> {
+        self.cached.get(&(id, stripe)).cloned()
+    }
+
+    pub fn clear_cache(&mut self) {
+        self.cached.clear();
+    }
+
+    /// False if it was marked before.
+    pub(super) fn mark_damaged(&mut self, id: SegmentId) -> bool {
+        self.damaged.insert(id)
+    }
+}
