@@ -8,7 +8,6 @@ use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
-use super::Arguments;
 use super::mount_program::MountProgram;
 use super::terminal::print;
 use crate::daemon::failure::{At, Result};
@@ -32,14 +31,9 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, mut program: Command) -> Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(
-            self.shell,
-            &mut Arguments::command(),
-            "varvefs",
-            &mut script,
-        );
+        clap_complete::generate(self.shell, &mut program, "varvefs", &mut script);
         print(script)
     }
 }
@@ -51,8 +45,8 @@ pub struct Manual {
 }
 
 impl Manual {
-    pub fn run(self) -> Result<()> {
-        let mut program = Arguments::command().disable_help_subcommand(true);
+    pub fn run(self, program: Command) -> Result<()> {
+        let mut program = program.disable_help_subcommand(true);
         program.build();
         write_pages(&program, "1", &self.directory)?;
         write_pages(&MountProgram::command(), "8", &self.directory)

@@ -24,7 +24,7 @@ mod upkeep;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::daemon::failure::{Exit, Failure, Result};
 
@@ -117,8 +117,8 @@ impl Command {
             Command::Node(command) => command.run(),
             Command::Reshape(command) => command.run(),
             Command::Plan(command) => command.run(),
-            Command::Completions(command) => command.run(),
-            Command::Manual(command) => command.run(),
+            Command::Completions(command) => command.run(Arguments::command()),
+            Command::Manual(command) => command.run(Arguments::command()),
         }?;
         Ok(Exit::Done)
     }

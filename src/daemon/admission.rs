@@ -8,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
+use nix::libc;
 use nix::sys::socket::{getsockopt, sockopt};
 
 use super::failure::{Failure, Result};

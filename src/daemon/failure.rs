@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 use std::io;
 use std::path::Path;
 
+use nix::libc;
 use serde::{Deserialize, Serialize};
 
 use crate::node::printable;

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use nix::libc;
+
 use crate::catalog::{self, ContentId, Ino};
 use crate::store;
 

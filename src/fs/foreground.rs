@@ -8,6 +8,8 @@ use std::ffi::OsStr;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
+use nix::libc;
+
 use super::error::{Result, refuse};
 use super::namespace::{
     Attributes, Caller, Comparison, ROOT, Renaming, VERSIONS, checked, is_history,

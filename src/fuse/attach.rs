@@ -9,10 +9,12 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
+use nix::libc;
 use nix::mount::MsFlags;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use nix::unistd::{getgid, getuid};
-use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
+
+use crate::node::cached_status;
 
 const READ_AHEAD_KIB: u32 = 4096;
 
@@ -99,14 +101,8 @@ fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
 
 /// FUSE itself can only lower the kernel's 128 KiB. Only root may raise it, and only after INIT.
 pub fn widen_read_ahead(mountpoint: &Path) {
-    // Asking for no field keeps the kernel from asking us, who are not answering yet.
-    let found = statx(
-        CWD,
-        mountpoint,
-        AtFlags::STATX_DONT_SYNC,
-        StatxFlags::empty(),
-    );
-    let outcome = found.map_err(io::Error::from).and_then(|root| {
+    // An ordinary `stat` would ask this daemon, which is not answering yet.
+    let outcome = cached_status(mountpoint).and_then(|root| {
         let (major, minor) = (root.stx_dev_major, root.stx_dev_minor);
         let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
         std::fs::write(setting, READ_AHEAD_KIB.to_string())

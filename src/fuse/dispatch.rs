@@ -5,28 +5,33 @@
 //! for nodes, and never for the kernel, which may be waiting for a worker. The others may wait for both.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::mappings::Mappings;
-use super::pool::Pool;
 use super::spin::Spinner;
 use crate::fs::{Foreground, Fs, Ino, Operation, Result};
+use crate::store::ThreadPool;
+
+const MOST_THREADS: usize = 64;
+const LONGEST_IDLE: Duration = Duration::from_secs(10);
 
 pub struct Dispatcher {
     fs: Arc<Fs>,
     mappings: Arc<Mappings>,
     spinner: Spinner,
-    workers: Arc<Pool>,
-    kernel_waiters: Arc<Pool>,
+    workers: Arc<ThreadPool>,
+    kernel_waiters: Arc<ThreadPool>,
 }
 
 impl Dispatcher {
     pub fn new(fs: Arc<Fs>, mappings: Arc<Mappings>, spinner: Spinner) -> Dispatcher {
+        let pool = |name| Arc::new(ThreadPool::new(name, MOST_THREADS, LONGEST_IDLE));
         Dispatcher {
             fs,
             mappings,
             spinner,
-            workers: Arc::default(),
-            kernel_waiters: Arc::default(),
+            workers: pool("request"),
+            kernel_waiters: pool("kernel-waiter"),
         }
     }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 
+use nix::libc;
 use parking_lot::Mutex;
 
 use super::flusher::Flusher;

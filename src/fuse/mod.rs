@@ -10,7 +10,6 @@ mod dispatch;
 mod flusher;
 mod mappings;
 mod pending;
-mod pool;
 mod privileges;
 mod requests;
 mod server;
@@ -22,6 +21,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use fuser::{Config, Session, SessionACL};
+use nix::libc;
 
 use crate::fs::Fs;
 use cache::KernelCache;

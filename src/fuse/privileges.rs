@@ -1,7 +1,7 @@
 //! Clears setuid and setgid when a file is changed, which the kernel leaves to us so that it need
 //! not ask before every write. The rule is that of ext4.
 
-use libc::{S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IXGRP};
+use nix::libc::{self, S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IXGRP};
 
 use super::cache::KernelCache;
 use super::translate::Requester;

@@ -6,6 +6,7 @@ use fuser::{
     Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, RenameFlags, ReplyAttr, ReplyEmpty,
     ReplyEntry, ReplyLseek, ReplyWrite, ReplyXattr, Request, TimeOrNow,
 };
+use nix::libc;
 use parking_lot::Mutex;
 
 use super::cache::lifetime;

@@ -17,6 +17,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use clock::{Clock, SystemClock};
+pub(crate) use directory::cached_status;
 use interface::LABEL;
 pub use interface::{Connector, Node, Space};
 pub use place::{Place, printable};

@@ -4,6 +4,7 @@
 
 use std::ffi::OsStr;
 
+use nix::libc;
 use varvefs::fs::{
     Attributes, Caller, Creation, Fs, Handle, Ino, Notice, Opening, Renaming, Result, Seek,
     SetAttributes,

@@ -7,6 +7,8 @@ use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::process::Stdio;
 use std::time::Duration;
 
+use nix::libc;
+
 use crate::rig::{PROGRAM, Rig, wait_until};
 
 #[test]

@@ -1,5 +1,6 @@
 //! `.versions/.at` and snapshots.
 
+use nix::libc;
 use varvefs::node::Clock;
 
 use crate::calls::Calls;

@@ -1,5 +1,6 @@
 //! History shows nobody more than the tree did, and only owners can destroy it.
 
+use nix::libc;
 use varvefs::fs::{Caller, Keep, Log, Policy};
 
 use crate::calls::Calls;

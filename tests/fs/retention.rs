@@ -1,5 +1,6 @@
 //! Policies, `prune` and `forget`.
 
+use nix::libc;
 use varvefs::fs::{Keep, Opening, Policy};
 use varvefs::node::Connector;
 

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::libc;
 use varvefs::code::{Family, Shape};
 use varvefs::fs::{
     Attributes, Caller, Creation, Error, Fs, Handle, Ino, Keep, Opening, Options, Policy, ROOT,

@@ -1,5 +1,6 @@
 //! One save is one version, and history follows the path.
 
+use nix::libc;
 use varvefs::fs::{ChangeKind, Log, Renaming, SetAttributes, SetTime, Time};
 
 use crate::calls::Calls;

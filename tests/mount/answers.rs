@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
+use nix::libc;
 
 use crate::bytes::{MIB, open};
 use crate::rig::{Rig, noise, wait_until};

@@ -5,8 +5,10 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
-use rustix::io::Errno;
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::libc;
+use nix::unistd::{Whence, lseek};
 
 use crate::rig::{Rig, noise};
 use crate::{SHARED, inside, mounted, survives_a_loss};
@@ -27,11 +29,11 @@ pub fn open(rig: &Rig, name: &str, flags: i32) -> File {
 pub fn extents(file: &File) -> Vec<(u64, u64)> {
     let (mut found, mut end) = (Vec::new(), 0);
     loop {
-        let start = match seek(file, SeekFrom::Data(end)) {
-            Err(Errno::NXIO) => return found,
-            start => start.unwrap(),
+        let start = match lseek(file, end as i64, Whence::SeekData) {
+            Err(Errno::ENXIO) => return found,
+            start => start.unwrap() as u64,
         };
-        end = seek(file, SeekFrom::Hole(start)).unwrap();
+        end = lseek(file, start as i64, Whence::SeekHole).unwrap() as u64;
         found.push((start / MIB, end.div_ceil(MIB)));
     }
 }
@@ -46,7 +48,7 @@ fn bytes_of_a_save_that_is_under_way_are_never_reported_as_a_hole() {
     write(5);
     assert_eq!(extents(&reader), [(2, 3), (5, 6)]);
     [0, 3, 4, 6, 1 << 20].into_iter().for_each(write);
-    assert_eq!(seek(&reader, SeekFrom::Hole(2 * MIB)), Ok(7 * MIB));
+    assert_eq!(lseek(&reader, 2 << 20, Whence::SeekHole), Ok(7 << 20));
     let expected = [(0, 1), (2, 7), (1 << 20, (1 << 20) + 1)];
     assert_eq!(extents(&reader), expected);
     drop(writer);
@@ -58,19 +60,20 @@ fn fallocate_extends_punches_and_zeroes() {
     let rig = mounted();
     let (file, mut model) = (open(&rig, "file", 0), noise(2, 4 * MIB as usize));
     file.write_all_at(&model, 0).unwrap();
-    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    fallocate(&file, punch, MIB, MIB).unwrap();
-    fallocate(&file, FallocateFlags::ZERO_RANGE, 4 * MIB - 5, 10).unwrap();
-    fallocate(&file, FallocateFlags::empty(), 0, 6 * MIB).unwrap();
-    fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 9 * MIB).unwrap();
-    fallocate(&file, punch, 20 * MIB, MIB).unwrap();
+    let mib = MIB as i64;
+    let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    fallocate(&file, punch, mib, mib).unwrap();
+    fallocate(&file, FallocateFlags::FALLOC_FL_ZERO_RANGE, 4 * mib - 5, 10).unwrap();
+    fallocate(&file, FallocateFlags::empty(), 0, 6 * mib).unwrap();
+    fallocate(&file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, 9 * mib).unwrap();
+    fallocate(&file, punch, 20 * mib, mib).unwrap();
     assert_eq!(
         fallocate(&file, FallocateFlags::empty(), 0, 1 << 59),
-        Err(Errno::NOSPC)
+        Err(Errno::ENOSPC)
     );
     assert_eq!(
-        fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, MIB),
-        Err(Errno::OPNOTSUPP)
+        fallocate(&file, FallocateFlags::FALLOC_FL_COLLAPSE_RANGE, 0, mib),
+        Err(Errno::EOPNOTSUPP)
     );
     assert_eq!(extents(&file), [(0, 1), (2, 4)]);
     drop(file);

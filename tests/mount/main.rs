@@ -13,6 +13,7 @@ pub mod rig;
 mod saves;
 mod suites;
 mod users;
+mod xattr;
 
 use rig::Rig;
 

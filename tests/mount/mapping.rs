@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 
+use nix::libc;
+
 pub struct Mapping {
     start: *mut u8,
     length: usize,

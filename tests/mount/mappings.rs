@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 
+use nix::libc;
+
 use crate::bytes::{MIB, extents, open};
 use crate::mapping::Mapping;
 use crate::rig::{Rig, noise, wait_until};

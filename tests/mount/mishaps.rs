@@ -7,6 +7,7 @@ use std::fs;
 use std::time::Duration;
 
 use fastrand::Rng;
+use nix::libc;
 
 use crate::rig::{Rig, noise, wait_until};
 use crate::store;

@@ -6,11 +6,17 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, XattrFlags};
-use rustix::fs::{getxattr, linkat, removexattr, renameat_with, setxattr};
-use rustix::io::Errno;
+use nix::errno::Errno;
+use nix::fcntl::{
+    AT_FDCWD, AtFlags, OFlag, PosixFadviseAdvice, RenameFlags, posix_fadvise, renameat2,
+};
+use nix::libc;
+use nix::sys::stat::Mode;
+use nix::sys::statvfs::statvfs;
+use nix::unistd::linkat;
 
 use crate::rig::noise;
+use crate::xattr::{getxattr, removexattr, setxattr};
 use crate::{SHARED, inside, inventory, mounted, survives_a_loss};
 
 #[test]
@@ -20,22 +26,22 @@ fn rename_can_refuse_to_replace_and_can_exchange_any_two_kinds() {
         &rig,
         "mkdir -p a/dir/inner b; echo one > a/one; echo two > b/two",
     );
-    let rename = |from, to, how| renameat_with(CWD, rig.path(from), CWD, rig.path(to), how);
+    let rename = |from, to, how| renameat2(AT_FDCWD, &rig.path(from), AT_FDCWD, &rig.path(to), how);
     assert_eq!(
-        rename("a/one", "b/two", RenameFlags::NOREPLACE),
-        Err(Errno::EXIST)
+        rename("a/one", "b/two", RenameFlags::RENAME_NOREPLACE),
+        Err(Errno::EEXIST)
     );
     assert_eq!(
-        rename("a/one", "b/none", RenameFlags::EXCHANGE),
-        Err(Errno::NOENT)
+        rename("a/one", "b/none", RenameFlags::RENAME_EXCHANGE),
+        Err(Errno::ENOENT)
     );
     assert_eq!(
-        rename("a/one", "b/none", RenameFlags::WHITEOUT),
-        Err(Errno::INVAL)
+        rename("a/one", "b/none", RenameFlags::RENAME_WHITEOUT),
+        Err(Errno::EINVAL)
     );
-    rename("a/one", "b/two", RenameFlags::EXCHANGE).unwrap();
-    rename("b/two", "a/dir", RenameFlags::EXCHANGE).unwrap();
-    rename("a/one", "b/new", RenameFlags::NOREPLACE).unwrap();
+    rename("a/one", "b/two", RenameFlags::RENAME_EXCHANGE).unwrap();
+    rename("b/two", "a/dir", RenameFlags::RENAME_EXCHANGE).unwrap();
+    rename("a/one", "b/new", RenameFlags::RENAME_NOREPLACE).unwrap();
     survives_a_loss(&rig);
     let found = inside(&rig, "cat a/dir b/new; ls b/two; stat -c %h a b");
     assert_eq!(found, "one\ntwo\ninner\n2\n3\n");
@@ -85,12 +91,13 @@ fn a_listing_is_whole_though_an_older_one_ends_while_it_is_under_way() {
 #[test]
 fn a_file_without_a_name_works_until_it_is_closed_and_can_be_given_one() {
     let rig = mounted();
-    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-    let mut file = File::from(rustix::fs::open(&rig.root, flags, Mode::RUSR).unwrap());
+    let flags = OFlag::O_TMPFILE | OFlag::O_RDWR | OFlag::O_CLOEXEC;
+    let mut file = File::from(nix::fcntl::open(&rig.root, flags, Mode::S_IRUSR).unwrap());
     file.write_all(b"before").unwrap();
     file.sync_all().unwrap();
     let handle = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
-    linkat(CWD, handle, CWD, rig.path("named"), AtFlags::SYMLINK_FOLLOW).unwrap();
+    let (named, follow) = (rig.path("named"), AtFlags::AT_SYMLINK_FOLLOW);
+    linkat(AT_FDCWD, handle.as_str(), AT_FDCWD, &named, follow).unwrap();
     file.write_all(b" after").unwrap();
     drop(file);
 
@@ -105,7 +112,7 @@ fn a_file_without_a_name_works_until_it_is_closed_and_can_be_given_one() {
     file.write_all_at(&bytes, 3 << 20).unwrap();
     file.sync_all().unwrap();
     inside(&rig, "varvefs forget --yes doomed; varvefs compact .");
-    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
     let mut found = vec![0; 6 << 20];
     file.read_exact_at(&mut found, 0).unwrap();
     assert!(found == bytes.repeat(2));
@@ -120,10 +127,10 @@ fn a_file_without_a_name_works_until_it_is_closed_and_can_be_given_one() {
 fn the_space_of_an_unlinked_file_comes_back_after_a_crash() {
     let rig = mounted();
     let used = || {
-        let space = rustix::fs::statvfs(&rig.root).unwrap();
+        let space = statvfs(&rig.root).unwrap();
         let on_nodes = rig.shell("du -cB1 d0 d1 d2 | tail -1 | cut -f1").ok();
         (
-            space.f_files - space.f_ffree,
+            space.files() - space.files_free(),
             on_nodes.trim().parse::<u64>().unwrap() >> 20,
         )
     };
@@ -148,29 +155,16 @@ fn extended_attributes_keep_to_their_flags_and_limits() {
     let (path, largest) = (rig.path("file"), noise(3, 64 << 10));
     File::create(&path).unwrap();
     let set = |name: &str, value: &[u8], flags| setxattr(&path, name, value, flags);
-    assert_eq!(set("user.a", b"", XattrFlags::REPLACE), Err(Errno::NODATA));
-    set("user.a", &largest, XattrFlags::CREATE).unwrap();
-    assert_eq!(set("user.a", b"", XattrFlags::CREATE), Err(Errno::EXIST));
-    assert_eq!(
-        set("user.b", &largest, XattrFlags::empty()),
-        Err(Errno::NOSPC)
-    );
-    assert_eq!(
-        set("other.a", b"", XattrFlags::empty()),
-        Err(Errno::OPNOTSUPP)
-    );
-    assert_eq!(getxattr(&path, "user.a", &mut [0; 9]), Err(Errno::RANGE));
-    assert_eq!(removexattr(&path, "user.b"), Err(Errno::NODATA));
-    assert_eq!(set("user.", b"", XattrFlags::empty()), Err(Errno::INVAL));
-    let add = |number| {
-        setxattr(
-            &rig.root,
-            format!("user.{number:0250}"),
-            b"",
-            XattrFlags::empty(),
-        )
-    };
-    assert_eq!((0..).map(add).find_map(Result::err), Some(Errno::NOSPC));
+    assert_eq!(set("user.a", b"", libc::XATTR_REPLACE), Err(Errno::ENODATA));
+    set("user.a", &largest, libc::XATTR_CREATE).unwrap();
+    assert_eq!(set("user.a", b"", libc::XATTR_CREATE), Err(Errno::EEXIST));
+    assert_eq!(set("user.b", &largest, 0), Err(Errno::ENOSPC));
+    assert_eq!(set("other.a", b"", 0), Err(Errno::EOPNOTSUPP));
+    assert_eq!(getxattr(&path, "user.a", &mut [0; 9]), Err(Errno::ERANGE));
+    assert_eq!(removexattr(&path, "user.b"), Err(Errno::ENODATA));
+    assert_eq!(set("user.", b"", 0), Err(Errno::EINVAL));
+    let add = |number| setxattr(&rig.root, &format!("user.{number:0250}"), b"", 0);
+    assert_eq!((0..).map(add).find_map(Result::err), Some(Errno::ENOSPC));
     assert_eq!(inside(&rig, "getfattr . | grep -c ^user"), "252\n");
     survives_a_loss(&rig);
     let mut found = vec![0; 64 << 10];
@@ -198,8 +192,8 @@ fn no_attribute_changes_when_a_commit_or_a_compaction_lands() {
 fn df_and_du_count_what_was_written_and_not_the_holes() {
     let rig = mounted();
     let used = || {
-        let space = rustix::fs::statvfs(&rig.root).unwrap();
-        (space.f_blocks - space.f_bfree) * space.f_frsize
+        let space = statvfs(&rig.root).unwrap();
+        (space.blocks() - space.blocks_free()) * space.fragment_size()
     };
     let before = used();
     let file = File::create(rig.path("file")).unwrap();
@@ -253,8 +247,12 @@ fn a_moved_directory_lists_its_new_parent() {
         &rig,
         "mkdir -p old/moved new; ls old/moved; mv old/moved new",
     );
-    let listing = rustix::fs::Dir::new(File::open(rig.path("new/moved")).unwrap()).unwrap();
-    let parent = listing.flatten().find(|entry| entry.file_name() == c"..");
+    let listing =
+        nix::dir::Dir::open(&rig.path("new/moved"), OFlag::O_RDONLY, Mode::empty()).unwrap();
+    let parent = listing
+        .into_iter()
+        .flatten()
+        .find(|entry| entry.file_name() == c"..");
     assert_eq!(
         parent.unwrap().ino(),
         rig.path("new").metadata().unwrap().ino()

@@ -28,7 +28,7 @@ fn git_finds_its_objects_and_its_index_still_matches() {
     let script = r#"
         export GIT_CONFIG_GLOBAL=/dev/null GIT_{AUTHOR,COMMITTER}_{NAME,EMAIL}=someone
         git init -qb main work; cd work; cp -r "$SOURCES/fs" .; git add .; git commit -qm start
-        git switch -qc side; git mv fs/tree tree; git commit -qm move
+        git switch -qc side; git mv fs/write write; git commit -qm move
         git switch -q main
         for round in 1 2 3; do echo "// $round" >> fs/mod.rs; git commit -qam "$round"; done
         git rebase -q main side; git gc -q --prune=now; git clone -q . ../clone"#;

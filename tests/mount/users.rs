@@ -1,5 +1,7 @@
 //! Several users on one mount, and an ordinary user's own mount.
 
+use nix::libc;
+
 use crate::rig::{PROGRAM, Ran, Rig};
 use crate::{inside, mounted, store, survives_a_loss};
 

@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::time::Duration;
 
+use nix::libc;
+
 use crate::proxy::{Request, Treatment};
 use crate::rig::{PROGRAM, Ran, Rig, noise, wait_until};
 use crate::server::{Bucket, KEY, KEYS, SECRET};

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use nix::libc;
 use varvefs::fs::{Error, Fs, Handle, Result};
 use varvefs::node::Place;
 use varvefs::node::sim::{Faults, Stop};

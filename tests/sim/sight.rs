@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use nix::libc;
 use varvefs::fs::{Attributes, Caller, Fs, Ino, Opening, ROOT, Result};
 
 use crate::calls::Calls;

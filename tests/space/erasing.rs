@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use fastrand::Rng;
+use nix::libc;
 use varvefs::fs::{Caller, Options, Policy};
 
 use crate::pool::Pool;

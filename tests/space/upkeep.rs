@@ -1,6 +1,7 @@
 //! Scrub, repair and reshape.
 
 use fastrand::Rng;
+use nix::libc;
 use varvefs::fs::{Damage, Error, Scrubbed};
 use varvefs::store::Health;
 

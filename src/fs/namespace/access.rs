@@ -2,7 +2,7 @@
 //!
 //! An ACL's owner, mask and other entries always agree with the mode.
 
-use libc::{S_IFDIR, S_IFMT, S_IFREG};
+use nix::libc::{self, S_IFDIR, S_IFMT, S_IFREG};
 
 use crate::catalog::Access;
 use crate::fs::error::{Result, refuse};

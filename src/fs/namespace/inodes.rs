@@ -2,6 +2,7 @@
 //!
 //! Every change goes through here, and leaves the state that it replaces for `.at` to find.
 
+use nix::libc;
 use twox_hash::XxHash3_64;
 
 use super::state::Namespace;

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID};
+use nix::libc::{self, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID};
 
 use super::inodes::{ROOT, is_history};
 use super::state::Namespace;

@@ -1,5 +1,7 @@
 //! Renaming, which moves a name and decides what becomes of two histories.
 
+use nix::libc;
+
 use super::state::Namespace;
 use crate::catalog::{Body, ContentId, Ino, Inode, PastInode, Path, Version};
 use crate::fs::error::{Error, Need, Result, refuse};

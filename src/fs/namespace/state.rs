@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::libc;
+
 use super::garbage::{Collected, PendingGarbage};
 use super::layouts::Layouts;
 use super::timeline::Timeline;

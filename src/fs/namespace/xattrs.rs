@@ -3,6 +3,8 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use nix::libc;
+
 use super::access::{Caller, mode_of};
 use super::names::MAX_NAME;
 use super::state::Namespace;

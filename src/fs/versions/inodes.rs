@@ -9,6 +9,7 @@ use std::hash::{Hash, Hasher};
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
+use nix::libc;
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 

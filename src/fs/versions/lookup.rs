@@ -1,5 +1,7 @@
 //! Looks up, lists and opens the inodes under `.versions`.
 
+use nix::libc;
+
 use super::inodes::{Add, Exhibit, Subject, View};
 use crate::catalog::{Body, Content, ContentId, Ino, Name, Version};
 use crate::fs::error::{Result, refuse};

@@ -3,6 +3,7 @@
 //! Where the state of that moment has been pruned, the last one kept before it stands in. The kernel
 //! checks the permissions of that moment; this adds those that came later.
 
+use nix::libc;
 use twox_hash::XxHash3_64;
 
 use super::inodes::{Add, Exhibit, Moment, Subject, View};

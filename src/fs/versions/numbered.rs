@@ -5,6 +5,8 @@
 
 use std::ffi::OsStr;
 
+use nix::libc;
+
 use super::inodes::{Add, Exhibit, Subject, View};
 use crate::catalog::{
     Access, Body, Fate, Former, Inode, Name, Stamp, Time, Trail, TrailId, TrailKey, Version,

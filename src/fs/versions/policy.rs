@@ -7,6 +7,7 @@ use std::path::Path;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use nix::libc;
 
 use super::walk::{Spot, Versions, descend, find, not_yours};
 use crate::catalog::{Fate, Policy, Stamp, TrailId, Version};

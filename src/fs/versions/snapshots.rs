@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 
+use nix::libc;
 use serde::{Deserialize, Serialize};
 
 use super::walk::{Versions, not_yours};

@@ -6,6 +6,8 @@
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
+use nix::libc;
+
 use super::numbered::horizon;
 use crate::catalog::{Access, Fate, Name, Policy, Stamp, Trail, TrailKey};
 use crate::fs::error::{Error, Result, refuse};

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use nix::libc;
+
 use super::buffer::Draft;
 use super::files::Files;
 use super::handles::{Author, Handle};

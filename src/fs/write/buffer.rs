@@ -7,6 +7,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::libc;
+
 use super::handles::Authors;
 use super::staged::Staged;
 use crate::catalog::{Body, ContentId, Ino, Inode, Stamp, Time};

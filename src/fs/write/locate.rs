@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use nix::libc;
+
 use super::accept::MAX_FILE_SIZE;
 use super::files::Files;
 use crate::catalog::{Body, ContentId, Ino};

@@ -4,7 +4,7 @@
 
 use std::ffi::OsStr;
 
-use libc::{S_IFMT, S_IFREG};
+use nix::libc::{self, S_IFMT, S_IFREG};
 
 use super::buffer::Draft;
 use super::files::Files;

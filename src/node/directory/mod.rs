@@ -5,6 +5,8 @@
 
 mod files;
 mod system;
+
+pub use system::cached_status;
 #[cfg(test)]
 mod tests;
 

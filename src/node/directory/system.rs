@@ -91,14 +91,19 @@ pub fn start_writeback(file: &File, offset: u64, length: u64) {
     unsafe { libc::sync_file_range(descriptor, offset as _, length as _, flags) };
 }
 
-/// Unlike a comparison of devices, this sees bind mounts. Kernels before 5.8 always answer no.
-pub fn is_mount_point(path: &Path) -> io::Result<bool> {
-    let mut status = MaybeUninit::<libc::statx>::zeroed();
+/// What the kernel knows of a path without asking its filesystem: the device, and the attributes.
+pub fn cached_status(path: &Path) -> io::Result<libc::statx> {
+    let (mut status, flags) = (MaybeUninit::zeroed(), libc::AT_STATX_DONT_SYNC);
     // SAFETY: `path` is a C string, and `status` is valid for writing.
     Errno::result(path.with_nix_path(|path| unsafe {
-        libc::statx(libc::AT_FDCWD, path.as_ptr(), 0, 0, status.as_mut_ptr())
+        libc::statx(libc::AT_FDCWD, path.as_ptr(), flags, 0, status.as_mut_ptr())
     })?)?;
     // SAFETY: zeros are a valid value, and so is whatever the call wrote.
-    let attributes = unsafe { status.assume_init() }.stx_attributes;
+    Ok(unsafe { status.assume_init() })
+}
+
+/// Unlike a comparison of devices, this sees bind mounts. Kernels before 5.8 always answer no.
+pub fn is_mount_point(path: &Path) -> io::Result<bool> {
+    let attributes = cached_status(path)?.stx_attributes;
     Ok(attributes & libc::STATX_ATTR_MOUNT_ROOT as u64 != 0)
 }
