@@ -8,6 +8,8 @@ pub mod catalog;
 #[doc(hidden)]
 pub mod cli;
 pub mod code;
+#[doc(hidden)]
+pub mod content;
 mod daemon;
 pub mod field;
 #[doc(hidden)]
@@ -15,8 +17,6 @@ pub mod fs;
 mod fuse;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-#[doc(hidden)]
-pub mod history;
 #[doc(hidden)]
 pub mod node;
 #[doc(hidden)]

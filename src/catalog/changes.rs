@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
-use crate::history::Link;
+use crate::content::Extent;
 use crate::store;
 
 pub(super) type Blob = Arc<[u8]>;
@@ -93,8 +93,8 @@ enum Frame {
 /// The catalog's part of one journal record.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Payload {
-    /// In the first record of a journal file: links that hold every row, to which the changes apply.
-    pub checkpoint: Option<Vec<Link>>,
+    /// In the first record of a journal file: extents that hold every row, to which the changes apply.
+    pub checkpoint: Option<Vec<Extent>>,
     pub changes: Changes,
 }
 

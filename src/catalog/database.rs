@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 
 use super::changes::Blob;
 use super::{Error, Result};
-use crate::history::Link;
+use crate::content::Extent;
 use crate::node::printable;
 use crate::store::Position;
 
@@ -36,7 +36,7 @@ const SETUP: &str = "
 pub(super) struct Mark {
     pub store: [u8; 16],
     pub position: Position,
-    pub checkpoint: Vec<Link>,
+    pub checkpoint: Vec<Extent>,
     pub digest: u32,
 }
 

@@ -1,4 +1,4 @@
-//! Names, attributes, versions and the places of links, as sorted rows.
+//! Names, attributes, versions and the places of extents, as sorted rows.
 //!
 //! The journal on the nodes is the truth. A change is held in memory until the journal has it, and
 //! only then reaches SQLite, which is a cache: lost, damaged or from another line of history, it is

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Key, Name, Row};
-use crate::history::{Layout, Link};
+use crate::content::{Extent, Layout};
 
 macro_rules! number {
     ($(#[$doc:meta])* $name:ident) => {
@@ -33,11 +33,11 @@ number!(
 );
 number!(
     /// Names the history of one path.
-    TrailId
+    HistoryId
 );
 number!(
     /// Nanoseconds for which the store has been mounted. Unlike the wall clock, it only goes forward.
-    Stamp
+    LogicalTime
 );
 
 macro_rules! tables {
@@ -53,15 +53,15 @@ tables! {
     1: () => Counters,
     2: Ino => Inode,
     3: EntryKey => Entry,
-    4: TrailKey => Trail,
-    5: (TrailId, u64) => Version,
+    4: HistoryKey => PathHistory,
+    5: (HistoryId, u64) => Version,
     6: ContentId => Content,
-    7: u64 => Link,
-    8: (Ino, Stamp) => PastInode,
-    9: (EntryKey, Stamp) => PastEntry,
+    7: u64 => Extent,
+    8: (Ino, LogicalTime) => PastInode,
+    9: (EntryKey, LogicalTime) => PastEntry,
     10: Name => Snapshot,
-    11: TrailId => Policy,
-    12: Stamp => Era,
+    11: HistoryId => Policy,
+    12: LogicalTime => ClockAnchor,
     13: Ino => Unsaved,
     14: (Ino, Path) => Alias,
 }
@@ -70,22 +70,22 @@ tables! {
 pub type EntryKey = (Ino, (u64, Name));
 /// A directory, and a name in it.
 pub type Path = (Ino, Name);
-/// The trail of a directory, and a name in it.
-pub type TrailKey = (TrailId, Name);
+/// The history of a directory, and a name in it.
+pub type HistoryKey = (HistoryId, Name);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters {
-    /// The last inode, content or trail number given out.
+    /// The last inode, content or history number given out.
     pub last_id: u64,
     pub next_slot: u64,
-    pub stamp: Stamp,
+    pub stamp: LogicalTime,
     pub inodes: u64,
     /// The sizes of all current files, less holes.
     pub current_bytes: u64,
-    /// The slots in all links, less blank ones.
-    pub linked_bytes: u64,
+    /// The slots in all extents, less blank ones.
+    pub extent_bytes: u64,
     /// Whether anything was replaced or removed since the last compaction began.
-    pub untidy: bool,
+    pub has_garbage: bool,
     /// Whether forgotten names or bytes may still be stored.
     pub forgotten: bool,
     /// The segment at which an interrupted scrub goes on.
@@ -134,7 +134,7 @@ pub enum Body {
         allocated: u64,
     },
     Directory {
-        trail: TrailId,
+        history: HistoryId,
     },
     Symlink(Name),
     Special {
@@ -154,7 +154,7 @@ pub struct Inode {
     /// One of its names. Each of the others is an [`Alias`].
     pub path: Option<Path>,
     /// When it came to be as it is. `None` in the middle of a save.
-    pub since: Option<Stamp>,
+    pub since: Option<LogicalTime>,
 }
 
 /// Marks a further hard link of the inode in its key.
@@ -166,42 +166,42 @@ pub struct Alias;
 pub struct PastInode {
     pub inode: Inode,
     /// `None` if a save began then: it stands until the next state does.
-    pub until: Option<Stamp>,
+    pub until: Option<LogicalTime>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub ino: Ino,
-    pub since: Stamp,
+    pub since: LogicalTime,
 }
 
 /// An entry that stood from the stamp in its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PastEntry {
     pub ino: Ino,
-    pub until: Stamp,
+    pub until: LogicalTime,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Fate {
     Live(Ino),
     Deleted {
-        at: Stamp,
+        at: LogicalTime,
         last: Access,
     },
     /// Renamed away. It is unlisted, and its versions last only while something else holds their bytes.
     Moved {
-        at: Stamp,
+        at: LogicalTime,
         last: Access,
     },
     /// Nothing is left but the count of versions.
     Expired,
 }
 
-/// The history of one path. Its versions, and the trails below it, are keyed by its id.
+/// The history of one path. Its versions, and the histories below it, are keyed by its id.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Trail {
-    pub id: TrailId,
+pub struct PathHistory {
+    pub id: HistoryId,
     pub fate: Fate,
     /// The last version number given out.
     pub last_number: u64,
@@ -214,7 +214,7 @@ pub struct Trail {
 /// Permissions that still guard what was saved at or below a path before it changed hands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Former {
-    pub until: Stamp,
+    pub until: LogicalTime,
     /// As for a directory: the right to search it is the right to look.
     pub access: Access,
 }
@@ -226,7 +226,7 @@ pub struct Version {
     pub content: ContentId,
     pub size: u64,
     pub allocated: u64,
-    pub saved: Stamp,
+    pub saved: LogicalTime,
     pub mtime: Time,
     pub access: Access,
 }
@@ -250,7 +250,7 @@ pub struct Content {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Snapshot(pub Stamp);
+pub struct Snapshot(pub LogicalTime);
 
 /// How long history is kept. Ages are in seconds, and `u64::MAX` is for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -302,9 +302,9 @@ impl Default for Policy {
     }
 }
 
-/// The wall clock, in nanoseconds since 1970, at the stamp in the key. It holds until the next era.
+/// The wall clock, in nanoseconds since 1970, at the stamp in the key. It holds until the next anchor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Era(pub i64);
+pub struct ClockAnchor(pub i64);
 
 /// Marks a file whose bytes are newer than its last version, so that a crash still ends the save.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -14,7 +14,7 @@ use super::changes::Blob;
 use super::database::Database;
 use super::tables::{Overlaid, key_bytes};
 use super::{Changes, Error, Payload, Result, Row, Tables, journal};
-use crate::history::Link;
+use crate::content::Extent;
 use crate::store::{self, Patience, Position, Store};
 
 /// The database is locked for this many rows at a time, so that lookups get their turn.
@@ -155,7 +155,7 @@ pub struct Catalog {
     /// Batches that the journal has and the database has not, and their memory.
     settled: Vec<(Batch, Position)>,
     settled_bytes: usize,
-    checkpoint: Vec<Link>,
+    checkpoint: Vec<Extent>,
 }
 
 impl Deref for Catalog {
@@ -204,8 +204,8 @@ impl Catalog {
         self.tables.patience = patience;
     }
 
-    /// The links that hold the current checkpoint.
-    pub fn checkpoint(&self) -> &[Link] {
+    /// The extents that hold the current checkpoint.
+    pub fn checkpoint(&self) -> &[Extent] {
         &self.checkpoint
     }
 
@@ -270,7 +270,7 @@ impl Catalog {
     }
 
     /// Takes what is pending. With a checkpoint of the database, it takes all that the database lacks.
-    pub fn cut(&mut self, checkpoint: Option<Vec<Link>>) -> Batch {
+    pub fn cut(&mut self, checkpoint: Option<Vec<Extent>>) -> Batch {
         self.keep();
         let mut keys = std::mem::take(&mut self.pending);
         let overlay = &self.tables.overlay;

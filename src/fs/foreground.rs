@@ -16,14 +16,14 @@ use super::namespace::{
     leads_into_history,
 };
 use super::signals::{Signals, Worker};
-use super::versions::{Archive, View};
+use super::versions::{View, VirtualInodes};
 use super::write::{AddEntry, Files, FilesLock, Gauges, Handle, Notice, Opening};
-use crate::catalog::{Body, Ino, Inode, Stamp};
+use crate::catalog::{Body, Ino, Inode, LogicalTime};
 use crate::store;
 
 pub struct Foreground {
     files: Arc<FilesLock>,
-    inodes: Archive,
+    inodes: VirtualInodes,
     gauges: Gauges,
     signals: Arc<Signals>,
     shows_versions: bool,
@@ -33,7 +33,7 @@ pub struct Foreground {
 #[derive(Default)]
 pub(super) struct Attempts {
     /// When it was first made.
-    began: Option<Stamp>,
+    began: Option<LogicalTime>,
     pub comparison: Option<Comparison>,
 }
 
@@ -43,7 +43,7 @@ pub(super) struct Attempts {
 pub struct Operation<'a> {
     files: &'a mut Files,
     foreground: &'a Foreground,
-    began: Stamp,
+    began: LogicalTime,
     comparison: Option<Comparison>,
 }
 
@@ -56,7 +56,7 @@ impl Foreground {
     ) -> Foreground {
         Foreground {
             files,
-            inodes: Archive::default(),
+            inodes: VirtualInodes::default(),
             gauges,
             signals,
             shows_versions,
@@ -213,7 +213,7 @@ impl Operation<'_> {
     fn list_with_dots(&mut self, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
         if after < 3 {
             let inode = self.inode(directory)?;
-            inode.trail()?;
+            inode.history()?;
             let own = Attributes::of(directory, &inode);
             let parent = Attributes {
                 ino: inode.parent().unwrap_or(directory),

@@ -19,7 +19,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::catalog::Catalog;
-use crate::history::Reader;
+use crate::content::Reader;
 use crate::store::Store;
 use foreground::Attempts;
 use namespace::Namespace;

@@ -73,7 +73,7 @@ impl Mount {
     }
 }
 
-/// By default glibc gives each freed stripe back to the kernel, and the next one is faulted in
+/// By default glibc gives each freed window back to the kernel, and the next one is faulted in
 /// page by page.
 fn keep_freed_buffers() {
     #[cfg(target_env = "gnu")]

@@ -18,10 +18,10 @@ use super::mappings::Refusals;
 use super::pending::Pending;
 use super::privileges::{drop_privileges, new_mode};
 use super::translate::*;
+use crate::content::STREAMING;
 use crate::fs::{
     Attributes, Creation, Handle, Ino, Notice, Opening, Operation, Result, Seek, SetAttributes,
 };
-use crate::history::STREAMING;
 
 /// A brief attempt at so much would too often meet a missing page, and be read all over again.
 const LONG_READ: usize = 256 << 10;

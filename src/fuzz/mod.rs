@@ -1,13 +1,13 @@
 //! What the targets in `fuzz/` call. No input may make one panic, hang or run out of memory.
 
 use crate::catalog::Payload;
-use crate::history::{Layout, Link};
+use crate::content::{Extent, Layout};
 pub use crate::store::fuzz::{journal, label, segment};
 use crate::store::fuzz::{journal_sample, label_sample, segment_sample, store};
 use crate::store::{Patience, Stream};
 
-/// The input is the catalog's part of a record, a layout, and a link followed by its stored bytes.
-pub fn link(input: &[u8]) {
+/// The input is the catalog's part of a record, a layout, and an extent followed by its stored bytes.
+pub fn extent(input: &[u8]) {
     if let Ok(payload) = Payload::decode(input) {
         assert_eq!(Payload::decode(&payload.encode()), Ok(payload));
     }
@@ -15,24 +15,24 @@ pub fn link(input: &[u8]) {
         let encoded = postcard::to_stdvec(&layout).expect("it can be serialised");
         assert_eq!(postcard::from_bytes(&encoded), Ok(layout));
     }
-    if let Ok((link, stored)) = postcard::take_from_bytes::<Link>(input) {
-        if let Ok(bytes) = link.unpack(stored.to_vec()) {
-            assert_eq!(bytes.len(), link.length as usize);
+    if let Ok((extent, stored)) = postcard::take_from_bytes::<Extent>(input) {
+        if let Ok(bytes) = extent.unpack(stored.to_vec()) {
+            assert_eq!(bytes.len(), extent.length as usize);
         }
         let store = store();
         let _ = store.append(Stream::Fresh, stored);
-        link.unreadable(&store, Patience::Full);
+        extent.unreadable(&store, Patience::Full);
     }
 }
 
-fn link_sample() -> Vec<u8> {
+fn extent_sample() -> Vec<u8> {
     let (store, bytes) = (store(), b"again and ".repeat(40));
-    let link = Link::pack(&store, Stream::Fresh, &bytes, Some(1)).expect("there is room");
-    let mut stored = vec![0; link.stored as usize];
-    let read = store.read(link.at, &mut stored, &|_| true, Patience::Full);
+    let extent = Extent::pack(&store, Stream::Fresh, &bytes, Some(1)).expect("there is room");
+    let mut stored = vec![0; extent.stored as usize];
+    let read = store.read(extent.at, &mut stored, &|_| true, Patience::Full);
     read.expect("it is in memory");
     [
-        postcard::to_stdvec(&link).expect("it can be serialised"),
+        postcard::to_stdvec(&extent).expect("it can be serialised"),
         stored,
     ]
     .concat()
@@ -46,7 +46,7 @@ fn targets() -> [Target; 4] {
         ("label", label, label_sample()),
         ("segment", segment, segment_sample()),
         ("journal", journal, journal_sample()),
-        ("link", link, link_sample()),
+        ("extent", extent, extent_sample()),
     ]
 }
 

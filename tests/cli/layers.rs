@@ -5,7 +5,7 @@ use std::path::Path;
 
 /// Each uses only those before it. The last is no part of the program.
 const LAYERS: [&str; 11] = [
-    "field", "code", "node", "store", "history", "catalog", "fs", "fuse", "daemon", "cli", "fuzz",
+    "field", "code", "node", "store", "content", "catalog", "fs", "fuse", "daemon", "cli", "fuzz",
 ];
 
 /// The first name of each path that leaves a file this many modules below the root of the crate.

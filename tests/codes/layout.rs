@@ -7,8 +7,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use varvefs::code::schemes::SchemeP;
+use varvefs::content::{Layout, Patch, Run, Source};
 use varvefs::field::{Gf256, Matrix};
-use varvefs::history::{Layout, Patch, Run, Source};
 
 /// The length of Scheme P's block, which no file here outgrows.
 const CAPACITY: usize = 256;

@@ -1,18 +1,18 @@
-//! New forms of contents, held back until their bytes fill a link.
+//! New forms of contents, held back until their bytes fill an extent.
 //!
-//! The links and the contents enter the catalog in one change, and no chain of bases is ever closed
+//! The extents and the contents enter the catalog in one change, and no chain of bases is ever closed
 //! to a circle.
 
 use super::pass::Pass;
-use super::rewrite::SMALL_LINK;
+use super::rewrite::SMALL_EXTENT;
 use crate::catalog::{Content, ContentId};
+use crate::content::{Layout, Run, Source, WINDOW};
 use crate::fs::error::Result;
-use crate::history::{Layout, Run, STRIPE, Source};
 
 /// Old bytes are read seldom, and compress best together.
-const OLD_LINK: usize = 2 << 20;
-/// Small current files share a link of this size, so that reading one stays cheap.
-const SHARED_LINK: usize = 128 << 10;
+const OLD_EXTENT: usize = 2 << 20;
+/// Small current files share an extent of this size, so that reading one stays cheap.
+const SHARED_EXTENT: usize = 128 << 10;
 const MAX_RUNS: usize = 1 << 19;
 
 /// Where the slots of a waiting content count from.
@@ -34,7 +34,7 @@ pub struct Waiting {
 #[derive(Default)]
 pub struct Batch {
     newest: Vec<u8>,
-    /// Where links end in `newest`.
+    /// Where extents end in `newest`.
     cuts: Vec<usize>,
     old: Vec<u8>,
     contents: Vec<Waiting>,
@@ -49,8 +49,8 @@ impl Batch {
             return Source::Slots((self.old.len() - bytes.len()) as u64);
         }
         let start = self.newest.len();
-        let is_alone = bytes.len() >= SMALL_LINK as usize;
-        if is_alone || start + bytes.len() > self.cuts.last().unwrap_or(&0) + SHARED_LINK {
+        let is_alone = bytes.len() >= SMALL_EXTENT as usize;
+        if is_alone || start + bytes.len() > self.cuts.last().unwrap_or(&0) + SHARED_EXTENT {
             self.cuts.push(start);
         }
         self.newest.extend_from_slice(bytes);
@@ -66,7 +66,7 @@ impl Batch {
     }
 
     pub fn is_full(&self) -> bool {
-        self.old.len() >= OLD_LINK || self.newest.len() >= 4 * OLD_LINK || self.runs >= MAX_RUNS
+        self.old.len() >= OLD_EXTENT || self.newest.len() >= 4 * OLD_EXTENT || self.runs >= MAX_RUNS
     }
 
     pub fn bytes(&self) -> u64 {
@@ -101,18 +101,18 @@ impl Pass<'_> {
         cuts.push(newest.len());
         let newest_parts = cuts
             .windows(2)
-            .flat_map(|cut| newest[cut[0]..cut[1]].chunks(STRIPE as usize));
-        let old_parts = old.chunks(old.len().div_ceil((old.len() / OLD_LINK).max(1)).max(1));
-        let mut links = Vec::new();
+            .flat_map(|cut| newest[cut[0]..cut[1]].chunks(WINDOW as usize));
+        let old_parts = old.chunks(old.len().div_ceil((old.len() / OLD_EXTENT).max(1)).max(1));
+        let mut extents = Vec::new();
         for part in newest_parts.chain(old_parts) {
-            links.push(self.pack(part, false)?);
+            extents.push(self.pack(part, false)?);
             self.check()?;
         }
         self.committer.change(|ns| {
             let start = ns.counters().next_slot;
-            for link in &links {
-                let first = ns.take_slots(link.length.into());
-                ns.add_link(first, link);
+            for extent in &extents {
+                let first = ns.take_slots(extent.length.into());
+                ns.add_extent(first, extent);
             }
             for Waiting {
                 id,
@@ -132,7 +132,7 @@ impl Pass<'_> {
                             },
                     );
                 }
-                ns.reform(id, content, is_flat)?;
+                ns.replace_content(id, content, is_flat)?;
             }
 
             Ok(())

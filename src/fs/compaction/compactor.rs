@@ -150,12 +150,12 @@ impl Pass<'_> {
         }
         self.drop_unreferenced()?;
         // Deltas take room before they give any back.
-        let is_cramped = self.space().is_short_of_space();
-        if is_cramped {
+        let is_short = self.space().is_short_of_space();
+        if is_short {
             self.collect()?;
         }
-        let shared = self.share_equal_links()?;
-        if self.make_deltas()? || shared || !is_cramped {
+        let shared = self.share_equal_extents()?;
+        if self.make_deltas()? || shared || !is_short {
             self.collect()?;
         }
         self.finish()
@@ -165,13 +165,13 @@ impl Pass<'_> {
     fn finish(&mut self) -> Result<()> {
         let committer = self.committer;
         let (shape, checkpoint) = (committer.store().shape(), committer.checkpoint_segments());
-        let is_misshapen = committer
+        let has_old_shape = committer
             .store()
             .segments()
             .iter()
             .any(|segment| checkpoint.contains(&segment.id) && segment.shape != shape);
         let is_thorough = self.goal == Goal::Asked || self.erases;
-        if !is_thorough && !is_misshapen && self.goal != Goal::Shape {
+        if !is_thorough && !has_old_shape && self.goal != Goal::Shape {
             return committer.follow_journal();
         }
         // The last bytes of an open stream would be carried into the new journal.

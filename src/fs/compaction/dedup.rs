@@ -1,4 +1,4 @@
-//! Stores equal links once: layouts are pointed at the oldest, and the others die.
+//! Stores equal extents once: layouts are pointed at the oldest, and the others die.
 //!
 //! The one that stays is read first, so a good copy is never given up for a damaged one.
 
@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 
 use super::pass::Pass;
 use crate::catalog::{Content, ContentId};
+use crate::content::{Extent, Layout, Run, Source};
 use crate::fs::error::Result;
-use crate::history::{Layout, Link, Run, Source};
 use crate::store::Patience;
 
-/// Hashes in memory, at 16 bytes each. With more, the links are gone through once for each share.
+/// Hashes in memory, at 16 bytes each. With more, the extents are gone through once for each share.
 const MAX_HASHES: u64 = 1 << 20;
 
 /// From the first of some slots: how many, and the first of as many that hold the same bytes.
@@ -52,28 +52,29 @@ impl Redirections {
     }
 }
 
-fn fingerprint(link: &Link) -> Option<u64> {
-    link.hash
-        .filter(|_| link.blank == 0)
+fn fingerprint(extent: &Extent) -> Option<u64> {
+    extent
+        .hash
+        .filter(|_| extent.blank == 0)
         .and_then(|hash| hash.first_chunk().copied())
         .map(u64::from_le_bytes)
 }
 
 impl Pass<'_> {
     /// Returns whether any were found.
-    pub fn share_equal_links(&mut self) -> Result<bool> {
+    pub fn share_equal_extents(&mut self) -> Result<bool> {
         let (committer, mut count, mut found) = (self.committer, 0_u64, false);
         committer.sync()?;
-        committer.scan(&(), |_, link: Link| {
-            count += u64::from(fingerprint(&link).is_some());
+        committer.scan(&(), |_, extent: Extent| {
+            count += u64::from(fingerprint(&extent).is_some());
             Ok(())
         })?;
         let shares = count.div_ceil(MAX_HASHES);
         for share in 0..shares {
             let mut hashes = Vec::new();
-            committer.scan(&(), |first, link: Link| {
+            committer.scan(&(), |first, extent: Extent| {
                 hashes.extend(
-                    fingerprint(&link)
+                    fingerprint(&extent)
                         .filter(|hash| hash % shares == share)
                         .map(|hash| (hash, first)),
                 );
@@ -91,7 +92,7 @@ impl Pass<'_> {
                 continue;
             }
             found = true;
-            self.revise(|ns, id: ContentId, content: Content| {
+            self.update_rows(|ns, id: ContentId, content: Content| {
                 let layout = redirections.apply(&content.layout);
                 if layout != content.layout {
                     ns.put_row(&id, &Content { layout, ..content });
@@ -108,26 +109,26 @@ impl Pass<'_> {
         firsts: impl Iterator<Item = u64>,
         redirections: &mut Redirections,
     ) -> Result<()> {
-        let mut links = Vec::new();
+        let mut extents = Vec::new();
         for first in firsts {
-            links.extend(
+            extents.extend(
                 self.committer
                     .namespace()
                     .catalog()
-                    .get::<Link>(&first)?
-                    .map(|link| (first, (link.length, link.hash), link)),
+                    .get::<Extent>(&first)?
+                    .map(|extent| (first, (extent.length, extent.hash), extent)),
             );
         }
-        if let Some((kept, identity, _)) = links
+        if let Some((kept, identity, _)) = extents
             .iter()
-            .find(|(_, _, link)| link.read(self.committer.store(), Patience::Full).is_ok())
+            .find(|(_, _, extent)| extent.read(self.committer.store(), Patience::Full).is_ok())
         {
-            let others = links
+            let others = extents
                 .iter()
                 .filter(|(first, other, _)| first != kept && other == identity);
             redirections
                 .0
-                .extend(others.map(|(first, _, link)| (*first, (link.length.into(), *kept))));
+                .extend(others.map(|(first, _, extent)| (*first, (extent.length.into(), *kept))));
         }
         self.pause()
     }

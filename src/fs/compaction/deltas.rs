@@ -1,6 +1,6 @@
 //! Finds the smallest form for the versions of each path.
 //!
-//! A chain that compresses is turned around: the newest version is stored whole, and each older one as
+//! A chain that compresses is reversed: the newest version is stored whole, and each older one as
 //! an edit of the next. Any other keeps its slots, and only saves that were stored as copies are aligned
 //! with their predecessor. Versions that cannot be read are left as they are.
 
@@ -9,19 +9,19 @@ use std::ops::Range;
 
 use super::batch::{Batch, Pile, Waiting};
 use super::pass::{Goal, Pass};
-use crate::catalog::{Content, ContentId, Fate, Stage, Trail, Version};
-use crate::fs::error::{Error, Result};
-use crate::fs::namespace::{Heading, SECOND};
-use crate::fs::write::most_runs;
-use crate::history::{
-    Aligner, Base, Effort, Layout, Piece, Ranges, Run, STRIPE, Source, looks_compressible,
+use crate::catalog::{Content, ContentId, Fate, PathHistory, Stage, Version};
+use crate::content::{
+    Aligner, Base, Effort, Layout, Piece, Ranges, Run, Source, WINDOW, looks_compressible,
 };
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{ContentHeader, SECOND};
+use crate::fs::write::most_runs;
 
 /// The background leaves younger versions alone.
 const COLD: u64 = 600 * SECOND;
-/// Chains of larger files are not turned around, and those of smaller ones always are.
-const MAX_TURNED: u64 = 32 << 20;
-const ALWAYS_TURNED: u64 = 64 << 10;
+/// Chains of larger files are not reversed, and those of smaller ones always are.
+const MAX_REVERSED: u64 = 32 << 20;
+const ALWAYS_REVERSED: u64 = 64 << 10;
 /// Each version whose number is a multiple of this ends a chain.
 const CHAIN: u64 = 256;
 
@@ -65,11 +65,11 @@ impl Pass<'_> {
     /// Returns whether any content was looked at.
     pub fn make_deltas(&mut self) -> Result<bool> {
         let (committer, mut batch, mut worked) = (self.committer, Batch::default(), false);
-        committer.scan(&(), |_, trail: Trail| {
-            if trail.last_number < 2 || matches!(trail.fate, Fate::Moved { .. }) {
+        committer.scan(&(), |_, history: PathHistory| {
+            if history.last_number < 2 || matches!(history.fate, Fate::Moved { .. }) {
                 return self.check();
             }
-            let saves = self.saves_of(&trail)?;
+            let saves = self.saves_of(&history)?;
             if let [older @ .., newest] = saves.as_slice()
                 && !older.is_empty()
                 && (newest.stage == Stage::Hot
@@ -85,13 +85,13 @@ impl Pass<'_> {
     }
 
     /// The versions that are old enough, oldest first. A content that recurs counts at its last place.
-    fn saves_of(&mut self, trail: &Trail) -> Result<Vec<Save>> {
+    fn saves_of(&mut self, history: &PathHistory) -> Result<Vec<Save>> {
         let (committer, mut saves) = (self.committer, Vec::new());
         let now = committer.namespace().timeline().peek();
-        committer.scan(&trail.id, |(_, number), version: Version| {
+        committer.scan(&history.id, |(_, number), version: Version| {
             if self.goal == Goal::Background && now.0.saturating_sub(version.saved.0) < COLD {
                 self.outcome.is_early = true;
-            } else if let Some(Heading { stage, base }) =
+            } else if let Some(ContentHeader { stage, base }) =
                 committer.namespace().catalog().get(&version.content)?
             {
                 saves.push(Save {
@@ -113,7 +113,7 @@ impl Pass<'_> {
 
     fn improve(&mut self, saves: &[Save], batch: &mut Batch) -> Result<()> {
         // A file may have grown past the limit, or shrunk below it.
-        for alike in saves.chunk_by(|a, b| (a.size <= MAX_TURNED) == (b.size <= MAX_TURNED)) {
+        for alike in saves.chunk_by(|a, b| (a.size <= MAX_REVERSED) == (b.size <= MAX_REVERSED)) {
             let newest = alike[alike.len() - 1];
             let stage = if newest.content == saves[saves.len() - 1].content {
                 Stage::Newest
@@ -123,15 +123,15 @@ impl Pass<'_> {
             if alike.iter().all(|save| save.stage == Stage::Settled) {
                 continue;
             }
-            let whole = if newest.size <= MAX_TURNED {
+            let whole = if newest.size <= MAX_REVERSED {
                 self.read_whole(newest.content)?
             } else {
                 None
             };
             match whole
-                .filter(|(_, bytes)| newest.size <= ALWAYS_TURNED || looks_compressible(bytes))
+                .filter(|(_, bytes)| newest.size <= ALWAYS_REVERSED || looks_compressible(bytes))
             {
-                Some(whole) => self.turn_around(alike, stage, whole, batch)?,
+                Some(whole) => self.reverse_chain(alike, stage, whole, batch)?,
                 None => self.align_copies(alike, stage)?,
             }
         }
@@ -154,7 +154,7 @@ impl Pass<'_> {
     }
 
     /// The last of the saves gets `stage`.
-    fn turn_around(
+    fn reverse_chain(
         &mut self,
         saves: &[Save],
         stage: Stage,
@@ -260,7 +260,7 @@ impl Pass<'_> {
                     return Ok(());
                 };
 
-                ns.reform(
+                ns.replace_content(
                     save.content,
                     Content {
                         stage,
@@ -287,7 +287,7 @@ impl Pass<'_> {
         );
         let mut offset = 0;
         while let Some(start) = layout.next_data(offset) {
-            offset = layout.next_hole_before(start, (start / STRIPE + 1) * STRIPE);
+            offset = layout.next_hole_before(start, (start / WINDOW + 1) * WINDOW);
             let runs: Vec<_> = layout.within(start..offset).collect();
             let unshared: u64 = runs
                 .iter()

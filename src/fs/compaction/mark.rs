@@ -1,6 +1,6 @@
 //! Finds the contents and slots that were in use at one moment.
 //!
-//! A reference is only ever copied from a row, a draft, an open file or an orphan, or made to something
+//! A reference is only ever copied from a row, a write buffer, an open file or an orphan, or made to something
 //! new. So what none of those referred to at one moment is dead for good.
 
 use std::ops::Range;
@@ -8,9 +8,9 @@ use std::ops::Range;
 use super::pass::Pass;
 use super::rows::Ids;
 use crate::catalog::{Content, ContentId, Counters, Inode, PastInode, Tables, Version};
+use crate::content::{MAX_EXTENT, Ranges};
 use crate::fs::error::{Error, Result};
 use crate::fs::write::Files;
-use crate::history::{MAX_LINK, Ranges};
 
 /// Each takes about 40 bytes. With more, the slots are marked in several rounds.
 const MAX_RANGES: usize = 1 << 20;
@@ -55,7 +55,7 @@ impl Extend<Range<u64>> for Slots {
             self.used
                 .insert(range.start.max(self.window.start)..range.end.min(self.window.end));
             if self.used.len() > self.limit {
-                // The next window begins a link's length before this one ends, and must be further on.
+                // The next window begins an extent's length before this one ends, and must be further on.
                 let middle = self
                     .used
                     .iter()
@@ -64,7 +64,7 @@ impl Extend<Range<u64>> for Slots {
                 self.window.end = self
                     .window
                     .end
-                    .min(middle.max(self.window.start + 2 * MAX_LINK as u64));
+                    .min(middle.max(self.window.start + 2 * MAX_EXTENT as u64));
                 self.used.truncate(self.window.end);
                 self.limit = self.limit.max(self.used.len() * 2);
             }
@@ -146,7 +146,8 @@ impl Pass<'_> {
             }
             Ok(())
         })?;
-        let rest = (slots.window.end < pins.next_slot).then(|| slots.window.end - MAX_LINK as u64);
+        let rest =
+            (slots.window.end < pins.next_slot).then(|| slots.window.end - MAX_EXTENT as u64);
         Ok(Marks {
             contents,
             slots,

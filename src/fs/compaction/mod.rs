@@ -1,7 +1,7 @@
 //! Compaction: makes history small, and gives back the space of what nothing refers to.
 //!
 //! Every step is a change of its own that leaves all contents with the bytes they had, so it may stop
-//! anywhere. Only compaction changes or removes saved contents and links, and one runs at a time.
+//! anywhere. Only compaction changes or removes saved contents and extents, and one runs at a time.
 //! `docs/space.md` makes the argument.
 
 mod batch;

@@ -1,61 +1,61 @@
-//! Moves links out of their segments, without their dead bytes and in better packing.
+//! Moves extents out of their segments, without their dead bytes and in better packing.
 //!
 //! A slot keeps its number and its byte, so no layout changes. Dead slots are left out, or become zeros
-//! where a gap is too short to be worth another link.
+//! where a gap is too short to be worth another extent.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::mark::Slots;
 use super::pass::{Goal, Pass};
+use crate::content::{Extent, PAGE, Packing, looks_compressible};
 use crate::fs::error::{Error, Result};
-use crate::history::{Link, PAGE, Packing, looks_compressible};
 use crate::store::{self, Patience, SegmentId, Stream};
 
-/// Shorter links are merged with their neighbours, up to the next size.
-pub const SMALL_LINK: u32 = 32 << 10;
-const MERGED_LINK: u64 = 256 << 10;
+/// Shorter extents are merged with their neighbours, up to the next size.
+pub const SMALL_EXTENT: u32 = 32 << 10;
+const MERGED_EXTENT: u64 = 256 << 10;
 
-/// Neighbouring links, and what is still in use of them.
+/// Neighbouring extents, and what is still in use of them.
 #[derive(Default)]
 struct Group {
-    old: Vec<(u64, Link)>,
+    old: Vec<(u64, Extent)>,
     pieces: Vec<Stretch>,
 }
 
-/// The bytes of a new link.
+/// The bytes of a new extent.
 struct Stretch {
     first: u64,
     bytes: Vec<u8>,
     blank: u32,
 }
 
-fn slots_of(first: u64, link: &Link) -> Range<u64> {
-    first..first + u64::from(link.length)
+fn slots_of(first: u64, extent: &Extent) -> Range<u64> {
+    first..first + u64::from(extent.length)
 }
 
 impl Group {
-    /// A gap without a slot in use holds no link either, since dead links were removed before.
-    fn takes(&self, first: u64, link: &Link, slots: &Slots) -> bool {
+    /// A gap without a slot in use holds no extent either, since dead extents were removed before.
+    fn takes(&self, first: u64, extent: &Extent, slots: &Slots) -> bool {
         let (Some((start, _)), Some((last_first, last))) = (self.old.first(), self.old.last())
         else {
             return true;
         };
         let end = slots_of(*last_first, last).end;
-        link.length.max(last.length) < SMALL_LINK
-            && slots_of(first, link).end - start <= MERGED_LINK
+        extent.length.max(last.length) < SMALL_EXTENT
+            && slots_of(first, extent).end - start <= MERGED_EXTENT
             && slots.count(end..first.max(end)) == 0
     }
 
-    fn add(&mut self, first: u64, link: Link, bytes: &[u8], slots: &Slots) {
+    fn add(&mut self, first: u64, extent: Extent, bytes: &[u8], slots: &Slots) {
         // Zeros cost nothing where they are compressed, and their full size where they are not.
-        let is_costly = link.packing == Packing::Raw && link.length >= SMALL_LINK;
+        let is_costly = extent.packing == Packing::Raw && extent.length >= SMALL_EXTENT;
         let longest_gap = if is_costly {
             PAGE as u64 / 4
         } else {
             4 * PAGE as u64
         };
-        for used in slots.used(slots_of(first, &link)) {
+        for used in slots.used(slots_of(first, &extent)) {
             let wanted = &bytes[(used.start - first) as usize..(used.end - first) as usize];
             match self
                 .pieces
@@ -74,35 +74,36 @@ impl Group {
                 }),
             }
         }
-        self.old.push((first, link));
+        self.old.push((first, extent));
     }
 }
 
 impl Pass<'_> {
-    /// `links` are first slots, in order. Returns the segments that hold a link which cannot be read.
-    pub fn move_links(&mut self, links: &[u64], slots: &Slots) -> Result<BTreeSet<SegmentId>> {
+    /// `extents` are first slots, in order. Returns the segments that hold an extent which cannot be read.
+    pub fn move_extents(&mut self, extents: &[u64], slots: &Slots) -> Result<BTreeSet<SegmentId>> {
         let (mut group, mut stuck) = (Group::default(), BTreeSet::new());
-        for &first in links {
-            let link: Link = self
+        for &first in extents {
+            let extent: Extent = self
                 .committer
                 .namespace()
                 .catalog()
                 .get(&first)?
-                .ok_or_else(|| Error::dangling("a link that it had"))?;
-            if !group.takes(first, &link, slots) {
+                .ok_or_else(|| Error::dangling("an extent that it had"))?;
+            if !group.takes(first, &extent, slots) {
                 self.replace(std::mem::take(&mut group))?;
             }
-            let (segment, used) = (link.at.segment, slots.count(slots_of(first, &link)));
-            self.done += u64::from(link.stored) * used / u64::from(link.length.max(1));
-            let is_whole = used + u64::from(link.blank) >= u64::from(link.length);
-            let is_well_packed = link.cold
-                || link.packing == Packing::Raw
+            let (segment, used) = (extent.at.segment, slots.count(slots_of(first, &extent)));
+            self.done += u64::from(extent.stored) * used / u64::from(extent.length.max(1));
+            let is_whole = used + u64::from(extent.blank) >= u64::from(extent.length);
+            let is_well_packed = extent.cold
+                || extent.packing == Packing::Raw
                 || matches!(self.goal, Goal::Room | Goal::Shape);
-            let outcome = if is_whole && is_well_packed && link.length >= SMALL_LINK {
-                self.copy(first, &link)
+            let outcome = if is_whole && is_well_packed && extent.length >= SMALL_EXTENT {
+                self.copy(first, &extent)
             } else {
-                link.read(self.committer.store(), Patience::Full)
-                    .map(|bytes| group.add(first, link, &bytes, slots))
+                extent
+                    .read(self.committer.store(), Patience::Full)
+                    .map(|bytes| group.add(first, extent, &bytes, slots))
                     .map_err(Error::from)
             };
             match outcome {
@@ -122,8 +123,8 @@ impl Pass<'_> {
         Ok(stuck)
     }
 
-    fn copy(&mut self, first: u64, link: &Link) -> Result<()> {
-        let copy = link.copied(self.committer.store(), Stream::Cold)?;
+    fn copy(&mut self, first: u64, extent: &Extent) -> Result<()> {
+        let copy = extent.copied(self.committer.store(), Stream::Cold)?;
         self.committer.change(|ns| {
             ns.put_row(&first, &copy);
             Ok(())
@@ -132,38 +133,38 @@ impl Pass<'_> {
     }
 
     fn replace(&mut self, group: Group) -> Result<()> {
-        let mut links = Vec::new();
+        let mut extents = Vec::new();
         for Stretch {
             first,
             bytes,
             blank,
         } in group.pieces
         {
-            let mut link = self.pack(&bytes, blank as usize > bytes.len() / 16)?;
-            link.blank = blank;
-            links.push((first, link));
+            let mut extent = self.pack(&bytes, blank as usize > bytes.len() / 16)?;
+            extent.blank = blank;
+            extents.push((first, extent));
         }
         self.committer.change(|ns| {
             group
                 .old
                 .iter()
-                .for_each(|(first, link)| ns.remove_link(*first, link));
-            links
+                .for_each(|(first, extent)| ns.remove_extent(*first, extent));
+            extents
                 .iter()
-                .for_each(|(first, link)| ns.add_link(*first, link));
+                .for_each(|(first, extent)| ns.add_extent(*first, extent));
             Ok(())
         })?;
         self.pause()
     }
 
     /// Appends bytes to the cold stream, compressed as well as this pass can afford.
-    pub fn pack(&mut self, bytes: &[u8], has_zeros: bool) -> Result<Link> {
+    pub fn pack(&mut self, bytes: &[u8], has_zeros: bool) -> Result<Extent> {
         let level = if looks_compressible(bytes) {
             Some(self.level(bytes.len()))
         } else {
             has_zeros.then_some(1)
         };
-        Ok(Link::pack(
+        Ok(Extent::pack(
             self.committer.store(),
             Stream::Cold,
             bytes,

@@ -39,7 +39,7 @@ impl Ids {
 
 impl Pass<'_> {
     /// Visits every row under the lock. Each slice of rows is one change.
-    pub fn revise<R: Row>(
+    pub fn update_rows<R: Row>(
         &mut self,
         mut visit: impl FnMut(&mut Namespace, R::Key, R) -> Result<()>,
     ) -> Result<()> {

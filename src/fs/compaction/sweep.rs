@@ -1,7 +1,7 @@
-//! Removes what was marked dead: contents, then links, then segments.
+//! Removes what was marked dead: contents, then extents, then segments.
 //!
 //! Nothing is removed while a live row refers to it, and a segment is freed only by a commit that holds
-//! the new places of its links.
+//! the new places of its extents.
 
 use std::collections::BTreeSet;
 
@@ -9,10 +9,10 @@ use super::mark::{Marks, Pins, on_live_base};
 use super::pass::Pass;
 use super::victims::VictimSelection;
 use crate::catalog::{Content, ContentId};
+use crate::content::Extent;
 use crate::fs::error::Result;
-use crate::fs::namespace::Heading;
+use crate::fs::namespace::ContentHeader;
 use crate::fs::write::Files;
-use crate::history::Link;
 use crate::store::{SegmentId, Stream};
 
 /// Small segments share a commit until this much has been moved.
@@ -45,7 +45,7 @@ impl Pass<'_> {
         committer.store().seal(Stream::Cold);
         let mut sealed = committer.store().segments();
         sealed.retain(|segment| segment.sealed && !stuck.contains(&segment.id));
-        // This waits for whoever has appended to one of those and not yet written the link's row.
+        // This waits for whoever has appended to one of those and not yet written the extent's row.
         committer.packer().pack(u64::MAX)?;
         let note = |files: &mut Files| {
             let parts = files.namespace().catalog().checkpoint();
@@ -61,9 +61,9 @@ impl Pass<'_> {
 
     fn remove_dead_rows(&mut self, marks: &Marks) -> Result<()> {
         let live = &marks.contents;
-        self.revise(|ns, id: ContentId, heading: Heading| {
+        self.update_rows(|ns, id: ContentId, header: ContentHeader| {
             if live.contains(id.0)
-                && !live.contains(heading.base.0)
+                && !live.contains(header.base.0)
                 && let Some(content) = ns.catalog().get(&id)?
             {
                 let rebased = on_live_base(ns.catalog(), live, content)?;
@@ -71,15 +71,15 @@ impl Pass<'_> {
             }
             Ok(())
         })?;
-        self.revise(|ns, id: ContentId, _: Heading| {
+        self.update_rows(|ns, id: ContentId, _: ContentHeader| {
             if !live.contains(id.0) {
                 ns.remove_row::<Content>(&id);
             }
             Ok(())
         })?;
-        self.revise(|ns, first: u64, link: Link| {
-            if marks.slots.count(first..first + u64::from(link.length)) == 0 {
-                ns.remove_link(first, &link);
+        self.update_rows(|ns, first: u64, extent: Extent| {
+            if marks.slots.count(first..first + u64::from(extent.length)) == 0 {
+                ns.remove_extent(first, &extent);
             }
             Ok(())
         })
@@ -102,7 +102,7 @@ impl Pass<'_> {
             // Segments that are empty already go first, and make room for the copies.
             let (mut bytes, limit) = (
                 0,
-                if first.links.is_empty() {
+                if first.extents.is_empty() {
                     0
                 } else {
                     MOVED_AT_ONCE
@@ -114,13 +114,13 @@ impl Pass<'_> {
             });
             let victims;
             (victims, rest) = rest.split_at(together.count().max(1));
-            let mut links: Vec<u64> = victims
+            let mut extents: Vec<u64> = victims
                 .iter()
-                .flat_map(|victim| &victim.links)
+                .flat_map(|victim| &victim.extents)
                 .copied()
                 .collect();
-            links.sort_unstable();
-            stuck.extend(self.move_links(&links, &marks.slots)?);
+            extents.sort_unstable();
+            stuck.extend(self.move_extents(&extents, &marks.slots)?);
             let mut emptied: Vec<_> = self
                 .committer
                 .store()

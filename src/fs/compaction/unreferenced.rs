@@ -5,7 +5,9 @@
 
 use super::pass::{Goal, Pass};
 use super::rows::Ids;
-use crate::catalog::{Body, Fate, Ino, Inode, PastEntry, PastInode, Stamp, Tables, Trail, Version};
+use crate::catalog::{
+    Body, Fate, Ino, Inode, LogicalTime, PastEntry, PastInode, PathHistory, Tables, Version,
+};
 use crate::fs::error::Result;
 use crate::fs::namespace::Namespace;
 use crate::fs::write::Files;
@@ -30,9 +32,9 @@ impl Pass<'_> {
         })?;
         // An editor that has renamed a file away may be about to make it again.
         let grace = if self.goal == Goal::Background { 60 } else { 0 };
-        self.revise(|ns, _, trail: Trail| {
-            if matches!(trail.fate, Fate::Moved { at, .. } if !ns.is_within(at, grace)) {
-                for (key, version) in ns.catalog().all::<Version>(&trail.id)? {
+        self.update_rows(|ns, _, history: PathHistory| {
+            if matches!(history.fate, Fate::Moved { at, .. } if !ns.is_within(at, grace)) {
+                for (key, version) in ns.catalog().all::<Version>(&history.id)? {
                     if !held.contents.contains(version.content.0) {
                         ns.remove_row::<Version>(&key);
                     }
@@ -40,14 +42,14 @@ impl Pass<'_> {
             }
             Ok(())
         })?;
-        self.revise(|ns, (ino, since), past: PastInode| {
+        self.update_rows(|ns, (ino, since), past: PastInode| {
             let has_bytes = !matches!(past.inode.body, Body::File { content, .. } if !held.contents.contains(content.0));
             if !held.named.contains(ino.0) || !(has_bytes || is_in_snapshot(ns, ino, since, &past)?) {
                 ns.remove_row::<PastInode>(&(ino, since));
             }
             Ok(())
         })?;
-        self.revise(|ns, key, entry: PastEntry| {
+        self.update_rows(|ns, key, entry: PastEntry| {
             let ((directory, _), _) = key;
             if !has_any_state(ns, entry.ino)? || !has_any_state(ns, directory)? {
                 ns.remove_past_entry(&key, entry)?;
@@ -71,14 +73,14 @@ impl Pass<'_> {
             named.insert(entry.ino.0);
             Ok(())
         })?;
-        self.each(tables, |_, trail: Trail| {
-            if matches!(trail.fate, Fate::Moved { .. }) {
-                moved.insert(trail.id.0);
+        self.each(tables, |_, history: PathHistory| {
+            if matches!(history.fate, Fate::Moved { .. }) {
+                moved.insert(history.id.0);
             }
             Ok(())
         })?;
-        self.each(tables, |(trail, _), version: Version| {
-            if !moved.contains(trail.0) {
+        self.each(tables, |(history, _), version: Version| {
+            if !moved.contains(history.0) {
                 contents.insert(version.content.0);
             }
             Ok(())
@@ -87,7 +89,7 @@ impl Pass<'_> {
     }
 }
 
-fn is_in_snapshot(ns: &Namespace, ino: Ino, since: Stamp, past: &PastInode) -> Result<bool> {
+fn is_in_snapshot(ns: &Namespace, ino: Ino, since: LogicalTime, past: &PastInode) -> Result<bool> {
     if !ns.has_snapshots() {
         return Ok(false);
     }
@@ -95,14 +97,14 @@ fn is_in_snapshot(ns: &Namespace, ino: Ino, since: Stamp, past: &PastInode) -> R
     if until.is_none() {
         let next = ns
             .catalog()
-            .from::<PastInode>(&ino, &(ino, Stamp(since.0 + 1)), 1)?
+            .from::<PastInode>(&ino, &(ino, LogicalTime(since.0 + 1)), 1)?
             .pop();
         until = next.map(|((_, since), _)| since).or(ns
             .catalog()
             .get::<Inode>(&ino)?
             .and_then(|inode| inode.since));
     }
-    Ok(ns.is_pinned(since, until.unwrap_or(Stamp(u64::MAX))))
+    Ok(ns.is_pinned(since, until.unwrap_or(LogicalTime(u64::MAX))))
 }
 
 fn has_any_state(ns: &Namespace, ino: Ino) -> Result<bool> {

@@ -12,11 +12,11 @@ use serde::{Deserialize, Serialize};
 use super::compactor::Compactor;
 use crate::catalog::{Content, ContentId};
 use crate::code::Shape;
+use crate::content::{Extent, Ranges};
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::Watch;
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
-use crate::history::{Link, Ranges};
 use crate::store::{self, Event, Patience, SegmentId};
 
 /// What a scrub found.
@@ -40,10 +40,10 @@ pub struct Damage {
 /// The parts of segments that the store could not make whole.
 type Losses = BTreeMap<SegmentId, Ranges>;
 
-fn touches(losses: &Losses, link: &Link) -> bool {
-    let stored = link.at.offset..link.at.offset.saturating_add(link.stored.into());
+fn touches(losses: &Losses, extent: &Extent) -> bool {
+    let stored = extent.at.offset..extent.at.offset.saturating_add(extent.stored.into());
     losses
-        .get(&link.at.segment)
+        .get(&extent.at.segment)
         .is_some_and(|lost| lost.count_within(stored) > 0)
 }
 
@@ -204,14 +204,15 @@ impl Upkeep {
         })
     }
 
-    /// The store judges whole rows of shares; a link's own checksums may still accept most of one.
+    /// The store judges whole rows of shares; an extent's own checksums may still accept most of one.
     fn name_damage(&self, losses: &Losses) -> Result<Vec<Damage>> {
         let _no_compaction = self.compactor.hold_off();
         let mut slots = Ranges::default();
-        self.committer.scan(&(), |first, link: Link| {
-            if touches(losses, &link) {
+        self.committer.scan(&(), |first, extent: Extent| {
+            if touches(losses, &extent) {
                 slots.extend(
-                    link.unreadable(self.committer.store(), Patience::Full)
+                    extent
+                        .unreadable(self.committer.store(), Patience::Full)
                         .into_iter()
                         .map(|part| first + part.start..first + part.end),
                 );

@@ -1,17 +1,17 @@
-//! Decides which segments are worth rewriting, and lists the links that are still in them.
+//! Decides which segments are worth rewriting, and lists the extents that are still in them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::mark::Slots;
 use super::pass::{Goal, Pass};
-use super::rewrite::SMALL_LINK;
+use super::rewrite::SMALL_EXTENT;
 use crate::catalog::Tables;
+use crate::content::{Extent, Packing};
 use crate::fs::error::Result;
-use crate::history::{Link, Packing};
 use crate::store::{SegmentId, SegmentInfo};
 
 /// Each takes 8 bytes. With more, the segments are rewritten in several rounds.
-const MAX_LINKS: u64 = 2 << 20;
+const MAX_EXTENTS: u64 = 2 << 20;
 /// The background lets this many small segments gather.
 const SMALL_SEGMENTS: usize = 8;
 
@@ -19,8 +19,8 @@ const SMALL_SEGMENTS: usize = 8;
 pub struct Victim {
     pub id: SegmentId,
     pub live_bytes: u64,
-    /// The first slot of each link that is in use, in order.
-    pub links: Vec<u64>,
+    /// The first slot of each extent that is in use, in order.
+    pub extents: Vec<u64>,
 }
 
 pub struct VictimSelection {
@@ -31,8 +31,8 @@ pub struct VictimSelection {
 
 #[derive(Default)]
 struct Tally {
-    links: u64,
-    /// The stored bytes of links in use, and an estimate of how many of those are in use themselves.
+    extents: u64,
+    /// The stored bytes of extents in use, and an estimate of how many of those are in use themselves.
     linked: u64,
     live: u64,
     /// A guess at what packing them better would save.
@@ -41,19 +41,19 @@ struct Tally {
 }
 
 impl Tally {
-    fn add(&mut self, link: &Link, used: u64) {
+    fn add(&mut self, extent: &Extent, used: u64) {
         let (stored, held) = (
-            u64::from(link.stored),
-            u64::from(link.length.saturating_sub(link.blank)).max(used),
+            u64::from(extent.stored),
+            u64::from(extent.length.saturating_sub(extent.blank)).max(used),
         );
         let live = (stored * used).div_ceil(held);
-        self.links += 1;
+        self.extents += 1;
         self.linked += stored;
         self.live += live;
         self.has_dead_slots |= used < held;
-        self.slack += match link.packing {
-            _ if link.cold => 0,
-            Packing::Zstd if link.length < SMALL_LINK => live / 3,
+        self.slack += match extent.packing {
+            _ if extent.cold => 0,
+            Packing::Zstd if extent.length < SMALL_EXTENT => live / 3,
             Packing::Zstd => live / 8,
             Packing::Raw => live.min(32),
         };
@@ -61,23 +61,24 @@ impl Tally {
 }
 
 impl Pass<'_> {
-    /// `sealed` must have been listed before the tables were frozen, and no link to them be on its way.
+    /// `sealed` must have been listed before the tables were frozen, and no extent to them be on its way.
     pub fn select_victims(
         &mut self,
         tables: &Tables,
         slots: &Slots,
         sealed: &[SegmentInfo],
     ) -> Result<VictimSelection> {
-        let used = |first: u64, link: &Link| slots.count(first..first + u64::from(link.length));
+        let used =
+            |first: u64, extent: &Extent| slots.count(first..first + u64::from(extent.length));
         let mut tallies: BTreeMap<_, _> = sealed
             .iter()
             .map(|segment| (segment.id, Tally::default()))
             .collect();
-        self.each(tables, |first, link: Link| {
+        self.each(tables, |first, extent: Extent| {
             if let (Some(tally), used @ 1..) =
-                (tallies.get_mut(&link.at.segment), used(first, &link))
+                (tallies.get_mut(&extent.at.segment), used(first, &extent))
             {
-                tally.add(&link, used)
+                tally.add(&extent, used)
             }
             Ok(())
         })?;
@@ -85,21 +86,21 @@ impl Pass<'_> {
         chosen.sort_by_key(|segment| {
             (u128::from(tallies[&segment.id].live) << 20) / u128::from(segment.length.max(1))
         });
-        let (wanted, mut links) = (chosen.len(), 0);
+        let (wanted, mut extents) = (chosen.len(), 0);
         chosen.retain(|segment| {
-            let fits = links < MAX_LINKS;
-            links += tallies[&segment.id].links;
+            let fits = extents < MAX_EXTENTS;
+            extents += tallies[&segment.id].extents;
             fits
         });
         let mut lists: BTreeMap<_, _> = chosen
             .iter()
             .map(|segment| (segment.id, Vec::new()))
             .collect();
-        if links > 0 {
-            self.each(tables, |first, link: Link| {
+        if extents > 0 {
+            self.each(tables, |first, extent: Extent| {
                 if let Some(list) = lists
-                    .get_mut(&link.at.segment)
-                    .filter(|_| used(first, &link) > 0)
+                    .get_mut(&extent.at.segment)
+                    .filter(|_| used(first, &extent) > 0)
                 {
                     list.push(first);
                 }
@@ -107,11 +108,11 @@ impl Pass<'_> {
             })?;
         }
         let victim = |segment: &SegmentInfo| {
-            let links = lists.remove(&segment.id).unwrap_or_default();
+            let extents = lists.remove(&segment.id).unwrap_or_default();
             Victim {
                 id: segment.id,
                 live_bytes: tallies[&segment.id].live,
-                links,
+                extents,
             }
         };
         Ok(VictimSelection {
@@ -137,7 +138,7 @@ impl Pass<'_> {
         let is_wanted = |segment: &&SegmentInfo| {
             let tally = &tallies[&segment.id];
             let dead = segment.length.saturating_sub(tally.live);
-            if tally.links == 0 || (segment.shape != shape && has_full_width) {
+            if tally.extents == 0 || (segment.shape != shape && has_full_width) {
                 return true;
             }
             if self.erases && (tally.has_dead_slots || tally.linked < segment.length) {

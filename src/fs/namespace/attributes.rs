@@ -116,7 +116,7 @@ impl Namespace {
             Ok(())
         })?;
         if before.is_some_and(|(access, mtime)| access != inode.access || mtime != inode.mtime) {
-            self.guard_newest_versions(ino, &inode)?;
+            self.update_newest_versions(ino, &inode)?;
         }
         Ok(inode)
     }

@@ -1,4 +1,4 @@
-//! The rows that say where bytes are: contents, which map offsets to slots, and links, which hold slots.
+//! The rows that say where bytes are: contents, which map offsets to slots, and extents, which hold slots.
 
 use std::sync::Arc;
 
@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::layouts::{Layouts, Resolved};
 use super::state::Namespace;
 use crate::catalog::{Content, ContentId, Row, Stage, Tables};
+use crate::content::Extent;
 use crate::fs::error::{Error, Result};
-use crate::history::Link;
 
 /// Only versions that are shared between paths can make a chain this long.
 const MAX_DEPTH: usize = 1024;
@@ -22,7 +22,7 @@ fn can_rest_on(tables: &Tables, id: ContentId, mut base: ContentId) -> Result<bo
         }
         depth += 1;
         base = tables
-            .get::<Heading>(&base)?
+            .get::<ContentHeader>(&base)?
             .ok_or_else(|| Error::dangling("the base of an edit"))?
             .base;
     }
@@ -31,12 +31,12 @@ fn can_rest_on(tables: &Tables, id: ContentId, mut base: ContentId) -> Result<bo
 
 /// The first fields of a [`Content`], for reading its row without its layout.
 #[derive(Serialize, Deserialize)]
-pub struct Heading {
+pub struct ContentHeader {
     pub stage: Stage,
     pub base: ContentId,
 }
 
-impl Row for Heading {
+impl Row for ContentHeader {
     const TABLE: u8 = Content::TABLE;
     type Key = ContentId;
 }
@@ -46,19 +46,24 @@ impl Namespace {
         self.layouts.resolve(&self.catalog, id)
     }
 
-    pub fn add_link(&mut self, first: u64, link: &Link) {
-        self.counters.linked_bytes += u64::from(link.length - link.blank);
-        self.catalog.put(&first, link);
+    pub fn add_extent(&mut self, first: u64, extent: &Extent) {
+        self.counters.extent_bytes += u64::from(extent.length - extent.blank);
+        self.catalog.put(&first, extent);
     }
 
-    pub fn remove_link(&mut self, first: u64, link: &Link) {
-        let held = u64::from(link.length.saturating_sub(link.blank));
-        self.counters.linked_bytes = self.counters.linked_bytes.saturating_sub(held);
-        self.catalog.remove::<Link>(&first);
+    pub fn remove_extent(&mut self, first: u64, extent: &Extent) {
+        let held = u64::from(extent.length.saturating_sub(extent.blank));
+        self.counters.extent_bytes = self.counters.extent_bytes.saturating_sub(held);
+        self.catalog.remove::<Extent>(&first);
     }
 
     /// Gives a content another form of the same bytes. Where its base will not do, it is laid out whole.
-    pub fn reform(&mut self, id: ContentId, mut content: Content, is_flat: bool) -> Result<()> {
+    pub fn replace_content(
+        &mut self,
+        id: ContentId,
+        mut content: Content,
+        is_flat: bool,
+    ) -> Result<()> {
         if !content.layout.is_edit() {
             content.base = ContentId(0);
         }

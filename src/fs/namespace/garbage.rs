@@ -5,13 +5,13 @@ use crate::catalog::Counters;
 /// The two flags of the counters that ask for a compaction.
 #[derive(Clone, Copy, Debug, Default)]
 struct Garbage {
-    untidy: bool,
+    has_garbage: bool,
     forgotten: bool,
 }
 
 impl Garbage {
     fn add_to(self, counters: &mut Counters) {
-        counters.untidy |= self.untidy;
+        counters.has_garbage |= self.has_garbage;
         counters.forgotten |= self.forgotten;
     }
 }
@@ -38,7 +38,7 @@ impl PendingGarbage {
 
     pub fn take(&mut self, counters: &mut Counters) {
         self.taken = Garbage {
-            untidy: std::mem::take(&mut counters.untidy),
+            has_garbage: std::mem::take(&mut counters.has_garbage),
             forgotten: std::mem::take(&mut counters.forgotten),
         };
     }
@@ -48,9 +48,9 @@ impl PendingGarbage {
         if outcome.has_failed {
             taken.add_to(counters);
         }
-        self.deferred.untidy |= outcome.is_hindered;
+        self.deferred.has_garbage |= outcome.is_hindered;
         self.deferred.forgotten |= outcome.is_hindered && taken.forgotten;
-        counters.untidy |= outcome.is_early || outcome.has_failed;
+        counters.has_garbage |= outcome.is_early || outcome.has_failed;
     }
 }
 
@@ -60,6 +60,6 @@ pub struct Collected {
     pub has_failed: bool,
     /// Whether some versions were too young.
     pub is_early: bool,
-    /// Whether an open file or an unreadable link kept dead bytes.
+    /// Whether an open file or an unreadable extent kept dead bytes.
     pub is_hindered: bool,
 }

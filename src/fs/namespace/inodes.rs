@@ -8,8 +8,8 @@ use twox_hash::XxHash3_64;
 use super::state::Namespace;
 use super::timeline::SECOND;
 use crate::catalog::{
-    Access, Body, ContentId, Entry, EntryKey, Fate, Ino, Inode, Name, PastEntry, PastInode, Stamp,
-    Trail, TrailId, TrailKey,
+    Access, Body, ContentId, Entry, EntryKey, Fate, HistoryId, HistoryKey, Ino, Inode, LogicalTime,
+    Name, PastEntry, PastInode, PathHistory,
 };
 use crate::fs::error::{Error, Result, refuse};
 
@@ -17,7 +17,7 @@ pub const ROOT: Ino = Ino(1);
 /// Set in the number of each inode under `.versions`.
 pub const HISTORY: u64 = 1 << 62;
 /// Attributes that stood for less than this are a step of one change, such as unpacking a file.
-const FLEETING: u64 = SECOND / 100;
+const TRANSIENT: u64 = SECOND / 100;
 
 /// Whether the inode lies under `.versions`. What is said about such a one must not be cached,
 /// since it depends on who asks.
@@ -25,8 +25,8 @@ pub fn is_history(ino: Ino) -> bool {
     ino.0 & HISTORY != 0
 }
 
-pub fn root_trail() -> TrailKey {
-    (TrailId(0), Name::default())
+pub fn root_history() -> HistoryKey {
+    (HistoryId(0), Name::default())
 }
 
 /// A name's place in a listing. The first few places are for `.`, `..` and `.versions`.
@@ -39,9 +39,9 @@ pub fn entry_key(directory: Ino, name: &Name) -> EntryKey {
 }
 
 impl Inode {
-    pub fn trail(&self) -> Result<TrailId> {
+    pub fn history(&self) -> Result<HistoryId> {
         match self.body {
-            Body::Directory { trail } => Ok(trail),
+            Body::Directory { history } => Ok(history),
             _ => refuse(libc::ENOTDIR),
         }
     }
@@ -67,7 +67,7 @@ impl Namespace {
         if self.counters.last_id == 0 {
             let (ino, time) = (Ino(self.new_id()), self.time());
             assert_eq!(ino, ROOT);
-            let trail = Trail::new(TrailId(ino.0), Fate::Live(ino));
+            let history = PathHistory::new(HistoryId(ino.0), Fate::Live(ino));
             let root = Inode {
                 access: Access {
                     mode: libc::S_IFDIR | 0o755,
@@ -75,7 +75,9 @@ impl Namespace {
                     gid,
                     acl: Vec::new(),
                 },
-                body: Body::Directory { trail: trail.id },
+                body: Body::Directory {
+                    history: history.id,
+                },
                 links: 2,
                 atime: time,
                 mtime: time,
@@ -84,7 +86,7 @@ impl Namespace {
                 path: None,
                 since: Some(self.timeline.stamp()),
             };
-            self.catalog.put(&root_trail(), &trail);
+            self.catalog.put(&root_history(), &history);
             self.insert_inode(ino, &root);
         }
         Ok(())
@@ -117,7 +119,7 @@ impl Namespace {
     /// A directory that names can be added to.
     pub fn directory(&self, ino: Ino) -> Result<Inode> {
         let inode = self.inode(ino)?;
-        inode.trail()?;
+        inode.history()?;
         if inode.links == 0 {
             refuse(libc::ENOENT)
         } else {
@@ -150,7 +152,7 @@ impl Namespace {
             (counters.inodes + u64::from(new.links > 0)).saturating_sub(u64::from(old.links > 0));
         let was_named = old.links > 0;
         if let Some(since) = old.since.filter(|_| was_named) {
-            self.remember(ino, since, old, &mut new);
+            self.keep_past_state(ino, since, old, &mut new);
         } else if !was_named && new.links > 0 && new.since.is_some() {
             new.since = Some(self.timeline.stamp());
         }
@@ -160,13 +162,13 @@ impl Namespace {
             self.orphans.insert(ino, new.clone());
             if was_named {
                 self.catalog.remove::<Inode>(&ino);
-                self.counters.untidy = true;
+                self.counters.has_garbage = true;
             }
         }
         Ok(new)
     }
 
-    fn remember(&mut self, ino: Ino, since: Stamp, old: Inode, new: &mut Inode) {
+    fn keep_past_state(&mut self, ino: Ino, since: LogicalTime, old: Inode, new: &mut Inode) {
         let is_directory = old.access.is_directory();
         let described_alike =
             old.access == new.access && old.xattrs == new.xattrs && old.body == new.body;
@@ -180,12 +182,12 @@ impl Namespace {
         }
         let now = self.timeline.stamp();
         // A busy directory's time changes with every name in it.
-        let fleeting = if is_directory && described_alike {
+        let transient = if is_directory && described_alike {
             SECOND
         } else {
-            FLEETING
+            TRANSIENT
         };
-        if ends || now.0 - since.0 > fleeting || self.is_pinned(since, now) {
+        if ends || now.0 - since.0 > transient || self.is_pinned(since, now) {
             new.since = new.since.map(|_| now);
             let until = if new.links == 0 { Some(now) } else { new.since };
             self.catalog.put(

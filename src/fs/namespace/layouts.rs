@@ -5,8 +5,8 @@ use std::sync::Arc;
 use lru::LruCache;
 
 use crate::catalog::{Content, ContentId, Tables};
+use crate::content::Layout;
 use crate::fs::error::{Error, Result};
-use crate::history::Layout;
 
 /// Each run takes 32 bytes.
 const CACHED_RUNS: usize = 1 << 20;

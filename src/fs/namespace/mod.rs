@@ -22,9 +22,9 @@ mod xattrs;
 
 pub use access::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, SetAttributes, SetTime};
-pub use contents::Heading;
+pub use contents::ContentHeader;
 pub use garbage::Collected;
-pub use inodes::{HISTORY, ROOT, entry_key, is_history, root_trail};
+pub use inodes::{HISTORY, ROOT, entry_key, is_history, root_history};
 pub use layouts::Resolved;
 pub use names::{Creation, MAX_NAME, VERSIONS, changeable, checked, leads_into_history};
 pub use path_history::newest_version;

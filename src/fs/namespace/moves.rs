@@ -7,34 +7,34 @@ use std::collections::HashSet;
 
 use super::path_history::{newest_version, version_before};
 use super::state::Namespace;
-use crate::catalog::{Fate, Ino, Inode, Policy, Trail, TrailId, TrailKey, Version};
+use crate::catalog::{Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory, Policy, Version};
 use crate::fs::error::{Error, Result};
 
 impl Namespace {
-    fn trail_at(&self, key: &TrailKey) -> Result<Trail> {
+    fn history_at(&self, key: &HistoryKey) -> Result<PathHistory> {
         self.catalog
             .get(key)?
             .ok_or_else(|| Error::dangling("the history of a path"))
     }
 
     /// `replaced` says whether something had the name `to`.
-    pub fn move_trail(
+    pub fn move_history(
         &mut self,
-        from: &TrailKey,
-        to: &TrailKey,
+        from: &HistoryKey,
+        to: &HistoryKey,
         ino: Ino,
         inode: &Inode,
         replaced: bool,
     ) -> Result<()> {
         if inode.access.is_directory() {
-            let trail = self.take_trail(from)?;
-            return self.place_trail(to, trail);
+            let history = self.take_history(from)?;
+            return self.place_history(to, history);
         }
         if !inode.access.is_file() {
             return Ok(());
         }
-        let mut source = self.trail_at(from)?;
-        let target = self.attach_trail(to, ino, &inode.access)?;
+        let mut source = self.history_at(from)?;
+        let target = self.attach_history(to, ino, &inode.access)?;
         let is_whole = !replaced && self.carry_versions(&source, to, target, ino, inode)?;
         self.add_version(to, ino, inode)?;
         let (at, last) = (self.timeline.stamp(), inode.access.clone());
@@ -45,7 +45,7 @@ impl Namespace {
         }
         self.catalog.put(from, &source);
         if source.last_number == 0 {
-            self.discard_trail(from, source)
+            self.discard_history(from, source)
         } else {
             Ok(())
         }
@@ -54,9 +54,9 @@ impl Namespace {
     /// Copies a file's past to its new name. Returns whether all of it is there now.
     fn carry_versions(
         &mut self,
-        source: &Trail,
-        to: &TrailKey,
-        mut target: Trail,
+        source: &PathHistory,
+        to: &HistoryKey,
+        mut target: PathHistory,
         ino: Ino,
         inode: &Inode,
     ) -> Result<bool> {
@@ -113,7 +113,12 @@ impl Namespace {
     }
 
     /// Whether `target` has the bytes of all the source's own versions up to `last`.
-    fn has_own_versions_of(&self, source: &Trail, last: u64, target: TrailId) -> Result<bool> {
+    fn has_own_versions_of(
+        &self,
+        source: &PathHistory,
+        last: u64,
+        target: HistoryId,
+    ) -> Result<bool> {
         let held = self.catalog.all::<Version>(&target)?.into_iter();
         let held: HashSet<_> = held.map(|(_, version)| version.content).collect();
         let first = source.last_number - source.own_saves + 1;
@@ -125,72 +130,76 @@ impl Namespace {
             .all(|((_, number), version)| *number > last || held.contains(&version.content)))
     }
 
-    fn has_version_before(&self, trail: TrailId, number: u64) -> Result<bool> {
-        Ok(number > 1 && version_before(&self.catalog, trail, number)?.is_some())
+    fn has_version_before(&self, history: HistoryId, number: u64) -> Result<bool> {
+        Ok(number > 1 && version_before(&self.catalog, history, number)?.is_some())
     }
 
     /// Each of the two is a path and what arrives there from the other.
-    pub fn exchange_trails(&mut self, arrivals: [(&TrailKey, Ino, &Inode); 2]) -> Result<()> {
+    pub fn exchange_histories(&mut self, arrivals: [(&HistoryKey, Ino, &Inode); 2]) -> Result<()> {
         let mut directories = [None, None];
         for (side, (_, _, inode)) in arrivals.into_iter().enumerate() {
             let (origin, _, successor) = arrivals[1 - side];
             if inode.access.is_directory() {
-                directories[side] = Some(self.take_trail(origin)?);
+                directories[side] = Some(self.take_history(origin)?);
             } else if inode.access.is_file() {
                 let fate = Fate::Deleted {
                     at: self.timeline.stamp(),
                     last: inode.access.clone(),
                 };
-                let trail = Trail {
+                let history = PathHistory {
                     fate,
-                    ..self.trail_at(origin)?
+                    ..self.history_at(origin)?
                 };
                 if !successor.access.is_file() {
-                    self.catalog.put(origin, &trail);
+                    self.catalog.put(origin, &history);
                 }
             }
         }
         for ((key, ino, inode), directory) in arrivals.into_iter().zip(directories) {
-            if let Some(trail) = directory {
-                self.place_trail(key, trail)?;
+            if let Some(history) = directory {
+                self.place_history(key, history)?;
             } else if inode.access.is_file() {
-                self.attach_trail(key, ino, &inode.access)?;
+                self.attach_history(key, ino, &inode.access)?;
                 self.add_version(key, ino, inode)?;
             }
         }
         Ok(())
     }
 
-    fn take_trail(&mut self, key: &TrailKey) -> Result<Trail> {
-        let trail = self.trail_at(key)?;
-        self.catalog.remove::<Trail>(key);
-        Ok(trail)
+    fn take_history(&mut self, key: &HistoryKey) -> Result<PathHistory> {
+        let history = self.history_at(key)?;
+        self.catalog.remove::<PathHistory>(key);
+        Ok(history)
     }
 
-    /// Puts a directory's trail at a path, and works in whatever history that path had.
-    fn place_trail(&mut self, key: &TrailKey, trail: Trail) -> Result<()> {
-        let Some(earlier) = self.catalog.get::<Trail>(key)? else {
-            self.catalog.put(key, &trail);
+    /// Puts a directory's history at a path, and works in whatever history that path had.
+    fn place_history(&mut self, key: &HistoryKey, history: PathHistory) -> Result<()> {
+        let Some(earlier) = self.catalog.get::<PathHistory>(key)? else {
+            self.catalog.put(key, &history);
             return Ok(());
         };
-        let mut pairs = vec![(key.clone(), earlier, trail)];
+        let mut pairs = vec![(key.clone(), earlier, history)];
         while let Some((key, earlier, later)) = pairs.pop() {
-            for (old_key, child) in self.catalog.all::<Trail>(&earlier.id)? {
-                self.catalog.remove::<Trail>(&old_key);
+            for (old_key, child) in self.catalog.all::<PathHistory>(&earlier.id)? {
+                self.catalog.remove::<PathHistory>(&old_key);
                 let key = (later.id, old_key.1);
-                match self.catalog.get::<Trail>(&key)? {
+                match self.catalog.get::<PathHistory>(&key)? {
                     Some(other) => pairs.push((key, child, other)),
                     None => self.catalog.put(&key, &child),
                 }
             }
-            let joined = self.join_trails(earlier, later)?;
+            let joined = self.join_histories(earlier, later)?;
             self.catalog.put(&key, &joined);
         }
         Ok(())
     }
 
-    /// The later trail, with the earlier one's versions before its own.
-    fn join_trails(&mut self, mut earlier: Trail, mut later: Trail) -> Result<Trail> {
+    /// The later history, with the earlier one's versions before its own.
+    fn join_histories(
+        &mut self,
+        mut earlier: PathHistory,
+        mut later: PathHistory,
+    ) -> Result<PathHistory> {
         if earlier.last_number > 0 {
             let (old, new) = (
                 self.catalog.all::<Version>(&earlier.id)?,
@@ -199,8 +208,8 @@ impl Namespace {
             old.iter()
                 .chain(&new)
                 .for_each(|(key, _)| self.catalog.remove::<Version>(key));
-            for ((trail, number), version) in old.iter().chain(&new) {
-                let shift = if *trail == later.id {
+            for ((history, number), version) in old.iter().chain(&new) {
+                let shift = if *history == later.id {
                     earlier.last_number
                 } else {
                     0
@@ -218,7 +227,8 @@ impl Namespace {
                 self.catalog.put(&later.id, &policy);
             }
         }
-        if let (Some(last), Some(next)) = (self.trail_access(&earlier)?, self.trail_access(&later)?)
+        if let (Some(last), Some(next)) =
+            (self.history_access(&earlier)?, self.history_access(&later)?)
         {
             earlier.note_successor(&last, &next, self);
         }

@@ -54,7 +54,7 @@ pub fn changeable(directory: Ino, name: &OsStr) -> Result<Name> {
 
 impl Namespace {
     /// The directory, if `name` is free in it.
-    fn vacancy(&self, directory: Ino, name: &Name) -> Result<Inode> {
+    fn directory_without(&self, directory: Ino, name: &Name) -> Result<Inode> {
         let inode = self.directory(directory)?;
         if self.entry(directory, name)?.is_some() {
             refuse(libc::EEXIST)
@@ -74,7 +74,7 @@ impl Namespace {
             return refuse(libc::ENAMETOOLONG);
         }
         let parent = match &name {
-            Some(name) => self.vacancy(directory, name)?,
+            Some(name) => self.directory_without(directory, name)?,
             None => self.directory(directory)?,
         };
         let kind = creation.mode & S_IFMT;
@@ -98,9 +98,9 @@ impl Namespace {
             None => access.mode &= !(creation.umask & 0o777),
         }
         let (ino, time) = (Ino(self.new_id()), self.time());
-        let trail = match &name {
+        let history = match &name {
             Some(name) if matches!(kind, S_IFREG | S_IFDIR) => {
-                self.attach_trail(&(parent.trail()?, name.clone()), ino, &access)?
+                self.attach_history(&(parent.history()?, name.clone()), ino, &access)?
                     .id
             }
             _ => Default::default(),
@@ -113,7 +113,7 @@ impl Namespace {
                     size: 0,
                     allocated: 0,
                 },
-                S_IFDIR => Body::Directory { trail },
+                S_IFDIR => Body::Directory { history },
                 S_IFLNK => Body::Symlink(Name(creation.target.to_vec())),
                 libc::S_IFCHR | libc::S_IFBLK | libc::S_IFIFO | libc::S_IFSOCK => Body::Special {
                     device: creation.device,
@@ -144,7 +144,10 @@ impl Namespace {
     }
 
     pub fn link(&mut self, ino: Ino, directory: Ino, name: &Name) -> Result<()> {
-        let key = (self.vacancy(directory, name)?.trail()?, name.clone());
+        let key = (
+            self.directory_without(directory, name)?.history()?,
+            name.clone(),
+        );
         let time = self.time();
         let path = self.replace_path(ino, None, Some((directory, name.clone())))?;
         let inode = self.update_inode(ino, |inode| match inode.links {
@@ -160,7 +163,7 @@ impl Namespace {
         self.add_entry(directory, name, ino);
         self.touch_directory(directory, 0)?;
         if inode.access.is_file() {
-            self.attach_trail(&key, ino, &inode.access)?;
+            self.attach_history(&key, ino, &inode.access)?;
             self.add_version(&key, ino, &inode)?;
         }
         Ok(())
@@ -171,7 +174,7 @@ impl Namespace {
         let entry = self
             .entry(directory, name)?
             .ok_or(Error::Posix(libc::ENOENT))?;
-        self.detach_trail(directory, name, &self.inode(entry.ino)?.access)?;
+        self.detach_history(directory, name, &self.inode(entry.ino)?.access)?;
         self.unname(directory, name, entry, is_directory)?;
         self.touch_directory(directory, -i32::from(is_directory))
     }

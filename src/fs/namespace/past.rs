@@ -4,12 +4,12 @@ use super::inodes::entry_key;
 use super::state::Namespace;
 use super::timeline::SECOND;
 use crate::catalog::{
-    EntryKey, Ino, Inode, Name, PastEntry, PastInode, Policy, Snapshot, Stamp, TrailId,
+    EntryKey, HistoryId, Ino, Inode, LogicalTime, Name, PastEntry, PastInode, Policy, Snapshot,
 };
 use crate::fs::error::Result;
 
 impl Namespace {
-    pub fn inode_at(&self, ino: Ino, stamp: Stamp) -> Result<Option<Inode>> {
+    pub fn inode_at(&self, ino: Ino, stamp: LogicalTime) -> Result<Option<Inode>> {
         if let Some(inode) = self
             .catalog
             .get::<Inode>(&ino)?
@@ -33,7 +33,7 @@ impl Namespace {
         }
     }
 
-    pub fn entry_at(&self, directory: Ino, name: &Name, stamp: Stamp) -> Result<Option<Ino>> {
+    pub fn entry_at(&self, directory: Ino, name: &Name, stamp: LogicalTime) -> Result<Option<Ino>> {
         if let Some(entry) = self
             .entry(directory, name)?
             .filter(|entry| entry.since <= stamp)
@@ -50,7 +50,11 @@ impl Namespace {
     }
 
     /// Where one file replaced another under the name, the earlier one stands in for it from now on.
-    pub fn remove_past_entry(&mut self, key: &(EntryKey, Stamp), entry: PastEntry) -> Result<()> {
+    pub fn remove_past_entry(
+        &mut self,
+        key: &(EntryKey, LogicalTime),
+        entry: PastEntry,
+    ) -> Result<()> {
         self.catalog.remove::<PastEntry>(key);
         if let Some((earlier_key, earlier)) = self.catalog.floor::<PastEntry>(&key.0, key)?
             && key.1.0.saturating_sub(earlier.until.0) < SECOND
@@ -70,12 +74,12 @@ impl Namespace {
         Ok(())
     }
 
-    pub fn is_within(&self, stamp: Stamp, seconds: u64) -> bool {
+    pub fn is_within(&self, stamp: LogicalTime, seconds: u64) -> bool {
         self.timeline.peek().0.saturating_sub(stamp.0) / SECOND < seconds
     }
 
     /// Whether a snapshot was taken from `since` and before `until`.
-    pub fn is_pinned(&self, since: Stamp, until: Stamp) -> bool {
+    pub fn is_pinned(&self, since: LogicalTime, until: LogicalTime) -> bool {
         let first = self.snapshots.partition_point(|stamp| *stamp < since);
         self.snapshots
             .get(first)
@@ -102,7 +106,7 @@ impl Namespace {
         self.has_policies
     }
 
-    pub fn set_policy(&mut self, directory: TrailId, policy: Option<Policy>) -> Result<()> {
+    pub fn set_policy(&mut self, directory: HistoryId, policy: Option<Policy>) -> Result<()> {
         match policy {
             Some(policy) => self.put_row(&directory, &policy),
             None => self.remove_row::<Policy>(&directory),

@@ -1,17 +1,17 @@
 //! Keeps the history of each path as files are saved, made and removed.
 //!
-//! Every live file and directory has a live trail at each of its paths, and the newest version of a
+//! Every live file and directory has a live history at each of its paths, and the newest version of a
 //! saved file holds its bytes.
 
 use super::state::Namespace;
 use crate::catalog::{
-    Access, Body, Fate, Former, Ino, Inode, Name, Path, Policy, Stamp, Tables, Trail, TrailId,
-    TrailKey, Version,
+    Access, Body, Fate, Former, HistoryId, HistoryKey, Ino, Inode, LogicalTime, Name, Path,
+    PathHistory, Policy, Tables, Version,
 };
 use crate::fs::error::Result;
 
-impl Trail {
-    pub(crate) fn ended_before(&self, stamp: Stamp) -> bool {
+impl PathHistory {
+    pub(crate) fn ended_before(&self, stamp: LogicalTime) -> bool {
         match self.fate {
             Fate::Live(_) => false,
             Fate::Deleted { at, .. } | Fate::Moved { at, .. } => at < stamp,
@@ -19,8 +19,8 @@ impl Trail {
         }
     }
 
-    pub fn new(id: TrailId, fate: Fate) -> Trail {
-        Trail {
+    pub fn new(id: HistoryId, fate: Fate) -> PathHistory {
+        PathHistory {
             id,
             fate,
             last_number: 0,
@@ -42,122 +42,127 @@ impl Trail {
     }
 }
 
-pub fn newest_version(tables: &Tables, trail: &Trail) -> Result<Option<(u64, Version)>> {
-    if trail.last_number == 0 {
+pub fn newest_version(tables: &Tables, history: &PathHistory) -> Result<Option<(u64, Version)>> {
+    if history.last_number == 0 {
         return Ok(None);
     }
-    match tables.get(&(trail.id, trail.last_number))? {
-        Some(version) => Ok(Some((trail.last_number, version))),
-        None => version_before(tables, trail.id, trail.last_number),
+    match tables.get(&(history.id, history.last_number))? {
+        Some(version) => Ok(Some((history.last_number, version))),
+        None => version_before(tables, history.id, history.last_number),
     }
 }
 
 pub(super) fn version_before(
     tables: &Tables,
-    trail: TrailId,
+    history: HistoryId,
     number: u64,
 ) -> Result<Option<(u64, Version)>> {
-    let found = tables.floor::<Version>(&trail, &(trail, number.saturating_sub(1)))?;
+    let found = tables.floor::<Version>(&history, &(history, number.saturating_sub(1)))?;
     Ok(found.map(|((_, number), version)| (number, version)))
 }
 
 impl Namespace {
     /// The permissions that the path has, or last had.
-    pub fn trail_access(&self, trail: &Trail) -> Result<Option<Access>> {
-        Ok(match &trail.fate {
+    pub fn history_access(&self, history: &PathHistory) -> Result<Option<Access>> {
+        Ok(match &history.fate {
             Fate::Live(ino) => self.find_inode(*ino)?.map(|inode| inode.access),
             Fate::Deleted { last, .. } | Fate::Moved { last, .. } => Some(last.clone()),
             Fate::Expired => None,
         })
     }
 
-    pub fn trail_key(&self, (directory, name): &Path) -> Result<TrailKey> {
-        Ok((self.directory(*directory)?.trail()?, name.clone()))
+    pub fn history_key(&self, (directory, name): &Path) -> Result<HistoryKey> {
+        Ok((self.directory(*directory)?.history()?, name.clone()))
     }
 
-    pub fn trail_keys(&self, ino: Ino, inode: &Inode) -> Result<Vec<TrailKey>> {
+    pub fn history_keys(&self, ino: Ino, inode: &Inode) -> Result<Vec<HistoryKey>> {
         let paths = self.paths(ino, inode)?;
-        paths.iter().map(|path| self.trail_key(path)).collect()
+        paths.iter().map(|path| self.history_key(path)).collect()
     }
 
-    pub fn newest_version_at(&self, key: &TrailKey) -> Result<Option<Version>> {
-        let Some(trail) = self.catalog.get::<Trail>(key)? else {
+    pub fn newest_version_at(&self, key: &HistoryKey) -> Result<Option<Version>> {
+        let Some(history) = self.catalog.get::<PathHistory>(key)? else {
             return Ok(None);
         };
-        Ok(newest_version(&self.catalog, &trail)?.map(|(_, version)| version))
+        Ok(newest_version(&self.catalog, &history)?.map(|(_, version)| version))
     }
 
     /// Makes `ino` the holder of the path, which goes on with the history that it has.
-    pub fn attach_trail(&mut self, key: &TrailKey, ino: Ino, access: &Access) -> Result<Trail> {
-        let trail = match self.catalog.get::<Trail>(key)? {
-            None => Trail::new(TrailId(self.new_id()), Fate::Live(ino)),
-            Some(mut trail) => {
-                if let Some(last) = self.trail_access(&trail)? {
-                    trail.note_successor(&last, access, self);
+    pub fn attach_history(
+        &mut self,
+        key: &HistoryKey,
+        ino: Ino,
+        access: &Access,
+    ) -> Result<PathHistory> {
+        let history = match self.catalog.get::<PathHistory>(key)? {
+            None => PathHistory::new(HistoryId(self.new_id()), Fate::Live(ino)),
+            Some(mut history) => {
+                if let Some(last) = self.history_access(&history)? {
+                    history.note_successor(&last, access, self);
                 }
-                Trail {
+                PathHistory {
                     fate: Fate::Live(ino),
-                    ..trail
+                    ..history
                 }
             }
         };
-        self.catalog.put(key, &trail);
-        Ok(trail)
+        self.catalog.put(key, &history);
+        Ok(history)
     }
 
     /// Notes that the name is being deleted. It comes before the entry goes, so that the moment
     /// before a deletion's time still has the file.
-    pub fn detach_trail(&mut self, directory: Ino, name: &Name, access: &Access) -> Result<()> {
-        let key = (self.inode(directory)?.trail()?, name.clone());
-        let mut trail = match self.catalog.get::<Trail>(&key)? {
-            Some(trail)
-                if access.is_file() || access.is_directory() || trail.fate == Fate::Expired =>
+    pub fn detach_history(&mut self, directory: Ino, name: &Name, access: &Access) -> Result<()> {
+        let key = (self.inode(directory)?.history()?, name.clone());
+        let mut history = match self.catalog.get::<PathHistory>(&key)? {
+            Some(history)
+                if access.is_file() || access.is_directory() || history.fate == Fate::Expired =>
             {
-                trail
+                history
             }
             // A link or a device has no versions, and must not open up those of an earlier file.
             Some(_) => return Ok(()),
-            None => Trail::new(TrailId(self.new_id()), Fate::Expired),
+            None => PathHistory::new(HistoryId(self.new_id()), Fate::Expired),
         };
         let at = self.timeline.stamp();
-        trail.fate = Fate::Deleted {
+        history.fate = Fate::Deleted {
             at,
             last: access.clone(),
         };
-        self.catalog.put(&key, &trail);
+        self.catalog.put(&key, &history);
         if self.policy_in(directory)?.deleted == 0 {
-            let versions = self.catalog.all::<Version>(&trail.id)?;
+            let versions = self.catalog.all::<Version>(&history.id)?;
             if versions
                 .first()
                 .is_none_or(|(_, oldest)| !self.is_pinned(oldest.saved, at))
             {
                 versions
                     .iter()
-                    .for_each(|((_, number), _)| self.drop_version(trail.id, *number));
-                self.discard_trail(&key, trail)?;
+                    .for_each(|((_, number), _)| self.drop_version(history.id, *number));
+                self.discard_history(&key, history)?;
             }
-        } else if access.is_file() && trail.last_number == 0 {
-            self.discard_trail(&key, trail)?;
+        } else if access.is_file() && history.last_number == 0 {
+            self.discard_history(&key, history)?;
         }
         Ok(())
     }
 
-    /// Removes a trail without versions, unless something still hangs on it.
-    pub fn discard_trail(&mut self, key: &TrailKey, trail: Trail) -> Result<()> {
-        let has_policy = self.has_policies && self.catalog.get::<Policy>(&trail.id)?.is_some();
-        if !has_policy && !self.catalog.any::<Trail>(&trail.id)? {
-            self.catalog.remove::<Trail>(key);
+    /// Removes a history without versions, unless something still hangs on it.
+    pub fn discard_history(&mut self, key: &HistoryKey, history: PathHistory) -> Result<()> {
+        let has_policy = self.has_policies && self.catalog.get::<Policy>(&history.id)?.is_some();
+        if !has_policy && !self.catalog.any::<PathHistory>(&history.id)? {
+            self.catalog.remove::<PathHistory>(key);
         }
         Ok(())
     }
 
-    pub fn drop_version(&mut self, trail: TrailId, number: u64) {
-        self.catalog.remove::<Version>(&(trail, number));
-        self.counters.untidy = true;
+    pub fn drop_version(&mut self, history: HistoryId, number: u64) {
+        self.catalog.remove::<Version>(&(history, number));
+        self.counters.has_garbage = true;
     }
 
     /// Makes the file's bytes the newest version of the path, unless it is in the middle of a save.
-    pub fn add_version(&mut self, key: &TrailKey, ino: Ino, inode: &Inode) -> Result<()> {
+    pub fn add_version(&mut self, key: &HistoryKey, ino: Ino, inode: &Inode) -> Result<()> {
         let saved = self.timeline.stamp();
         self.add_version_at(key, ino, inode, saved)
     }
@@ -165,10 +170,10 @@ impl Namespace {
     /// One save has one stamp under all the file's names, by which a rename knows it again.
     pub fn add_version_at(
         &mut self,
-        key: &TrailKey,
+        key: &HistoryKey,
         ino: Ino,
         inode: &Inode,
-        saved: Stamp,
+        saved: LogicalTime,
     ) -> Result<()> {
         let (
             Body::File {
@@ -181,21 +186,21 @@ impl Namespace {
         else {
             return Ok(());
         };
-        let mut trail = match self.catalog.get::<Trail>(key)? {
-            Some(trail) => trail,
-            None => self.attach_trail(key, ino, &inode.access)?,
+        let mut history = match self.catalog.get::<PathHistory>(key)? {
+            Some(history) => history,
+            None => self.attach_history(key, ino, &inode.access)?,
         };
         let access = inode.access.clone();
-        if let Some((number, newest)) = newest_version(&self.catalog, &trail)?
+        if let Some((number, newest)) = newest_version(&self.catalog, &history)?
             && (newest.content, newest.size) == (*content, *size)
-            && trail
+            && history
                 .former
                 .last()
                 .is_none_or(|former| former.until < newest.saved)
         {
             if (newest.ino, &newest.access) != (ino, &access) {
                 self.catalog.put(
-                    &(trail.id, number),
+                    &(history.id, number),
                     &Version {
                         ino,
                         access,
@@ -205,8 +210,8 @@ impl Namespace {
             }
             return Ok(());
         }
-        trail.last_number += 1;
-        trail.own_saves += 1;
+        history.last_number += 1;
+        history.own_saves += 1;
         let mtime = inode.mtime;
         let version = Version {
             ino,
@@ -217,10 +222,11 @@ impl Namespace {
             mtime,
             access,
         };
-        self.catalog.put(&(trail.id, trail.last_number), &version);
-        self.catalog.put(key, &trail);
-        if self.has_policies && trail.last_number > 1 {
-            self.drop_unwanted_version(key, &trail, ino, inode)?;
+        self.catalog
+            .put(&(history.id, history.last_number), &version);
+        self.catalog.put(key, &history);
+        if self.has_policies && history.last_number > 1 {
+            self.drop_unwanted_version(key, &history, ino, inode)?;
         }
         Ok(())
     }
@@ -228,14 +234,14 @@ impl Namespace {
     /// Where the policy goes by count alone, the version that a save pushes out goes at once.
     fn drop_unwanted_version(
         &mut self,
-        key: &TrailKey,
-        trail: &Trail,
+        key: &HistoryKey,
+        history: &PathHistory,
         ino: Ino,
         inode: &Inode,
     ) -> Result<()> {
         let mut here = None;
         for path in self.paths(ino, inode)? {
-            if path.1 == key.1 && self.trail_key(&path)? == *key {
+            if path.1 == key.1 && self.history_key(&path)? == *key {
                 here = Some(path.0);
             }
         }
@@ -243,29 +249,31 @@ impl Namespace {
             return Ok(());
         };
         let policy = self.policy_in(directory)?;
-        let number = trail.last_number.saturating_sub(policy.last.max(1).into());
+        let number = history
+            .last_number
+            .saturating_sub(policy.last.max(1).into());
         if (policy.all, policy.daily, policy.monthly) == (0, 0, 0)
             && let [(first, old), (_, next)] =
                 &self
                     .catalog
-                    .from::<Version>(&trail.id, &(trail.id, number), 2)?[..]
+                    .from::<Version>(&history.id, &(history.id, number), 2)?[..]
             && first.1 == number
             && !self.is_pinned(old.saved, next.saved)
         {
-            self.drop_version(trail.id, number);
+            self.drop_version(history.id, number);
         }
         Ok(())
     }
 
     /// The newest version is the file as it is, so it follows a change of permissions. It takes a
     /// time that is set just after the save too, since copying programs do that after they close.
-    pub fn guard_newest_versions(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
+    pub fn update_newest_versions(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
         let (Body::File { content, .. }, Some(_)) = (&inode.body, inode.since) else {
             return Ok(());
         };
-        for key in self.trail_keys(ino, inode)? {
-            if let Some(trail) = self.catalog.get::<Trail>(&key)?
-                && let Some((number, newest)) = newest_version(&self.catalog, &trail)?
+        for key in self.history_keys(ino, inode)? {
+            if let Some(history) = self.catalog.get::<PathHistory>(&key)?
+                && let Some((number, newest)) = newest_version(&self.catalog, &history)?
                 && newest.content == *content
             {
                 let mtime = if self.is_within(newest.saved, 1) {
@@ -274,7 +282,7 @@ impl Namespace {
                     newest.mtime
                 };
                 self.catalog.put(
-                    &(trail.id, number),
+                    &(history.id, number),
                     &Version {
                         access: inode.access.clone(),
                         mtime,
@@ -287,8 +295,8 @@ impl Namespace {
     }
 
     /// Whether the version is what the path holds now.
-    pub fn is_current(&self, trail: &Trail, version: &Version) -> Result<bool> {
-        let Fate::Live(ino) = trail.fate else {
+    pub fn is_current(&self, history: &PathHistory, version: &Version) -> Result<bool> {
+        let Fate::Live(ino) = history.fate else {
             return Ok(false);
         };
         Ok(ino == version.ino
@@ -300,7 +308,7 @@ impl Namespace {
         let mut next = Some(directory).filter(|_| self.has_policies);
         while let Some(directory) = next {
             let inode = self.inode(directory)?;
-            if let Some(policy) = self.catalog.get(&inode.trail()?)? {
+            if let Some(policy) = self.catalog.get(&inode.history()?)? {
                 return Ok(policy);
             }
             next = inode.parent();

@@ -48,9 +48,9 @@ impl Namespace {
         if new.is_some() || !inode.has_aliases() {
             return Ok(new);
         }
-        let heir = self.catalog.last::<Alias>(&ino)?.map(|(key, _)| key);
-        heir.iter()
+        let next = self.catalog.last::<Alias>(&ino)?.map(|(key, _)| key);
+        next.iter()
             .for_each(|key| self.catalog.remove::<Alias>(key));
-        Ok(heir.map(|(_, path)| path))
+        Ok(next.map(|(_, path)| path))
     }
 }

@@ -41,7 +41,7 @@ impl Namespace {
         else {
             return Ok(None);
         };
-        let newest = self.newest_version_at(&self.trail_key(path)?)?;
+        let newest = self.newest_version_at(&self.history_key(path)?)?;
         Ok(newest
             .filter(|version| version.size == size && version.content != content)
             .map(|version| (content, version)))
@@ -64,12 +64,12 @@ impl Namespace {
                 self.catalog.put(&key, &past);
             }
         }
-        self.counters.untidy = true;
+        self.counters.has_garbage = true;
         Ok(())
     }
 
     pub fn rename(&mut self, from: &Path, to: &Path, how: Renaming) -> Result<()> {
-        let (from_key, to_key) = (self.trail_key(from)?, self.trail_key(to)?);
+        let (from_key, to_key) = (self.history_key(from)?, self.history_key(to)?);
         let source = self
             .entry(from.0, &from.1)?
             .ok_or(Error::Posix(libc::ENOENT))?;
@@ -92,20 +92,20 @@ impl Namespace {
                 self.add_entry(from.0, &from.1, target.ino);
                 gained -= i32::from(other.access.is_directory());
                 lost = gained;
-                self.exchange_trails([
+                self.exchange_histories([
                     (&from_key, target.ino, &other),
                     (&to_key, source.ino, &moved),
                 ])?;
             }
             Some(target) => {
                 if !moved.access.is_file() {
-                    self.detach_trail(to.0, &to.1, &self.inode(target.ino)?.access)?;
+                    self.detach_history(to.0, &to.1, &self.inode(target.ino)?.access)?;
                 }
                 self.unname(to.0, &to.1, target, is_directory)?;
                 gained = 0;
-                self.move_trail(&from_key, &to_key, source.ino, &moved, true)?;
+                self.move_history(&from_key, &to_key, source.ino, &moved, true)?;
             }
-            None => self.move_trail(&from_key, &to_key, source.ino, &moved, false)?,
+            None => self.move_history(&from_key, &to_key, source.ino, &moved, false)?,
         }
         self.add_entry(to.0, &to.1, source.ino);
         self.touch_directory(to.0, gained)?;

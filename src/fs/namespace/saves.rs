@@ -1,9 +1,9 @@
 //! Where a save begins and ends in the rows: what it is an edit of, and the version that it leaves.
 
 use super::state::Namespace;
-use crate::catalog::{Body, ContentId, Ino, Inode, Stamp, Trail, Unsaved, Version};
+use crate::catalog::{Body, ContentId, Ino, Inode, LogicalTime, PathHistory, Unsaved, Version};
+use crate::content::Layout;
 use crate::fs::error::Result;
-use crate::history::Layout;
 
 impl Namespace {
     /// The last bytes that were saved at the inode's path, which an empty file is aligned with.
@@ -11,14 +11,14 @@ impl Namespace {
         let Some(path) = &inode.path else {
             return Ok(ContentId(0));
         };
-        let Some(trail) = self.catalog.get::<Trail>(&self.trail_key(path)?)? else {
+        let Some(history) = self.catalog.get::<PathHistory>(&self.history_key(path)?)? else {
             return Ok(ContentId(0));
         };
         // Some programs empty a file in one save and fill it in the next.
-        for number in (1..=trail.last_number).rev().take(2) {
+        for number in (1..=history.last_number).rev().take(2) {
             if let Some(version) = self
                 .catalog
-                .get::<Version>(&(trail.id, number))?
+                .get::<Version>(&(history.id, number))?
                 .filter(|version| version.size > 0)
             {
                 return Ok(version.content);
@@ -32,7 +32,7 @@ impl Namespace {
         let Some(path) = self.inode(ino)?.path else {
             return Ok(None);
         };
-        match self.newest_version_at(&self.trail_key(&path)?)? {
+        match self.newest_version_at(&self.history_key(&path)?)? {
             Some(newest)
                 if newest.size == layout.size()
                     && self.resolve(newest.content)?.layout == *layout =>
@@ -48,7 +48,7 @@ impl Namespace {
         &mut self,
         ino: Ino,
         body: Option<Body>,
-        ended: Option<Stamp>,
+        ended: Option<LogicalTime>,
     ) -> Result<()> {
         // The file was whole when it was closed, however long aligning it has taken since.
         let now = ended.unwrap_or_else(|| self.timeline.stamp());
@@ -57,7 +57,7 @@ impl Namespace {
             inode.body = body.unwrap_or_else(|| inode.body.clone());
             Ok(())
         })?;
-        self.trail_keys(ino, &inode)?
+        self.history_keys(ino, &inode)?
             .iter()
             .try_for_each(|key| self.add_version_at(key, ino, &inode, now))
     }
@@ -67,7 +67,7 @@ impl Namespace {
         for (ino, Unsaved) in self.catalog.all(&())? {
             self.atomically(|ns| {
                 ns.catalog.remove::<Unsaved>(&ino);
-                ns.counters.untidy = true;
+                ns.counters.has_garbage = true;
                 if ns.find_inode(ino)?.is_some() {
                     ns.add_saved_version(ino, None, None)
                 } else {

@@ -9,10 +9,12 @@ use nix::libc;
 use super::garbage::{Collected, PendingGarbage};
 use super::layouts::Layouts;
 use super::timeline::Timeline;
-use crate::catalog::{Batch, Catalog, Counters, Ino, Inode, Policy, Row, Snapshot, Stamp, Time};
+use crate::catalog::{
+    Batch, Catalog, Counters, Ino, Inode, LogicalTime, Policy, Row, Snapshot, Time,
+};
+use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::{Signals, Worker};
-use crate::history::Link;
 use crate::node::Clock;
 use crate::store::{Patience, Position, SegmentId};
 
@@ -36,7 +38,7 @@ pub struct Namespace {
     pub(super) counters: Counters,
     pub(super) timeline: Timeline,
     /// The stamps of the snapshots, sorted.
-    pub(super) snapshots: Vec<Stamp>,
+    pub(super) snapshots: Vec<LogicalTime>,
     pub(super) has_policies: bool,
     /// Inodes without a name that are still in use. They have no row, so a crash leaves nothing to clean up.
     pub(super) orphans: BTreeMap<Ino, Inode>,
@@ -148,7 +150,7 @@ impl Namespace {
         self.catalog.remove::<R>(key);
     }
 
-    pub fn stamp(&mut self) -> Stamp {
+    pub fn stamp(&mut self) -> LogicalTime {
         self.timeline.stamp()
     }
 
@@ -176,16 +178,16 @@ impl Namespace {
 
     /// Something was replaced or removed.
     pub fn note_garbage(&mut self) {
-        self.counters.untidy = true;
+        self.counters.has_garbage = true;
     }
 
     /// Names or bytes were forgotten, and must leave the nodes.
     pub fn note_forgotten(&mut self) {
-        (self.counters.forgotten, self.counters.untidy) = (true, true);
+        (self.counters.forgotten, self.counters.has_garbage) = (true, true);
     }
 
     pub fn has_garbage(&self) -> bool {
-        self.counters.untidy || self.counters.forgotten
+        self.counters.has_garbage || self.counters.forgotten
     }
 
     /// A file was closed or evicted, and may have been all that kept some bytes.
@@ -212,9 +214,9 @@ impl Namespace {
     }
 
     /// Takes the changes for a commit, with the count of those that it will make durable.
-    pub fn cut_batch(&mut self, checkpoint: Option<Vec<Link>>) -> (Batch, u64) {
+    pub fn cut_batch(&mut self, checkpoint: Option<Vec<Extent>>) -> (Batch, u64) {
         self.counters.stamp = self.timeline.last();
-        self.timeline.record_eras(&mut self.catalog);
+        self.timeline.record_anchors(&mut self.catalog);
         self.catalog.put(&(), &self.garbage.added_to(self.counters));
         self.progress.oldest = None;
         (self.catalog.cut(checkpoint), self.progress.changes)

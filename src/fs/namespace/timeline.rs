@@ -1,12 +1,12 @@
 //! Stamps, which order all changes, and their relation to the wall clock.
 //!
 //! Stamps count time while mounted, so no setting of the clock can reorder versions or age them.
-//! A new era is noted whenever the wall clock has moved otherwise.
+//! A new anchor is noted whenever the wall clock has moved otherwise.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::catalog::{Catalog, Era, Stamp};
+use crate::catalog::{Catalog, ClockAnchor, LogicalTime};
 use crate::node::Clock;
 
 pub const SECOND: u64 = 1_000_000_000;
@@ -14,20 +14,24 @@ const DRIFT: u64 = SECOND / 50;
 
 pub struct Timeline {
     clock: Arc<dyn Clock>,
-    mounted: (Stamp, Duration),
-    last: Stamp,
-    eras: Vec<(Stamp, Era)>,
-    recorded_eras: usize,
+    mounted: (LogicalTime, Duration),
+    last: LogicalTime,
+    anchors: Vec<(LogicalTime, ClockAnchor)>,
+    recorded_anchors: usize,
 }
 
 impl Timeline {
-    pub fn new(clock: Arc<dyn Clock>, last: Stamp, eras: Vec<(Stamp, Era)>) -> Timeline {
+    pub fn new(
+        clock: Arc<dyn Clock>,
+        last: LogicalTime,
+        anchors: Vec<(LogicalTime, ClockAnchor)>,
+    ) -> Timeline {
         Timeline {
             mounted: (last, clock.elapsed()),
             clock,
             last,
-            recorded_eras: eras.len(),
-            eras,
+            recorded_anchors: anchors.len(),
+            anchors,
         }
     }
 
@@ -44,47 +48,48 @@ impl Timeline {
     }
 
     /// The stamp that a change would get now.
-    pub fn peek(&self) -> Stamp {
+    pub fn peek(&self) -> LogicalTime {
         let since_mount = self
             .clock
             .elapsed()
             .saturating_sub(self.mounted.1)
             .as_nanos() as u64;
-        Stamp((self.mounted.0.0 + since_mount).max(self.last.0 + 1))
+        LogicalTime((self.mounted.0.0 + since_mount).max(self.last.0 + 1))
     }
 
-    pub fn last(&self) -> Stamp {
+    pub fn last(&self) -> LogicalTime {
         self.last
     }
 
-    pub fn stamp(&mut self) -> Stamp {
+    pub fn stamp(&mut self) -> LogicalTime {
         self.last = self.peek();
         let wall = self.clock.wall();
-        if self.eras.is_empty() || self.wall_at(self.last).abs_diff(wall) > DRIFT {
-            self.eras.push((self.last, Era(wall)));
+        if self.anchors.is_empty() || self.wall_at(self.last).abs_diff(wall) > DRIFT {
+            self.anchors.push((self.last, ClockAnchor(wall)));
         }
         self.last
     }
 
-    pub fn record_eras(&mut self, catalog: &mut Catalog) {
-        self.eras[self.recorded_eras..]
+    pub fn record_anchors(&mut self, catalog: &mut Catalog) {
+        self.anchors[self.recorded_anchors..]
             .iter()
-            .for_each(|(start, era)| catalog.put(start, era));
-        self.recorded_eras = self.eras.len();
+            .for_each(|(start, anchor)| catalog.put(start, anchor));
+        self.recorded_anchors = self.anchors.len();
     }
 
-    pub fn wall_at(&self, stamp: Stamp) -> i64 {
-        let era = self.eras[..self.eras.partition_point(|(start, _)| *start <= stamp)].last();
-        era.map_or(0, |(start, Era(wall))| {
+    pub fn wall_at(&self, stamp: LogicalTime) -> i64 {
+        let anchor =
+            self.anchors[..self.anchors.partition_point(|(start, _)| *start <= stamp)].last();
+        anchor.map_or(0, |(start, ClockAnchor(wall))| {
             wall.saturating_add_unsigned(stamp.0 - start.0)
         })
     }
 
     /// The last stamp at which the clock showed `wall`, or else the nearest before it did.
-    pub fn stamp_at(&self, wall: i64) -> Option<Stamp> {
+    pub fn stamp_at(&self, wall: i64) -> Option<LogicalTime> {
         let mut end = self.peek().0;
         let mut nearest: Option<(u64, u64)> = None;
-        for (start, Era(began)) in self.eras.iter().rev() {
+        for (start, ClockAnchor(began)) in self.anchors.iter().rev() {
             if *began <= wall {
                 let wanted = start.0.saturating_add(wall.abs_diff(*began));
                 let miss = wanted.saturating_sub(end);
@@ -94,7 +99,7 @@ impl Timeline {
             }
             end = start.0.saturating_sub(1);
         }
-        nearest.map(|(_, stamp)| Stamp(stamp))
+        nearest.map(|(_, stamp)| LogicalTime(stamp))
     }
 }
 
@@ -123,7 +128,7 @@ mod tests {
     #[test]
     fn a_clock_that_jumps_neither_reorders_nor_ages_stamps_and_times_still_find_them() {
         let dial = Arc::new(Dial::default());
-        let mut timeline = Timeline::new(dial.clone(), Stamp(0), Vec::new());
+        let mut timeline = Timeline::new(dial.clone(), LogicalTime(0), Vec::new());
         let mut moments = Vec::new();
         for skew in [1_000_000, 1_000_000, 900_000_000, 0, 1_000_000] {
             dial.seconds.fetch_add(10, Relaxed);
@@ -131,7 +136,7 @@ mod tests {
             moments.push((timeline.stamp(), dial.wall()));
         }
         for (i, (stamp, wall)) in moments.into_iter().enumerate() {
-            assert_eq!(stamp, Stamp((i as u64 + 1) * 10 * SECOND));
+            assert_eq!(stamp, LogicalTime((i as u64 + 1) * 10 * SECOND));
             assert_eq!(timeline.wall_at(stamp), wall);
             assert_eq!(timeline.stamp_at(wall), Some(stamp));
         }

@@ -134,7 +134,7 @@ impl Namespace {
             }
         })?;
         match is_acl(name) {
-            true => self.guard_newest_versions(ino, &inode),
+            true => self.update_newest_versions(ino, &inode),
             false => Ok(()),
         }
     }

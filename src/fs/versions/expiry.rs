@@ -7,26 +7,26 @@ use std::collections::HashMap;
 
 use super::prune::has_history_below;
 use super::walk::Versions;
-use crate::catalog::{EntryKey, Ino, Inode, PastEntry, PastInode, Policy, Stamp, TrailId};
+use crate::catalog::{EntryKey, HistoryId, Ino, Inode, LogicalTime, PastEntry, PastInode, Policy};
 use crate::fs::error::Result;
 use crate::fs::namespace::Namespace;
 
 /// The policy in force in each directory where that is not the default.
-pub(super) type Policies = HashMap<TrailId, Policy>;
+pub(super) type Policies = HashMap<HistoryId, Policy>;
 
 fn policy_of(policies: &Policies, inode: &Inode) -> Policy {
     inode
-        .trail()
+        .history()
         .ok()
-        .and_then(|trail| policies.get(&trail))
+        .and_then(|history| policies.get(&history))
         .copied()
         .unwrap_or_default()
 }
 
-fn is_spent(
+fn has_expired_entry(
     ns: &Namespace,
     policies: &Policies,
-    key: &(EntryKey, Stamp),
+    key: &(EntryKey, LogicalTime),
     entry: PastEntry,
 ) -> Result<bool> {
     let ((directory, _), since) = *key;
@@ -48,15 +48,15 @@ fn is_spent(
         return Ok(!inode.access.is_directory());
     }
     inode
-        .trail()
-        .map_or(Ok(true), |trail| Ok(!has_history_below(ns, trail)?))
+        .history()
+        .map_or(Ok(true), |history| Ok(!has_history_below(ns, history)?))
 }
 
 impl Versions {
     pub(super) fn thin_past_trees(&self, policies: &Policies) -> Result<()> {
         self.committer.scan(&(), |key, entry: PastEntry| {
             self.committer.change(|ns| {
-                if is_spent(ns, policies, &key, entry)? {
+                if has_expired_entry(ns, policies, &key, entry)? {
                     ns.remove_row::<PastEntry>(&key);
                     ns.note_garbage();
                 }

@@ -6,36 +6,36 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use super::prune::Pruned;
-use super::walk::{Spot, Versions, descend, unknown};
+use super::walk::{PathInfo, Versions, descend, unknown};
 use crate::catalog::{
-    ContentId, Entry, EntryKey, Fate, Ino, Inode, Key, Name, PastEntry, PastInode, Policy, Stamp,
-    Trail, TrailId, Version,
+    ContentId, Entry, EntryKey, Fate, HistoryId, Ino, Inode, Key, LogicalTime, Name, PastEntry,
+    PastInode, PathHistory, Policy, Version,
 };
 use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, Namespace, ROOT, entry_key};
 
 /// An inode that has or had a name, and when.
-struct Bearer {
+struct Holder {
     key: EntryKey,
     ino: Ino,
-    since: Stamp,
+    since: LogicalTime,
     /// `None` if it still has.
-    until: Option<Stamp>,
+    until: Option<LogicalTime>,
 }
 
 /// The contents that the path had, each with the past states that show it.
-type Echoes = HashMap<ContentId, Vec<(Ino, Stamp)>>;
+type PastStates = HashMap<ContentId, Vec<(Ino, LogicalTime)>>;
 
-fn bearers_under(ns: &Namespace, prefix: &impl Key) -> Result<Vec<Bearer>> {
+fn holders_under(ns: &Namespace, prefix: &impl Key) -> Result<Vec<Holder>> {
     let current = ns.catalog().all::<Entry>(prefix)?.into_iter();
-    let current = current.map(|(key, Entry { ino, since })| Bearer {
+    let current = current.map(|(key, Entry { ino, since })| Holder {
         key,
         ino,
         since,
         until: None,
     });
     let past = ns.catalog().all::<PastEntry>(prefix)?.into_iter();
-    let past = past.map(|((key, since), PastEntry { ino, until })| Bearer {
+    let past = past.map(|((key, since), PastEntry { ino, until })| Holder {
         key,
         ino,
         since,
@@ -45,88 +45,96 @@ fn bearers_under(ns: &Namespace, prefix: &impl Key) -> Result<Vec<Bearer>> {
 }
 
 /// Whether the inode is a directory that has not taken its history to a path other than `here`.
-fn is_directory_of(ns: &Namespace, ino: Ino, here: impl Fn(TrailId) -> bool) -> Result<bool> {
-    let Some(Ok(trail)) = ns.latest_inode(ino)?.as_ref().map(Inode::trail) else {
+fn is_directory_of(ns: &Namespace, ino: Ino, here: impl Fn(HistoryId) -> bool) -> Result<bool> {
+    let Some(Ok(history)) = ns.latest_inode(ino)?.as_ref().map(Inode::history) else {
         return Ok(false);
     };
-    Ok(here(trail)
-        || (ns.catalog().get::<Inode>(&ino)?.is_none() && !ns.catalog().any::<Trail>(&trail)?))
+    Ok(here(history)
+        || (ns.catalog().get::<Inode>(&ino)?.is_none()
+            && !ns.catalog().any::<PathHistory>(&history)?))
 }
 
 /// Every inode that has had the path's last name, in every directory that has been its parent.
-fn bearers_of(ns: &Namespace, who: &Caller, path: &Path, spots: &[Spot]) -> Result<Vec<Bearer>> {
-    let mut bearers = vec![Bearer {
+fn holders_of(
+    ns: &Namespace,
+    who: &Caller,
+    path: &Path,
+    chain: &[PathInfo],
+) -> Result<Vec<Holder>> {
+    let mut holders = vec![Holder {
         key: Default::default(),
         ino: ROOT,
-        since: Stamp(0),
+        since: LogicalTime(0),
         until: None,
     }];
     let names = path
         .components()
         .filter(|part| matches!(part, std::path::Component::Normal(_)));
     for (depth, name) in names.enumerate() {
-        let directories: HashSet<Ino> = bearers.drain(..).map(|bearer| bearer.ino).collect();
+        let directories: HashSet<Ino> = holders.drain(..).map(|holder| holder.ino).collect();
         for directory in directories {
-            if is_directory_of(ns, directory, |trail| {
-                spots.get(depth).is_some_and(|spot| spot.trail.id == trail)
+            if is_directory_of(ns, directory, |history| {
+                chain
+                    .get(depth)
+                    .is_some_and(|info| info.history.id == history)
             })? {
-                bearers.extend(bearers_under(
+                holders.extend(holders_under(
                     ns,
                     &entry_key(directory, &Name::from(name.as_os_str())),
                 )?);
             }
         }
     }
-    owned_by(ns, who, bearers)
+    owned_by(ns, who, holders)
 }
 
-fn owned_by(ns: &Namespace, who: &Caller, bearers: Vec<Bearer>) -> Result<Vec<Bearer>> {
+fn owned_by(ns: &Namespace, who: &Caller, holders: Vec<Holder>) -> Result<Vec<Holder>> {
     let mut owned = Vec::new();
-    for bearer in bearers {
+    for holder in holders {
         if who.uid == 0
             || ns
-                .latest_inode(bearer.ino)?
+                .latest_inode(holder.ino)?
                 .is_some_and(|inode| inode.access.uid == who.uid)
         {
-            owned.push(bearer);
+            owned.push(holder);
         }
     }
     Ok(owned)
 }
 
 /// Returns the numbers of the versions.
-fn forget_trail(
+fn forget_history(
     ns: &mut Namespace,
-    spot: &Spot,
-    echoes: &mut Echoes,
+    info: &PathInfo,
+    past_states: &mut PastStates,
     dry_run: bool,
 ) -> Result<Vec<u64>> {
-    let mut versions = ns.catalog().all::<Version>(&spot.trail.id)?;
+    let mut versions = ns.catalog().all::<Version>(&info.history.id)?;
     if let Some((_, newest)) = versions.last()
-        && ns.is_current(&spot.trail, newest)?
+        && ns.is_current(&info.history, newest)?
     {
         versions.pop();
     }
     if !dry_run {
-        for ((trail, number), version) in &versions {
-            ns.drop_version(*trail, *number);
-            echoes.entry(version.content).or_default();
+        for ((history, number), version) in &versions {
+            ns.drop_version(*history, *number);
+            past_states.entry(version.content).or_default();
         }
         // A version may have been saved under an earlier name.
         for ino in HashSet::<Ino>::from_iter(versions.iter().map(|(_, version)| version.ino)) {
             for (key, past) in ns.catalog().all::<PastInode>(&ino)? {
-                echoes
+                past_states
                     .entry(past.inode.content())
                     .and_modify(|states| states.push(key));
             }
         }
         // A file may have been made below it during the walk.
-        if !matches!(spot.trail.fate, Fate::Live(_))
-            && !ns.catalog().any::<Trail>(&spot.trail.id)?
+        if !matches!(info.history.fate, Fate::Live(_))
+            && !ns.catalog().any::<PathHistory>(&info.history.id)?
         {
-            ns.remove_row::<Trail>(&spot.key);
+            ns.remove_row::<PathHistory>(&info.key);
             if ns.has_policies() {
-                ns.remove_row::<Policy>(&spot.trail.id);
+                ns.remove_row::<Policy>(&info.history.id);
             }
         }
         ns.note_forgotten();
@@ -137,20 +145,23 @@ fn forget_trail(
         .collect())
 }
 
-fn forget_bearer(ns: &mut Namespace, bearer: &Bearer, echoes: &mut Echoes) -> Result<()> {
-    if bearer.until.is_some() {
-        ns.remove_row::<PastEntry>(&(bearer.key.clone(), bearer.since));
+fn forget_holder(ns: &mut Namespace, holder: &Holder, past_states: &mut PastStates) -> Result<()> {
+    if holder.until.is_some() {
+        ns.remove_row::<PastEntry>(&(holder.key.clone(), holder.since));
     }
-    let current = ns.catalog().get::<Inode>(&bearer.ino)?;
-    let is_only_here = bearer.until.is_none()
+    let current = ns.catalog().get::<Inode>(&holder.ino)?;
+    let is_only_here = holder.until.is_none()
         && current.is_some_and(|inode| inode.links <= 1 && !inode.access.is_directory());
-    for (key, past) in ns.catalog().all::<PastInode>(&bearer.ino)? {
+    for (key, past) in ns.catalog().all::<PastInode>(&holder.ino)? {
         if is_only_here && !past.inode.access.is_file() {
             ns.remove_row::<PastInode>(&key);
-        } else if bearer.until.is_none_or(|until| key.1 < until)
-            && past.until.is_none_or(|until| bearer.since < until)
+        } else if holder.until.is_none_or(|until| key.1 < until)
+            && past.until.is_none_or(|until| holder.since < until)
         {
-            echoes.entry(past.inode.content()).or_default().push(key);
+            past_states
+                .entry(past.inode.content())
+                .or_default()
+                .push(key);
         }
     }
     ns.note_forgotten();
@@ -161,27 +172,27 @@ impl Versions {
     /// The bytes and names leave the nodes at the next compaction.
     pub fn forget(&self, who: &Caller, path: &Path, dry_run: bool) -> Result<Pruned> {
         let who = self.acting(who);
-        let (mut spots, is_whole, mut bearers) = {
+        let (mut chain, is_whole, mut holders) = {
             let ns = &*self.committer.settled()?;
-            let (spots, is_whole) = descend(ns, who, path)?;
-            let bearers = bearers_of(ns, who, path, &spots)?;
-            (spots, is_whole, bearers)
+            let (chain, is_whole) = descend(ns, who, path)?;
+            let holders = holders_of(ns, who, path, &chain)?;
+            (chain, is_whole, holders)
         };
-        let top = spots.pop().filter(|_| is_whole);
-        if top.is_none() && bearers.is_empty() {
+        let top = chain.pop().filter(|_| is_whole);
+        if top.is_none() && holders.is_empty() {
             return Err(unknown());
         }
-        let (mut pruned, mut echoes, mut trails) =
-            (Pruned::default(), Echoes::new(), HashSet::new());
+        let (mut pruned, mut past_states, mut histories) =
+            (Pruned::default(), PastStates::new(), HashSet::new());
         if let Some(top) = top {
             self.require_owner_of_all(who, &top)?;
-            self.walk(&Caller::ROOT, top, !dry_run, &mut |ns, spot| {
-                if who.uid == 0 || spot.belongs_to(who) {
-                    let numbers = forget_trail(ns, &spot, &mut echoes, dry_run)?;
-                    if spot.path == path || !matches!(spot.trail.fate, Fate::Moved { .. }) {
-                        pruned.add(&spot.path, numbers);
+            self.walk(&Caller::ROOT, top, !dry_run, &mut |ns, info| {
+                if who.uid == 0 || info.belongs_to(who) {
+                    let numbers = forget_history(ns, &info, &mut past_states, dry_run)?;
+                    if info.path == path || !matches!(info.history.fate, Fate::Moved { .. }) {
+                        pruned.add(&info.path, numbers);
                     }
-                    trails.insert(spot.trail.id);
+                    histories.insert(info.history.id);
                 }
                 Ok(())
             })?;
@@ -190,17 +201,17 @@ impl Versions {
             return Ok(pruned);
         }
         let mut entered = HashSet::new();
-        while let Some(bearer) = bearers.pop() {
+        while let Some(holder) = holders.pop() {
             self.committer.change(|ns| {
-                if is_directory_of(ns, bearer.ino, |trail| trails.contains(&trail))?
-                    && entered.insert(bearer.ino)
+                if is_directory_of(ns, holder.ino, |history| histories.contains(&history))?
+                    && entered.insert(holder.ino)
                 {
-                    bearers.extend(owned_by(ns, who, bearers_under(ns, &bearer.ino)?)?);
+                    holders.extend(owned_by(ns, who, holders_under(ns, &holder.ino)?)?);
                 }
-                forget_bearer(ns, &bearer, &mut echoes)
+                forget_holder(ns, &holder, &mut past_states)
             })?;
         }
-        self.silence(echoes)?;
+        self.remove_past_states(past_states)?;
         // A compaction that ran meanwhile may have cleared the mark.
         self.committer.change(|ns| {
             ns.note_forgotten();
@@ -211,17 +222,17 @@ impl Versions {
     }
 
     /// Removes what shows a forgotten content, unless another path has that content among its versions.
-    fn silence(&self, mut echoes: Echoes) -> Result<()> {
-        echoes.remove(&ContentId(0));
+    fn remove_past_states(&self, mut past_states: PastStates) -> Result<()> {
+        past_states.remove(&ContentId(0));
         let (root, mut hidden) = (self.root()?, Vec::new());
-        self.walk(&Caller::ROOT, root, false, &mut |ns, spot| {
-            for ((_, number), version) in ns.catalog().all::<Version>(&spot.trail.id)? {
-                if !matches!(spot.trail.fate, Fate::Moved { .. }) {
-                    echoes.remove(&version.content);
-                } else if echoes.contains_key(&version.content) {
+        self.walk(&Caller::ROOT, root, false, &mut |ns, info| {
+            for ((_, number), version) in ns.catalog().all::<Version>(&info.history.id)? {
+                if !matches!(info.history.fate, Fate::Moved { .. }) {
+                    past_states.remove(&version.content);
+                } else if past_states.contains_key(&version.content) {
                     hidden.push((
-                        spot.key.clone(),
-                        spot.trail.clone(),
+                        info.key.clone(),
+                        info.history.clone(),
                         number,
                         version.content,
                     ));
@@ -229,18 +240,18 @@ impl Versions {
             }
             Ok(())
         })?;
-        for (key, trail, number, _) in hidden
+        for (key, history, number, _) in hidden
             .into_iter()
-            .filter(|(.., content)| echoes.contains_key(content))
+            .filter(|(.., content)| past_states.contains_key(content))
         {
             self.committer.change(|ns| {
-                if ns.catalog().get::<Trail>(&key)?.as_ref() == Some(&trail) {
-                    ns.drop_version(trail.id, number);
+                if ns.catalog().get::<PathHistory>(&key)?.as_ref() == Some(&history) {
+                    ns.drop_version(history.id, number);
                 }
                 Ok(())
             })?;
         }
-        echoes.into_values().try_for_each(|states| {
+        past_states.into_values().try_for_each(|states| {
             self.committer.change(|ns| {
                 states
                     .iter()

@@ -13,7 +13,7 @@ use nix::libc;
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
-use crate::catalog::{Former, Ino, Inode, Name, Stamp, TrailId, TrailKey};
+use crate::catalog::{Former, HistoryId, HistoryKey, Ino, Inode, LogicalTime, Name};
 use crate::fs::error::{Error, Result, refuse};
 use crate::fs::namespace::{Attributes, HISTORY, Namespace};
 
@@ -21,7 +21,7 @@ const CURSORS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Moment {
-    pub stamp: Stamp,
+    pub stamp: LogicalTime,
     /// A hash of its name. The kernel allows a directory one name, so two spellings are two trees.
     pub spelling: u64,
 }
@@ -29,12 +29,12 @@ pub(super) struct Moment {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Subject {
     /// `.versions/PATH`
-    Trail(TrailKey),
+    PathHistory(HistoryKey),
     /// `.versions/PATH/N`
     Version {
-        trail: TrailId,
+        history: HistoryId,
         number: u64,
-        saved: Stamp,
+        saved: LogicalTime,
         mtime: (i64, u32),
     },
     /// `.versions/.at`
@@ -43,19 +43,19 @@ pub(super) enum Subject {
     Past {
         moment: Moment,
         ino: Ino,
-        state: Stamp,
+        state: LogicalTime,
     },
 }
 
 #[derive(Clone)]
-pub(super) struct Exhibit {
+pub(super) struct VirtualInode {
     pub subject: Subject,
     pub inode: Inode,
     /// Of this path and those above it.
     pub former: Vec<Former>,
 }
 
-impl Exhibit {
+impl VirtualInode {
     fn ino(&self) -> Ino {
         let mut hasher = XxHash3_64::new();
         self.subject.hash(&mut hasher);
@@ -77,32 +77,28 @@ impl Exhibit {
 }
 
 /// Takes a position, a name and what it shows, and says whether it wants more.
-pub(super) type Add<'a> = &'a mut dyn FnMut(u64, &OsStr, &Exhibit) -> bool;
+pub(super) type Add<'a> = &'a mut dyn FnMut(u64, &OsStr, &VirtualInode) -> bool;
 
 /// Its locks are held only to look at a map, so the thread that reads requests may take them.
-pub struct Archive {
+pub struct VirtualInodes {
     /// Each with the count of its lookups.
-    known: Mutex<HashMap<Ino, (Exhibit, u64)>>,
-    /// The names of recently listed trails, from which a listing goes on.
-    cursors: Mutex<LruCache<TrailId, Name>>,
+    known: Mutex<HashMap<Ino, (VirtualInode, u64)>>,
+    /// The names of recently listed histories, from which a listing goes on.
+    cursors: Mutex<LruCache<HistoryId, Name>>,
 }
 
-impl Default for Archive {
-    fn default() -> Archive {
-        Archive {
+impl Default for VirtualInodes {
+    fn default() -> VirtualInodes {
+        VirtualInodes {
             known: Mutex::default(),
             cursors: Mutex::new(LruCache::sparse(CURSORS)),
         }
     }
 }
 
-impl Archive {
-    pub(super) fn get(&self, ino: Ino) -> Result<Exhibit> {
-        let found = self
-            .known
-            .lock()
-            .get(&ino)
-            .map(|(exhibit, _)| exhibit.clone());
+impl VirtualInodes {
+    pub(super) fn get(&self, ino: Ino) -> Result<VirtualInode> {
+        let found = self.known.lock().get(&ino).map(|(shown, _)| shown.clone());
         found.ok_or(Error::Posix(libc::ESTALE))
     }
 
@@ -114,13 +110,13 @@ impl Archive {
         Ok(self.get(ino)?.attributes())
     }
 
-    pub(super) fn hold(&self, exhibit: Exhibit) -> Result<Attributes> {
-        let (attributes, mut known) = (exhibit.attributes(), self.known.lock());
+    pub(super) fn hold(&self, shown: VirtualInode) -> Result<Attributes> {
+        let (attributes, mut known) = (shown.attributes(), self.known.lock());
         let lookups = match known.get(&attributes.ino) {
-            Some((other, _)) if other.subject != exhibit.subject => return refuse(libc::EBUSY),
+            Some((other, _)) if other.subject != shown.subject => return refuse(libc::EBUSY),
             found => found.map_or(0, |(_, lookups)| *lookups),
         };
-        known.insert(attributes.ino, (exhibit, lookups + 1));
+        known.insert(attributes.ino, (shown, lookups + 1));
         Ok(attributes)
     }
 
@@ -134,12 +130,12 @@ impl Archive {
         }
     }
 
-    pub(super) fn cursor(&self, trail: TrailId) -> Option<Name> {
-        self.cursors.lock().get(&trail).cloned()
+    pub(super) fn cursor(&self, history: HistoryId) -> Option<Name> {
+        self.cursors.lock().get(&history).cloned()
     }
 
-    pub(super) fn note_cursor(&self, trail: TrailId, name: Name) {
-        self.cursors.lock().put(trail, name);
+    pub(super) fn note_cursor(&self, history: HistoryId, name: Name) {
+        self.cursors.lock().put(history, name);
     }
 
     pub fn view<'a>(&'a self, ns: &'a Namespace) -> View<'a> {
@@ -150,5 +146,5 @@ impl Archive {
 /// The namespace as `.versions` shows it, for the length of one call.
 pub struct View<'a> {
     pub(super) ns: &'a Namespace,
-    pub(super) inodes: &'a Archive,
+    pub(super) inodes: &'a VirtualInodes,
 }

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use nix::libc;
 use serde::{Deserialize, Serialize};
 
-use super::walk::{Spot, Versions, unknown};
-use crate::catalog::{ContentId, Fate, Stamp, Version};
+use super::walk::{PathInfo, Versions, unknown};
+use crate::catalog::{ContentId, Fate, LogicalTime, Version};
+use crate::content::{Extent, Ranges};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Caller, Namespace, READ, SEARCH};
-use crate::history::{Link, Ranges};
 
 /// Which part of a log is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,10 +80,10 @@ struct Save {
     previous: ContentId,
 }
 
-fn saves_of(ns: &Namespace, spot: &Spot, wanted: Selection) -> Result<Vec<Save>> {
+fn saves_of(ns: &Namespace, info: &PathInfo, wanted: Selection) -> Result<Vec<Save>> {
     let (mut saves, mut previous) = (Vec::new(), ContentId(0));
-    for ((_, number), version) in ns.catalog().all::<Version>(&spot.trail.id)? {
-        if version.saved >= spot.horizon || ns.is_current(&spot.trail, &version)? {
+    for ((_, number), version) in ns.catalog().all::<Version>(&info.history.id)? {
+        if version.saved >= info.hidden_before || ns.is_current(&info.history, &version)? {
             saves.push(Save {
                 number,
                 previous: std::mem::replace(&mut previous, version.content),
@@ -108,23 +108,23 @@ fn added_bytes(ns: &mut Namespace, save: &Save) -> Result<u64> {
     for slots in ns.resolve(save.version.content)?.layout.slots() {
         known.gaps(slots).for_each(|gap| added.insert(gap));
     }
-    let (mut bytes, mut link) = (0.0, (0..0, 1.0));
+    let (mut bytes, mut extent) = (0.0, (0..0, 1.0));
     for mut slots in added.iter() {
         while !slots.is_empty() {
-            if !link.0.contains(&slots.start) {
-                let found = ns.catalog().floor::<Link>(&(), &slots.start)?;
-                let ratio = |it: &Link| {
+            if !extent.0.contains(&slots.start) {
+                let found = ns.catalog().floor::<Extent>(&(), &slots.start)?;
+                let ratio = |it: &Extent| {
                     f64::from(it.stored) / f64::from(it.length.saturating_sub(it.blank).max(1))
                 };
                 let found =
                     found.map(|(first, it)| (first..first + u64::from(it.length), ratio(&it)));
                 // Bytes that are not packed yet count as they are.
-                link = found
+                extent = found
                     .filter(|(held, _)| held.contains(&slots.start))
                     .unwrap_or((slots.clone(), 1.0));
             }
-            let end = slots.end.min(link.0.end);
-            bytes += (end - slots.start) as f64 * link.1;
+            let end = slots.end.min(extent.0.end);
+            bytes += (end - slots.start) as f64 * extent.1;
             slots.start = end;
         }
     }
@@ -138,17 +138,17 @@ impl Versions {
     }
 
     pub fn select_log(&self, who: &Caller, path: &Path, wanted: Selection) -> Result<Log> {
-        let spot = self.resolve_path(who, path)?;
-        let access = spot.access.as_ref().ok_or_else(unknown)?;
-        if !spot.allows(who, READ | SEARCH) {
+        let info = self.resolve_path(who, path)?;
+        let access = info.access.as_ref().ok_or_else(unknown)?;
+        if !info.allows(who, READ | SEARCH) {
             return refuse(libc::EACCES);
         }
         if !access.is_file() {
-            return self.changes_below(who, spot, wanted).map(Log::Directory);
+            return self.changes_below(who, info, wanted).map(Log::Directory);
         }
-        let saves = saves_of(&self.committer.namespace(), &spot, wanted)?;
+        let saves = saves_of(&self.committer.namespace(), &info, wanted)?;
         let versions = saves.iter().map(|save| self.describe(save)).collect();
-        let deleted = match spot.trail.fate {
+        let deleted = match info.history.fate {
             Fate::Deleted { at, .. } | Fate::Moved { at, .. } => {
                 Some(self.committer.namespace().timeline().wall_at(at))
             }
@@ -171,19 +171,19 @@ impl Versions {
         }
     }
 
-    fn changes_below(&self, who: &Caller, top: Spot, wanted: Selection) -> Result<Vec<Change>> {
-        let mut newest: BTreeMap<(Stamp, PathBuf), Option<Save>> = BTreeMap::new();
-        self.walk(who, top, false, &mut |ns, spot| {
-            if let Fate::Deleted { at, .. } = spot.trail.fate
+    fn changes_below(&self, who: &Caller, top: PathInfo, wanted: Selection) -> Result<Vec<Change>> {
+        let mut newest: BTreeMap<(LogicalTime, PathBuf), Option<Save>> = BTreeMap::new();
+        self.walk(who, top, false, &mut |ns, info| {
+            if let Fate::Deleted { at, .. } = info.history.fate
                 && wanted.holds(ns.timeline().wall_at(at))
             {
-                newest.insert((at, spot.path.clone()), None);
+                newest.insert((at, info.path.clone()), None);
             }
-            if spot.allows(who, READ) && !matches!(spot.trail.fate, Fate::Moved { .. }) {
+            if info.allows(who, READ) && !matches!(info.history.fate, Fate::Moved { .. }) {
                 newest.extend(
-                    saves_of(ns, &spot, wanted)?
+                    saves_of(ns, &info, wanted)?
                         .into_iter()
-                        .map(|save| ((save.version.saved, spot.path.clone()), Some(save))),
+                        .map(|save| ((save.version.saved, info.path.clone()), Some(save))),
                 );
             }
             while newest.len() > Selection::MAX_CHANGES {
@@ -220,20 +220,20 @@ impl Versions {
         contents: &HashSet<ContentId>,
     ) -> Result<Vec<(PathBuf, Vec<u64>)>> {
         let (top, mut found) = (self.root()?, Vec::new());
-        self.walk(&Caller::ROOT, top, false, &mut |ns, spot| {
-            let versions = ns.catalog().all::<Version>(&spot.trail.id)?.into_iter();
+        self.walk(&Caller::ROOT, top, false, &mut |ns, info| {
+            let versions = ns.catalog().all::<Version>(&info.history.id)?.into_iter();
             let numbers: Vec<_> = versions
                 .filter(|(_, it)| contents.contains(&it.content))
                 .map(|((_, number), _)| number)
                 .collect();
-            let is_affected = match spot.trail.fate {
+            let is_affected = match info.history.fate {
                 Fate::Live(ino) => {
                     !numbers.is_empty() || contents.contains(&ns.inode(ino)?.content())
                 }
                 Fate::Moved { .. } => false,
                 _ => !numbers.is_empty(),
             };
-            found.extend(is_affected.then_some((spot.path, numbers)));
+            found.extend(is_affected.then_some((info.path, numbers)));
             Ok(())
         })?;
         Ok(found)

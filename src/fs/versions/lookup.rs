@@ -2,7 +2,7 @@
 
 use nix::libc;
 
-use super::inodes::{Add, Exhibit, Subject, View};
+use super::inodes::{Add, Subject, View, VirtualInode};
 use crate::catalog::{Body, Content, ContentId, Ino, Name, Version};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Attributes, Caller, READ, ROOT, SEARCH};
@@ -17,21 +17,23 @@ impl View<'_> {
 
     /// The content and size of a file that is about to be opened.
     pub fn content(&self, ino: Ino) -> Result<(ContentId, u64)> {
-        let exhibit = self.inodes.get(ino)?;
-        let Body::File { content, size, .. } = exhibit.inode.body else {
+        let shown = self.inodes.get(ino)?;
+        let Body::File { content, size, .. } = shown.inode.body else {
             return refuse(libc::EISDIR);
         };
         // Once its row is gone, compaction may be taking its bytes.
-        let is_kept = match exhibit.subject {
-            Subject::Version { trail, number, .. } => self
+        let is_kept = match shown.subject {
+            Subject::Version {
+                history, number, ..
+            } => self
                 .ns
                 .catalog()
-                .get::<Version>(&(trail, number))?
+                .get::<Version>(&(history, number))?
                 .is_some(),
             Subject::Past { moment, ino, .. } => self
                 .ns
                 .inode_at(ino, moment.stamp)?
-                .is_some_and(|now| now.body == exhibit.inode.body),
+                .is_some_and(|now| now.body == shown.inode.body),
             _ => false,
         };
         if !is_kept
@@ -42,11 +44,11 @@ impl View<'_> {
         Ok((content, size))
     }
 
-    fn enter(&self, who: &Caller, directory: Ino, wanted: u32) -> Result<Exhibit> {
+    fn enter(&self, who: &Caller, directory: Ino, wanted: u32) -> Result<VirtualInode> {
         match self.inodes.get(directory)? {
-            exhibit if !exhibit.inode.access.is_directory() => refuse(libc::ENOTDIR),
-            exhibit if !exhibit.inode.access.allows(who, wanted) => refuse(libc::EACCES),
-            exhibit => Ok(exhibit),
+            shown if !shown.inode.access.is_directory() => refuse(libc::ENOTDIR),
+            shown if !shown.inode.access.allows(who, wanted) => refuse(libc::EACCES),
+            shown => Ok(shown),
         }
     }
 
@@ -56,13 +58,15 @@ impl View<'_> {
         } else {
             let parent = self.enter(who, directory, SEARCH)?;
             match &parent.subject {
-                Subject::Trail(key) => self.look_in_trail(who, key, &parent.former, name)?,
+                Subject::PathHistory(key) => {
+                    self.look_in_history(who, key, &parent.former, name)?
+                }
                 Subject::Moments => self.show_moment(name)?,
                 Subject::Past { .. } => self.look_in_past(who, &parent, name)?,
                 Subject::Version { .. } => None,
             }
         };
-        found.map(|exhibit| self.inodes.hold(exhibit)).transpose()
+        found.map(|shown| self.inodes.hold(shown)).transpose()
     }
 
     /// Each entry that `add` takes, but for `.` and `..`, counts as a lookup.
@@ -74,19 +78,19 @@ impl View<'_> {
             return Ok(());
         }
         let (after, mut taken) = (after.max(2), Vec::new());
-        let add: Add = &mut |position, name, exhibit| {
-            let is_taken = add(position, name, &exhibit.attributes());
-            taken.extend(is_taken.then(|| exhibit.clone()));
+        let add: Add = &mut |position, name, shown| {
+            let is_taken = add(position, name, &shown.attributes());
+            taken.extend(is_taken.then(|| shown.clone()));
             is_taken
         };
         let listed = match &parent.subject {
-            Subject::Trail(key) => self.list_trail(who, key, &parent.former, after, add),
+            Subject::PathHistory(key) => self.list_history(who, key, &parent.former, after, add),
             Subject::Moments => self.list_moments(after, add),
             Subject::Past { .. } => self.list_past(who, &parent, after, add),
             Subject::Version { .. } => Ok(()),
         };
-        for exhibit in taken {
-            self.inodes.hold(exhibit)?;
+        for shown in taken {
+            self.inodes.hold(shown)?;
         }
         listed
     }

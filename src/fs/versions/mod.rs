@@ -1,6 +1,6 @@
 //! History: how the past is shown under `.versions`, and how it is let go.
 //!
-//! The namespace keeps two records. Trails hold the numbered versions of each path. Past inodes and past
+//! The namespace keeps two records. Path histories hold the numbered versions of each path. Past inodes and past
 //! entries hold the whole tree at every moment. Both refer to the same contents, and a content is
 //! needed for as long as any inode, version or past inode does. [`View`] shows them to the kernel,
 //! and [`Versions`] answers the commands.
@@ -18,7 +18,7 @@ mod snapshots;
 mod walk;
 
 pub use self::log::{Change, ChangeKind, Log, Selection, VersionInfo};
-pub use inodes::{Archive, View};
+pub use inodes::{View, VirtualInodes};
 pub use policy::Keep;
 pub use prune::Pruned;
 pub use snapshots::SnapshotInfo;

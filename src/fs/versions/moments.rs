@@ -6,15 +6,15 @@
 use nix::libc;
 use twox_hash::XxHash3_64;
 
-use super::inodes::{Add, Exhibit, Moment, Subject, View};
-use super::numbered::horizon;
-use crate::catalog::{Access, Entry, Ino, Name, PastEntry, Snapshot, Stamp, Trail};
+use super::inodes::{Add, Moment, Subject, View, VirtualInode};
+use super::numbered::hidden_before;
+use crate::catalog::{Access, Entry, Ino, LogicalTime, Name, PastEntry, PathHistory, Snapshot};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
 use crate::fs::when::parse_time;
 
 impl View<'_> {
-    fn show_past(&self, moment: Moment, ino: Ino) -> Result<Option<Exhibit>> {
+    fn show_past(&self, moment: Moment, ino: Ino) -> Result<Option<VirtualInode>> {
         let Some(mut inode) = self.ns.inode_at(ino, moment.stamp)? else {
             return Ok(None);
         };
@@ -23,14 +23,14 @@ impl View<'_> {
             .filter(|_| !inode.access.is_directory())
             .unwrap_or_default();
         inode.drop_capabilities();
-        Ok(Some(Exhibit {
+        Ok(Some(VirtualInode {
             subject: Subject::Past { moment, ino, state },
             inode,
             former: Vec::new(),
         }))
     }
 
-    fn stamp_named(&self, name: &Name) -> Result<Option<Stamp>> {
+    fn stamp_named(&self, name: &Name) -> Result<Option<LogicalTime>> {
         if let Some(Snapshot(stamp)) = self.ns.catalog().get(name)? {
             return Ok(Some(stamp));
         }
@@ -56,7 +56,7 @@ impl View<'_> {
             .map(|stamp| stamp.min(self.ns.timeline().last())))
     }
 
-    pub(super) fn show_moment(&self, name: &Name) -> Result<Option<Exhibit>> {
+    pub(super) fn show_moment(&self, name: &Name) -> Result<Option<VirtualInode>> {
         let Some(stamp) = self.stamp_named(name)? else {
             return Ok(None);
         };
@@ -74,8 +74,8 @@ impl View<'_> {
         snapshots.sort_unstable_by_key(|(_, snapshot)| snapshot.0);
         for (name, Snapshot(stamp)) in snapshots {
             if stamp.0 + 2 > after
-                && let Some(exhibit) = self.show_moment(&name)?
-                && !add(stamp.0 + 2, name.as_os_str(), &exhibit)
+                && let Some(shown) = self.show_moment(&name)?
+                && !add(stamp.0 + 2, name.as_os_str(), &shown)
             {
                 break;
             }
@@ -83,7 +83,7 @@ impl View<'_> {
         Ok(())
     }
 
-    fn show_entry(&self, parent: &Exhibit, name: &Name) -> Result<Option<Exhibit>> {
+    fn show_entry(&self, parent: &VirtualInode, name: &Name) -> Result<Option<VirtualInode>> {
         let Subject::Past { moment, ino, .. } = parent.subject else {
             return Ok(None);
         };
@@ -97,14 +97,14 @@ impl View<'_> {
     fn is_closed_since(
         &self,
         who: &Caller,
-        exhibit: &Exhibit,
-        path: Option<&Trail>,
+        shown: &VirtualInode,
+        path: Option<&PathHistory>,
         wanted: u32,
     ) -> Result<bool> {
-        let Subject::Past { moment, ino, .. } = exhibit.subject else {
+        let Subject::Past { moment, ino, .. } = shown.subject else {
             return Ok(false);
         };
-        let then = &exhibit.inode.access;
+        let then = &shown.inode.access;
         if who.uid == 0 || !then.allows(who, wanted) || !(then.is_file() || then.is_directory()) {
             return Ok(false);
         }
@@ -119,17 +119,19 @@ impl View<'_> {
         {
             return Ok(true);
         }
-        let Some(trail) = path else { return Ok(false) };
-        Ok(moment.stamp < horizon(&trail.former, who)
-            || self.ns.trail_access(trail)?.is_some_and(is_closed))
+        let Some(history) = path else {
+            return Ok(false);
+        };
+        Ok(moment.stamp < hidden_before(&history.former, who)
+            || self.ns.history_access(history)?.is_some_and(is_closed))
     }
 
     pub(super) fn look_in_past(
         &self,
         who: &Caller,
-        parent: &Exhibit,
+        parent: &VirtualInode,
         name: &Name,
-    ) -> Result<Option<Exhibit>> {
+    ) -> Result<Option<VirtualInode>> {
         let Some(found) = self.show_entry(parent, name)? else {
             return Ok(None);
         };
@@ -137,7 +139,7 @@ impl View<'_> {
             let path = self
                 .ns
                 .catalog()
-                .get::<Trail>(&(parent.inode.trail()?, name.clone()))?;
+                .get::<PathHistory>(&(parent.inode.history()?, name.clone()))?;
             let wanted = if found.inode.access.is_directory() {
                 SEARCH
             } else {
@@ -155,7 +157,7 @@ impl View<'_> {
     pub(super) fn list_past(
         &self,
         who: &Caller,
-        parent: &Exhibit,
+        parent: &VirtualInode,
         mut after: u64,
         add: Add,
     ) -> Result<()> {
@@ -184,7 +186,7 @@ impl View<'_> {
             };
             if self
                 .show_entry(parent, &name)?
-                .is_some_and(|exhibit| !add(position, name.as_os_str(), &exhibit))
+                .is_some_and(|shown| !add(position, name.as_os_str(), &shown))
             {
                 return Ok(());
             }

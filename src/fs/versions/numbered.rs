@@ -1,4 +1,4 @@
-//! `.versions/PATH`: a directory for each trail, with its numbered versions and the trails below it.
+//! `.versions/PATH`: a directory for each history, with its numbered versions and the histories below it.
 //!
 //! Such a directory has the path's current or last permissions, and a version has its own, so a
 //! reader has to pass both.
@@ -7,19 +7,20 @@ use std::ffi::OsStr;
 
 use nix::libc;
 
-use super::inodes::{Add, Exhibit, Subject, View};
+use super::inodes::{Add, Subject, View, VirtualInode};
 use crate::catalog::{
-    Access, Body, Fate, Former, Inode, Name, Stamp, Time, Trail, TrailId, TrailKey, Version,
+    Access, Body, Fate, Former, HistoryId, HistoryKey, Inode, LogicalTime, Name, PathHistory, Time,
+    Version,
 };
 use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, SEARCH, newest_version, root_trail};
+use crate::fs::namespace::{Caller, SEARCH, newest_version, root_history};
 
 const MOMENTS: &[u8] = b".at";
-/// In a listing, the position of a version is its number plus 2, and that of a trail is its id plus this.
-const TRAILS: u64 = 1 << 61;
+/// In a listing, the position of a version is its number plus 2, and that of a history is its id plus this.
+const HISTORIES: u64 = 1 << 61;
 
 /// What was saved before this is hidden from `who` by the permissions of earlier owners.
-pub(super) fn horizon(former: &[Former], who: &Caller) -> Stamp {
+pub(super) fn hidden_before(former: &[Former], who: &Caller) -> LogicalTime {
     let closed = former
         .iter()
         .filter(|former| !former.access.allows(who, SEARCH));
@@ -49,23 +50,23 @@ fn number_of(name: &Name) -> Option<u64> {
 }
 
 impl View<'_> {
-    pub(super) fn show_root(&self) -> Result<Exhibit> {
-        let trail = self.ns.catalog().get::<Trail>(&root_trail())?;
-        let shown = trail
-            .map(|trail| self.show_trail(root_trail(), &trail, &[]))
+    pub(super) fn show_root(&self) -> Result<VirtualInode> {
+        let history = self.ns.catalog().get::<PathHistory>(&root_history())?;
+        let shown = history
+            .map(|history| self.show_history(root_history(), &history, &[]))
             .transpose()?;
         shown
             .flatten()
             .ok_or_else(|| Error::dangling("the history of the root"))
     }
 
-    fn show_trail(
+    fn show_history(
         &self,
-        key: TrailKey,
-        trail: &Trail,
+        key: HistoryKey,
+        history: &PathHistory,
         above: &[Former],
-    ) -> Result<Option<Exhibit>> {
-        let (access, time) = match &trail.fate {
+    ) -> Result<Option<VirtualInode>> {
+        let (access, time) = match &history.fate {
             Fate::Live(ino) => self
                 .ns
                 .inode(*ino)
@@ -76,24 +77,26 @@ impl View<'_> {
             Fate::Expired => return Ok(None),
         };
         if !access.is_directory()
-            && newest_version(self.ns.catalog(), trail)?.is_none()
-            && !self.ns.catalog().any::<Trail>(&trail.id)?
+            && newest_version(self.ns.catalog(), history)?.is_none()
+            && !self.ns.catalog().any::<PathHistory>(&history.id)?
         {
             return Ok(None);
         }
         let inode = read_only(
             access.of_history(),
-            Body::Directory { trail: trail.id },
+            Body::Directory {
+                history: history.id,
+            },
             time,
         );
-        Ok(Some(Exhibit {
-            subject: Subject::Trail(key),
+        Ok(Some(VirtualInode {
+            subject: Subject::PathHistory(key),
             inode,
-            former: [above, &trail.former].concat(),
+            former: [above, &history.former].concat(),
         }))
     }
 
-    fn show_version(&self, (trail, number): (TrailId, u64), version: Version) -> Exhibit {
+    fn show_version(&self, (history, number): (HistoryId, u64), version: Version) -> VirtualInode {
         let Version {
             content,
             size,
@@ -116,9 +119,9 @@ impl View<'_> {
             ctime: self.time_at(saved),
             ..inode
         };
-        Exhibit {
+        VirtualInode {
             subject: Subject::Version {
-                trail,
+                history,
                 number,
                 saved,
                 mtime: (mtime.seconds, mtime.nanos),
@@ -128,119 +131,126 @@ impl View<'_> {
         }
     }
 
-    fn time_at(&self, stamp: Stamp) -> Time {
+    fn time_at(&self, stamp: LogicalTime) -> Time {
         Time::from_nanos(self.ns.timeline().wall_at(stamp))
     }
 
     /// Where a path was once a file and once a directory, a version and a name below it may be spelt alike.
-    fn prefers_names(&self, trail: &Trail) -> Result<bool> {
+    fn prefers_names(&self, history: &PathHistory) -> Result<bool> {
         Ok(self
             .ns
-            .trail_access(trail)?
+            .history_access(history)?
             .is_some_and(|access| access.is_directory()))
     }
 
-    pub(super) fn look_in_trail(
+    pub(super) fn look_in_history(
         &self,
         who: &Caller,
-        key: &TrailKey,
+        key: &HistoryKey,
         former: &[Former],
         name: &Name,
-    ) -> Result<Option<Exhibit>> {
-        if *key == root_trail() && name.0 == MOMENTS {
-            return Ok(Some(Exhibit {
+    ) -> Result<Option<VirtualInode>> {
+        if *key == root_history() && name.0 == MOMENTS {
+            return Ok(Some(VirtualInode {
                 subject: Subject::Moments,
                 ..self.show_root()?
             }));
         }
-        let Some(trail) = self.ns.catalog().get::<Trail>(key)? else {
+        let Some(history) = self.ns.catalog().get::<PathHistory>(key)? else {
             return Ok(None);
         };
-        let horizon = horizon(former, who);
-        let below = (trail.id, name.clone());
+        let hidden_before = hidden_before(former, who);
+        let below = (history.id, name.clone());
         let child = self
             .ns
             .catalog()
-            .get::<Trail>(&below)?
-            .filter(|child| !child.ended_before(horizon));
+            .get::<PathHistory>(&below)?
+            .filter(|child| !child.ended_before(hidden_before));
         let child = child
-            .map(|child| self.show_trail(below, &child, former))
+            .map(|child| self.show_history(below, &child, former))
             .transpose()?
             .flatten();
         let Some(number) = number_of(name) else {
             return Ok(child);
         };
-        if child.is_some() && self.prefers_names(&trail)? {
+        if child.is_some() && self.prefers_names(&history)? {
             return Ok(child);
         }
-        match self.ns.catalog().get::<Version>(&(trail.id, number))? {
+        match self.ns.catalog().get::<Version>(&(history.id, number))? {
             Some(version)
-                if version.saved < horizon && !self.ns.is_current(&trail, &version)? =>
+                if version.saved < hidden_before && !self.ns.is_current(&history, &version)? =>
             {
                 refuse(libc::EACCES)
             }
-            Some(version) => Ok(Some(self.show_version((trail.id, number), version))),
+            Some(version) => Ok(Some(self.show_version((history.id, number), version))),
             None => Ok(child),
         }
     }
 
-    pub(super) fn list_trail(
+    pub(super) fn list_history(
         &self,
         who: &Caller,
-        key: &TrailKey,
+        key: &HistoryKey,
         former: &[Former],
         after: u64,
         add: Add,
     ) -> Result<()> {
-        let Some(trail) = self.ns.catalog().get::<Trail>(key)? else {
+        let Some(history) = self.ns.catalog().get::<PathHistory>(key)? else {
             return Ok(());
         };
-        let horizon = horizon(former, who);
-        let is_mixed = trail.last_number > 0 && self.ns.catalog().any::<Trail>(&trail.id)?;
-        let is_hidden = |name: &Name, exhibit: &Exhibit| -> Result<bool> {
-            let is_contested = is_mixed || (*key == root_trail() && name.0 == MOMENTS);
+        let hidden_before = hidden_before(former, who);
+        let is_mixed =
+            history.last_number > 0 && self.ns.catalog().any::<PathHistory>(&history.id)?;
+        let is_hidden = |name: &Name, shown: &VirtualInode| -> Result<bool> {
+            let is_contested = is_mixed || (*key == root_history() && name.0 == MOMENTS);
             Ok(is_contested
                 && self
-                    .look_in_trail(&Caller::ROOT, key, former, name)?
-                    .is_none_or(|found| found.subject != exhibit.subject))
+                    .look_in_history(&Caller::ROOT, key, former, name)?
+                    .is_none_or(|found| found.subject != shown.subject))
         };
-        let mut last = (trail.id, after - 2);
-        while after < TRAILS
-            && let versions = self.ns.catalog().slice::<Version>(&trail.id, Some(&last))?
+        let mut last = (history.id, after - 2);
+        while after < HISTORIES
+            && let versions = self
+                .ns
+                .catalog()
+                .slice::<Version>(&history.id, Some(&last))?
             && !versions.is_empty()
         {
             for (key, version) in versions {
                 last = key;
-                if version.saved < horizon && !self.ns.is_current(&trail, &version)? {
+                if version.saved < hidden_before && !self.ns.is_current(&history, &version)? {
                     continue;
                 }
-                let (name, exhibit) = (key.1.to_string(), self.show_version(key, version));
-                if !is_hidden(&OsStr::new(&name).into(), &exhibit)?
-                    && !add(key.1 + 2, name.as_ref(), &exhibit)
+                let (name, shown) = (key.1.to_string(), self.show_version(key, version));
+                if !is_hidden(&OsStr::new(&name).into(), &shown)?
+                    && !add(key.1 + 2, name.as_ref(), &shown)
                 {
                     return Ok(());
                 }
             }
         }
         let mut last = None;
-        if after >= TRAILS {
-            let Some(name) = self.name_of(trail.id, TrailId(after - TRAILS))? else {
+        if after >= HISTORIES {
+            let Some(name) = self.name_of(history.id, HistoryId(after - HISTORIES))? else {
                 return Ok(());
             };
-            last = Some((trail.id, name));
+            last = Some((history.id, name));
         }
         loop {
-            let children = self.ns.catalog().slice::<Trail>(&trail.id, last.as_ref())?;
+            let children = self
+                .ns
+                .catalog()
+                .slice::<PathHistory>(&history.id, last.as_ref())?;
             if children.is_empty() {
                 return Ok(());
             }
             for (key, child) in children {
                 if !matches!(child.fate, Fate::Moved { .. })
-                    && !child.ended_before(horizon)
-                    && let Some(exhibit) = self.show_trail(key.clone(), &child, former)?
-                    && !is_hidden(&key.1, &exhibit)?
+                    && !child.ended_before(hidden_before)
+                    && let Some(shown) = self.show_history(key.clone(), &child, former)?
+                    && !is_hidden(&key.1, &shown)?
                 {
-                    if !add(TRAILS + child.id.0, key.1.as_os_str(), &exhibit) {
+                    if !add(HISTORIES + child.id.0, key.1.as_os_str(), &shown) {
                         return Ok(());
                     }
                     self.inodes.note_cursor(child.id, key.1.clone());
@@ -250,13 +260,13 @@ impl View<'_> {
         }
     }
 
-    fn name_of(&self, parent: TrailId, child: TrailId) -> Result<Option<Name>> {
+    fn name_of(&self, parent: HistoryId, child: HistoryId) -> Result<Option<Name>> {
         let mut found = self.inodes.cursor(child);
         if found.is_none() {
             self.ns
                 .catalog()
-                .each::<Trail, Error>(&parent, |(_, name), trail| {
-                    if trail.id == child {
+                .each::<PathHistory, Error>(&parent, |(_, name), history| {
+                    if history.id == child {
                         found = Some(name);
                     }
                     Ok(())

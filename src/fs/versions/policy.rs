@@ -9,8 +9,8 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use nix::libc;
 
-use super::walk::{Spot, Versions, descend, find, not_yours};
-use crate::catalog::{Fate, Policy, Stamp, TrailId, Version};
+use super::walk::{PathInfo, Versions, descend, find, not_yours};
+use crate::catalog::{Fate, HistoryId, LogicalTime, Policy, Version};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, SECOND};
 
@@ -24,31 +24,31 @@ pub struct Keep {
 }
 
 /// When the path stopped being a file, if it has.
-fn end_of(spot: &Spot) -> Option<Stamp> {
-    match spot.trail.fate {
-        Fate::Live(_) => spot
-            .trail
+fn end_of(info: &PathInfo) -> Option<LogicalTime> {
+    match info.history.fate {
+        Fate::Live(_) => info
+            .history
             .former
             .last()
-            .filter(|_| spot.is_directory())
+            .filter(|_| info.is_directory())
             .map(|former| former.until),
         Fate::Deleted { at, .. } | Fate::Moved { at, .. } => Some(at),
-        Fate::Expired => Some(Stamp(0)),
+        Fate::Expired => Some(LogicalTime(0)),
     }
 }
 
 /// The versions of a path that could go: all but the current one and those that a snapshot needs.
 /// Each has its place counted from the newest, and the stamp at which it was replaced.
-pub(super) fn loose_versions(ns: &Namespace, spot: &Spot) -> Result<Vec<Loose>> {
-    let versions: Vec<((TrailId, u64), Version)> = ns.catalog().all(&spot.trail.id)?;
-    let mut loose = Vec::new();
+pub(super) fn prunable_versions(ns: &Namespace, info: &PathInfo) -> Result<Vec<Prunable>> {
+    let versions: Vec<((HistoryId, u64), Version)> = ns.catalog().all(&info.history.id)?;
+    let mut prunable = Vec::new();
     for (i, ((_, number), version)) in versions.iter().enumerate() {
         let next = versions.get(i + 1).map(|(_, next)| next.saved);
-        if let Some(until) = next.or(end_of(spot)).map(|until| until.max(version.saved))
+        if let Some(until) = next.or(end_of(info)).map(|until| until.max(version.saved))
             && !ns.is_pinned(version.saved, until)
-            && version.saved >= spot.horizon
+            && version.saved >= info.hidden_before
         {
-            loose.push(Loose {
+            prunable.push(Prunable {
                 number: *number,
                 newer: (versions.len() - 1 - i) as u64,
                 until,
@@ -56,18 +56,18 @@ pub(super) fn loose_versions(ns: &Namespace, spot: &Spot) -> Result<Vec<Loose>> 
             });
         }
     }
-    Ok(loose)
+    Ok(prunable)
 }
 
 /// Whether a deleted path is past keeping.
-pub(super) fn has_expired(ns: &Namespace, spot: &Spot, keep: Option<Keep>) -> bool {
-    end_of(spot).is_some_and(|end| match keep {
+pub(super) fn has_expired(ns: &Namespace, info: &PathInfo, keep: Option<Keep>) -> bool {
+    end_of(info).is_some_and(|end| match keep {
         Some(keep) => !is_recent(ns, end, keep),
-        None => !ns.is_within(end, spot.policy.deleted),
+        None => !ns.is_within(end, info.policy.deleted),
     })
 }
 
-fn is_recent(ns: &Namespace, stamp: Stamp, keep: Keep) -> bool {
+fn is_recent(ns: &Namespace, stamp: LogicalTime, keep: Keep) -> bool {
     let age = ns
         .timeline()
         .wall()
@@ -77,19 +77,24 @@ fn is_recent(ns: &Namespace, stamp: Stamp, keep: Keep) -> bool {
     keep.within.is_some_and(|seconds| age < seconds)
 }
 
-pub(super) fn keeps(ns: &Namespace, spot: &Spot, keep: Option<Keep>, loose: &Loose) -> bool {
-    let Loose {
+pub(super) fn keeps(
+    ns: &Namespace,
+    info: &PathInfo,
+    keep: Option<Keep>,
+    prunable: &Prunable,
+) -> bool {
+    let Prunable {
         newer,
         until,
         version: Version { saved, .. },
         ..
-    } = *loose;
+    } = *prunable;
     if let Some(keep) = keep {
         return newer < keep.last.unwrap_or(0).into()
             || is_recent(ns, if newer == 0 { until } else { saved }, keep);
     }
-    let policy = &spot.policy;
-    if has_expired(ns, spot, None) {
+    let policy = &info.policy;
+    if has_expired(ns, info, None) {
         return false;
     }
     if newer < policy.last.max(1).into() || ns.is_within(until, policy.all) {
@@ -107,21 +112,21 @@ pub(super) fn keeps(ns: &Namespace, spot: &Spot, keep: Option<Keep>, loose: &Loo
 }
 
 /// A version that only a rule can keep.
-pub(super) struct Loose {
+pub(super) struct Prunable {
     pub number: u64,
     pub version: Version,
     /// How many versions are newer.
     pub newer: u64,
-    pub until: Stamp,
+    pub until: LogicalTime,
 }
 
 impl Versions {
     /// The policy in force at a path, and the directory that it was set on.
     pub fn policy(&self, who: &Caller, path: &Path) -> Result<(Policy, Option<OsString>)> {
         let ns = &self.committer.namespace();
-        for spot in descend(ns, who, path)?.0.into_iter().rev() {
-            if let Some(policy) = ns.catalog().get(&spot.trail.id)? {
-                return Ok((policy, Some(spot.path.into())));
+        for info in descend(ns, who, path)?.0.into_iter().rev() {
+            if let Some(policy) = ns.catalog().get(&info.history.id)? {
+                return Ok((policy, Some(info.path.into())));
             }
         }
         Ok((Policy::default(), None))
@@ -139,8 +144,8 @@ impl Versions {
         }
         self.require_owner_of_all(who, &top)?;
         self.committer.change(|ns| {
-            let id = find(ns, who, path)?.trail.id;
-            if id != top.trail.id {
+            let id = find(ns, who, path)?.history.id;
+            if id != top.history.id {
                 return Err(Error::Refused(
                     libc::EAGAIN,
                     "the directory was moved meanwhile; try again".into(),
@@ -151,7 +156,7 @@ impl Versions {
         self.committer.sync()
     }
 
-    pub(super) fn require_owner_of_all(&self, who: &Caller, top: &Spot) -> Result<()> {
+    pub(super) fn require_owner_of_all(&self, who: &Caller, top: &PathInfo) -> Result<()> {
         if who.uid == 0 {
             return Ok(());
         }
@@ -159,9 +164,9 @@ impl Versions {
             &Caller::ROOT,
             top.clone(),
             false,
-            &mut |_, spot| match spot.belongs_to(who) && top.horizon == Stamp(0) {
+            &mut |_, info| match info.belongs_to(who) && top.hidden_before == LogicalTime(0) {
                 true => Ok(()),
-                false if spot.key == top.key => not_yours("its owner"),
+                false if info.key == top.key => not_yours("its owner"),
                 false => not_yours("someone who owns everything in it"),
             },
         )

@@ -9,9 +9,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::expiry::Policies;
-use super::policy::{Keep, has_expired, keeps, loose_versions};
-use super::walk::{Spot, Versions, not_yours};
-use crate::catalog::{Fate, Policy, Trail, TrailId, TrailKey};
+use super::policy::{Keep, has_expired, keeps, prunable_versions};
+use super::walk::{PathInfo, Versions, not_yours};
+use crate::catalog::{Fate, HistoryId, HistoryKey, PathHistory, Policy};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, newest_version};
 
@@ -40,37 +40,38 @@ impl Pruned {
     }
 }
 
-pub(super) fn has_history_below(ns: &Namespace, trail: TrailId) -> Result<bool> {
+pub(super) fn has_history_below(ns: &Namespace, history: HistoryId) -> Result<bool> {
     let mut found = false;
-    ns.catalog().each::<Trail, Error>(&trail, |_, child| {
-        found |= child.fate != Fate::Expired;
-        Ok(())
-    })?;
+    ns.catalog()
+        .each::<PathHistory, Error>(&history, |_, child| {
+            found |= child.fate != Fate::Expired;
+            Ok(())
+        })?;
     Ok(found)
 }
 
 /// Retires a path that is gone and has nothing left to show. Its count of versions stays.
-pub(super) fn retire(ns: &mut Namespace, key: &TrailKey, trail: Trail) -> Result<()> {
-    if matches!(trail.fate, Fate::Live(_) | Fate::Expired)
-        || newest_version(ns.catalog(), &trail)?.is_some()
+pub(super) fn retire(ns: &mut Namespace, key: &HistoryKey, history: PathHistory) -> Result<()> {
+    if matches!(history.fate, Fate::Live(_) | Fate::Expired)
+        || newest_version(ns.catalog(), &history)?.is_some()
     {
         return Ok(());
     }
-    if has_history_below(ns, trail.id)? {
+    if has_history_below(ns, history.id)? {
         return Ok(());
     }
     // Temporary names are many, and the numbers that they had were never listed.
-    let is_nameless = trail.last_number == 0
-        || matches!(trail.fate, Fate::Moved { .. } if trail.last_number == 1);
-    let trail = Trail {
+    let is_nameless = history.last_number == 0
+        || matches!(history.fate, Fate::Moved { .. } if history.last_number == 1);
+    let history = PathHistory {
         fate: Fate::Expired,
         own_saves: 0,
         former: Vec::new(),
-        ..trail
+        ..history
     };
-    ns.put_row(key, &trail);
+    ns.put_row(key, &history);
     if is_nameless {
-        ns.discard_trail(key, trail)
+        ns.discard_history(key, history)
     } else {
         Ok(())
     }
@@ -101,33 +102,33 @@ impl Versions {
     fn prune_below(
         &self,
         who: &Caller,
-        top: Spot,
+        top: PathInfo,
         keep: Option<Keep>,
         dry_run: bool,
     ) -> Result<(Pruned, Policies)> {
         let (mut pruned, mut policies) = (Pruned::default(), Policies::new());
-        self.walk(who, top, !dry_run, &mut |ns, spot| {
-            if spot.is_directory() && spot.policy != Policy::default() {
-                policies.insert(spot.trail.id, spot.policy);
+        self.walk(who, top, !dry_run, &mut |ns, info| {
+            if info.is_directory() && info.policy != Policy::default() {
+                policies.insert(info.history.id, info.policy);
             }
-            if who.uid != 0 && !spot.belongs_to(who) {
+            if who.uid != 0 && !info.belongs_to(who) {
                 return Ok(());
             }
-            let doomed = loose_versions(ns, &spot)?
+            let dropped = prunable_versions(ns, &info)?
                 .into_iter()
-                .filter(|loose| !keeps(ns, &spot, keep, loose));
-            let numbers: Vec<u64> = doomed.map(|loose| loose.number).collect();
+                .filter(|prunable| !keeps(ns, &info, keep, prunable));
+            let numbers: Vec<u64> = dropped.map(|prunable| prunable.number).collect();
             if !dry_run {
                 numbers
                     .iter()
-                    .for_each(|number| ns.drop_version(spot.trail.id, *number));
-                if has_expired(ns, &spot, keep) {
-                    retire(ns, &spot.key, spot.trail.clone())?;
+                    .for_each(|number| ns.drop_version(info.history.id, *number));
+                if has_expired(ns, &info, keep) {
+                    retire(ns, &info.key, info.history.clone())?;
                 }
             }
             // The versions of a name that was renamed away are those of another path over again.
-            if !matches!(spot.trail.fate, Fate::Moved { .. }) {
-                pruned.add(&spot.path, numbers);
+            if !matches!(info.history.fate, Fate::Moved { .. }) {
+                pruned.add(&info.path, numbers);
             }
             Ok(())
         })?;
@@ -150,12 +151,12 @@ impl Versions {
         }
         let top = self.root()?;
         let mut oldest = BinaryHeap::new();
-        self.walk(&Caller::ROOT, top.clone(), false, &mut |ns, spot| {
-            if spot.policy.reclaim {
+        self.walk(&Caller::ROOT, top.clone(), false, &mut |ns, info| {
+            if info.policy.reclaim {
                 oldest.extend(
-                    loose_versions(ns, &spot)?
+                    prunable_versions(ns, &info)?
                         .iter()
-                        .map(|loose| (loose.until, loose.version.allocated)),
+                        .map(|prunable| (prunable.until, prunable.version.allocated)),
                 );
                 while oldest.len() > RECLAIMED_AT_ONCE {
                     oldest.pop();
@@ -174,23 +175,23 @@ impl Versions {
         let Some(cutoff) = cutoff else {
             return Ok(false);
         };
-        self.walk(&Caller::ROOT, top, true, &mut |ns, spot| {
-            let loose = if spot.policy.reclaim {
-                loose_versions(ns, &spot)?
+        self.walk(&Caller::ROOT, top, true, &mut |ns, info| {
+            let prunable = if info.policy.reclaim {
+                prunable_versions(ns, &info)?
             } else {
                 Vec::new()
             };
-            let doomed: Vec<_> = loose
+            let dropped: Vec<_> = prunable
                 .into_iter()
-                .filter(|loose| loose.until <= cutoff)
+                .filter(|prunable| prunable.until <= cutoff)
                 .collect();
-            doomed
+            dropped
                 .iter()
-                .for_each(|loose| ns.drop_version(spot.trail.id, loose.number));
-            if doomed.is_empty() {
+                .for_each(|prunable| ns.drop_version(info.history.id, prunable.number));
+            if dropped.is_empty() {
                 Ok(())
             } else {
-                retire(ns, &spot.key, spot.trail)
+                retire(ns, &info.key, info.history)
             }
         })?;
         Ok(true)

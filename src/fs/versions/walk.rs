@@ -1,6 +1,6 @@
-//! Finds the trail of a path for a command, and visits the trails below it.
+//! Finds the history of a path for a command, and visits the histories below it.
 //!
-//! The lock is let go between trails, so a walk of a large tree holds up nobody. A caller is shown
+//! The lock is let go between histories, so a walk of a large tree holds up nobody. A caller is shown
 //! only what they could find under `.versions`.
 
 use std::path::{Component, Path, PathBuf};
@@ -8,26 +8,26 @@ use std::sync::Arc;
 
 use nix::libc;
 
-use super::numbered::horizon;
-use crate::catalog::{Access, Fate, Name, Policy, Stamp, Trail, TrailKey};
+use super::numbered::hidden_before;
+use crate::catalog::{Access, Fate, HistoryKey, LogicalTime, Name, PathHistory, Policy};
 use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, checked, root_trail};
+use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, checked, root_history};
 use crate::fs::write::Committer;
 
 /// A path, and what follows for it from the paths above.
 #[derive(Clone)]
-pub(super) struct Spot {
+pub(super) struct PathInfo {
     pub path: PathBuf,
-    pub key: TrailKey,
-    pub trail: Trail,
-    /// Current or last. An expired trail has none.
+    pub key: HistoryKey,
+    pub history: PathHistory,
+    /// Current or last. An expired history has none.
     pub access: Option<Access>,
     pub policy: Policy,
     /// What was saved before this is hidden from the caller.
-    pub horizon: Stamp,
+    pub hidden_before: LogicalTime,
 }
 
-impl Spot {
+impl PathInfo {
     pub fn is_directory(&self) -> bool {
         self.access.as_ref().is_some_and(Access::is_directory)
     }
@@ -44,7 +44,7 @@ impl Spot {
         let owners = self
             .access
             .iter()
-            .chain(self.trail.former.iter().map(|former| &former.access));
+            .chain(self.history.former.iter().map(|former| &former.access));
         owners.into_iter().all(|access| access.uid == who.uid)
     }
 }
@@ -66,61 +66,61 @@ pub(super) fn unknown() -> Error {
 pub(super) fn child_of(
     ns: &Namespace,
     who: &Caller,
-    parent: Option<&Spot>,
-    key: TrailKey,
-) -> Result<Option<Spot>> {
-    let above = parent.map_or(Stamp(0), |parent| parent.horizon);
-    let Some(trail) = ns.catalog().get::<Trail>(&key)? else {
+    parent: Option<&PathInfo>,
+    key: HistoryKey,
+) -> Result<Option<PathInfo>> {
+    let above = parent.map_or(LogicalTime(0), |parent| parent.hidden_before);
+    let Some(history) = ns.catalog().get::<PathHistory>(&key)? else {
         return Ok(None);
     };
-    if above > Stamp(0) && trail.ended_before(above) {
+    if above > LogicalTime(0) && history.ended_before(above) {
         return Ok(None);
     }
     let own = if ns.has_policies() {
-        ns.catalog().get(&trail.id)?
+        ns.catalog().get(&history.id)?
     } else {
         None
     };
-    Ok(Some(Spot {
+    Ok(Some(PathInfo {
         path: parent
             .map(|parent| parent.path.join(key.1.as_os_str()))
             .unwrap_or_default(),
-        access: ns.trail_access(&trail)?,
+        access: ns.history_access(&history)?,
         policy: own
             .or(parent.map(|parent| parent.policy))
             .unwrap_or_default(),
-        horizon: above.max(horizon(&trail.former, who)),
+        hidden_before: above.max(hidden_before(&history.former, who)),
         key,
-        trail,
+        history,
     }))
 }
 
-/// The spots from the root down a path, as far as they go, and whether that is all the way.
-pub(super) fn descend(ns: &Namespace, who: &Caller, path: &Path) -> Result<(Vec<Spot>, bool)> {
-    let root = child_of(ns, who, None, root_trail())?;
-    let mut spots = vec![root.ok_or_else(|| Error::dangling("the history of the root"))?];
+/// The paths from the root down a path, as far as they go, and whether that is all the way.
+pub(super) fn descend(ns: &Namespace, who: &Caller, path: &Path) -> Result<(Vec<PathInfo>, bool)> {
+    let root = child_of(ns, who, None, root_history())?;
+    let mut chain = vec![root.ok_or_else(|| Error::dangling("the history of the root"))?];
     for component in path.components() {
         let name = match component {
             Component::Normal(name) => name,
             Component::RootDir | Component::CurDir => continue,
             _ => return refuse(libc::EINVAL),
         };
-        let parent = &spots[spots.len() - 1];
+        let parent = &chain[chain.len() - 1];
         if !parent.allows(who, SEARCH) {
             return refuse(libc::EACCES);
         }
-        match child_of(ns, who, Some(parent), (parent.trail.id, checked(name)?))? {
-            Some(spot) => spots.push(spot),
-            None => return Ok((spots, false)),
+        match child_of(ns, who, Some(parent), (parent.history.id, checked(name)?))? {
+            Some(info) => chain.push(info),
+            None => return Ok((chain, false)),
         }
     }
-    Ok((spots, true))
+    Ok((chain, true))
 }
 
-pub(super) fn find(ns: &Namespace, who: &Caller, path: &Path) -> Result<Spot> {
-    let (mut spots, is_whole) = descend(ns, who, path)?;
-    let last = spots.pop().ok_or_else(unknown)?;
-    match (&last.trail.fate, path.file_name()) {
+pub(super) fn find(ns: &Namespace, who: &Caller, path: &Path) -> Result<PathInfo> {
+    let (mut chain, is_whole) = descend(ns, who, path)?;
+    let last = chain.pop().ok_or_else(unknown)?;
+    match (&last.history.fate, path.file_name()) {
         _ if is_whole => Ok(last),
         (Fate::Live(directory), Some(name))
             if path.parent() == Some(&last.path)
@@ -146,25 +146,25 @@ impl Versions {
     }
 
     /// Finds a path once every save that had ended has its version.
-    pub(super) fn resolve_path(&self, who: &Caller, path: &Path) -> Result<Spot> {
+    pub(super) fn resolve_path(&self, who: &Caller, path: &Path) -> Result<PathInfo> {
         find(&*self.committer.settled()?, who, path)
     }
 
-    pub(super) fn root(&self) -> Result<Spot> {
+    pub(super) fn root(&self) -> Result<PathInfo> {
         self.resolve_path(&Caller::ROOT, Path::new(""))
     }
 
-    /// Visits `top` and every trail below it that `who` may list, each after those below it. If
+    /// Visits `top` and every history below it that `who` may list, each after those below it. If
     /// `changes`, each visit is one change of the catalog.
     pub(super) fn walk(
         &self,
         who: &Caller,
-        top: Spot,
+        top: PathInfo,
         changes: bool,
-        visit: &mut dyn FnMut(&mut Namespace, Spot) -> Result<()>,
+        visit: &mut dyn FnMut(&mut Namespace, PathInfo) -> Result<()>,
     ) -> Result<()> {
         let mut stack = vec![(top, None)];
-        while let Some((spot, mut after)) = stack.pop() {
+        while let Some((info, mut after)) = stack.pop() {
             if self.committer.signals().is_stopping() {
                 return Err(Error::Interrupted);
             }
@@ -172,32 +172,32 @@ impl Versions {
                 self.committer.admit()?;
             }
             let ns = &mut *self.committer.namespace();
-            let id = spot.trail.id;
+            let id = info.history.id;
             let from = (id, after.take().map(Name::successor).unwrap_or_default());
-            let next = if spot.allows(who, READ | SEARCH) {
-                ns.catalog().from::<Trail>(&id, &from, 1)?.pop()
+            let next = if info.allows(who, READ | SEARCH) {
+                ns.catalog().from::<PathHistory>(&id, &from, 1)?.pop()
             } else {
                 None
             };
             if let Some((key, _)) = next {
-                let child = child_of(ns, who, Some(&spot), key.clone())?;
-                stack.push((spot, Some(key.1)));
+                let child = child_of(ns, who, Some(&info), key.clone())?;
+                stack.push((info, Some(key.1)));
                 stack.extend(child.map(|child| (child, None)));
-            } else if let Some(trail) = ns
+            } else if let Some(history) = ns
                 .catalog()
-                .get::<Trail>(&spot.key)?
-                .filter(|trail| trail.id == id)
+                .get::<PathHistory>(&info.key)?
+                .filter(|history| history.id == id)
             {
                 // It may have changed while the lock was let go.
-                let spot = Spot {
-                    access: ns.trail_access(&trail)?,
-                    trail,
-                    ..spot
+                let info = PathInfo {
+                    access: ns.history_access(&history)?,
+                    history,
+                    ..info
                 };
                 if changes {
-                    ns.atomically(|ns| visit(ns, spot))?
+                    ns.atomically(|ns| visit(ns, info))?
                 } else {
-                    visit(ns, spot)?
+                    visit(ns, info)?
                 }
             }
         }

@@ -7,18 +7,18 @@ use std::ops::Range;
 
 use nix::libc;
 
-use super::buffer::Draft;
+use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::handles::{Author, Handle};
 use crate::catalog::Ino;
+use crate::content::Run;
 use crate::fs::error::{Error, Need, Result};
 use crate::fs::signals::Worker;
-use crate::history::Run;
 
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
 /// The most that a run adds to the rows of a commit.
 const RUN_BYTES: u64 = 32;
-/// The rows of links take less than one byte for this many of data.
+/// The rows of extents take less than one byte for this many of data.
 const DATA_PER_ROW_BYTE: u64 = 1024;
 /// Shared mappings may take one part in this many of a full store, and no more than the second number.
 const OVERDRAFT: (u64, u64) = (64, 256 << 20);
@@ -50,7 +50,7 @@ impl Files {
         self.admit()?;
         self.require_room(length, rows_for(length))?;
         self.accept(Author::Handle(handle), offset, bytes)?;
-        self.drafts.note_bytes(handle.ino, offset + length);
+        self.buffers.note_bytes(handle.ino, offset + length);
         Ok(())
     }
 
@@ -77,7 +77,7 @@ impl Files {
         self.overdraft = overdraft;
         // The zeros that fill up a page were not written by anyone.
         if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
-            self.drafts.note_bytes(ino, offset + last as u64 + 1);
+            self.buffers.note_bytes(ino, offset + last as u64 + 1);
         }
         Ok(())
     }
@@ -88,10 +88,10 @@ impl Files {
             return Err(Need::Memory.into());
         }
         self.settle_before(author)?;
-        self.change_draft(author)?;
-        self.drafts.write(author.ino(), offset, bytes);
-        self.drafts.owe_rows(rows_for(bytes.len() as u64));
-        if self.drafts.has_backlog(author.ino()) {
+        self.change_buffer(author)?;
+        self.buffers.write(author.ino(), offset, bytes);
+        self.buffers.owe_rows(rows_for(bytes.len() as u64));
+        if self.buffers.has_backlog(author.ino()) {
             self.signals.wake(Worker::Pack);
         }
         Ok(())
@@ -100,39 +100,41 @@ impl Files {
     /// Ends the save that a change by `author` does not belong to, if there is one.
     fn settle_before(&mut self, author: Author) -> Result<()> {
         if let Author::Handle(handle) = author
-            && let Some(draft) = self.drafts.get(handle.ino)
-            && draft.size > 0
-            && draft.authors.has_left_before(handle)
+            && let Some(buffer) = self.buffers.get(handle.ino)
+            && buffer.size > 0
+            && buffer.authors.has_left_before(handle)
         {
             self.end_save(handle.ino);
         }
         self.settle(author.ino())
     }
 
-    /// The file's draft, begun if need be, for a change that is made before the lock is let go.
-    fn change_draft(&mut self, author: Author) -> Result<&mut Draft> {
+    /// The file's write buffer, begun if need be, for a change that is made before the lock is let go.
+    fn change_buffer(&mut self, author: Author) -> Result<&mut WriteBuffer> {
         let (ino, time) = (author.ino(), self.ns.time());
-        let stamped = self.drafts.get(ino).map(|draft| draft.stamped);
+        let stamped = self.buffers.get(ino).map(|buffer| buffer.stamped);
         // The clock is coarse, so most writes of a stream change no row.
         if stamped != Some(Some(time)) {
             self.ns.atomically(|ns| {
                 let begun = match stamped {
-                    None => Some(Draft::begin(ns, ino, &ns.inode(ino)?)?),
+                    None => Some(WriteBuffer::begin(ns, ino, &ns.inode(ino)?)?),
                     Some(_) => None,
                 };
                 ns.update_inode(ino, |inode| {
                     (inode.mtime, inode.ctime) = (time, time);
                     Ok(())
                 })?;
-                begun.into_iter().for_each(|it| self.drafts.insert(ino, it));
+                begun
+                    .into_iter()
+                    .for_each(|it| self.buffers.insert(ino, it));
                 Ok(())
             })?;
         }
         self.ns.note_change();
-        let draft = self.drafts.get_mut(ino).expect("it was just begun");
-        (draft.is_recorded, draft.is_blank, draft.stamped) = (false, false, Some(time));
-        draft.authors.add(author);
-        Ok(draft)
+        let buffer = self.buffers.get_mut(ino).expect("it was just begun");
+        (buffer.is_recorded, buffer.is_blank, buffer.stamped) = (false, false, Some(time));
+        buffer.authors.add(author);
+        Ok(buffer)
     }
 
     /// Bytes that are in no version yet get one before they are cut off.
@@ -140,22 +142,22 @@ impl Files {
         let ino = author.ino();
         end_of(size, 0)?;
         self.settle_before(author)?;
-        match self.drafts.get(ino) {
-            Some(draft) if size == draft.size => return Ok(()),
-            Some(draft) if size < draft.unsaved_end => {
+        match self.buffers.get(ino) {
+            Some(buffer) if size == buffer.size => return Ok(()),
+            Some(buffer) if size < buffer.unsaved_end => {
                 self.end_save(ino);
                 self.settle(ino)?;
             }
-            Some(draft) if size < draft.size => self.require_drained(ino)?,
+            Some(buffer) if size < buffer.size => self.require_drained(ino)?,
             _ => {}
         }
-        let draft = self.change_draft(author)?;
-        if size < draft.size {
-            draft.clear(size..draft.size);
+        let buffer = self.change_buffer(author)?;
+        if size < buffer.size {
+            buffer.clear(size..buffer.size);
         }
-        draft.size = size;
+        buffer.size = size;
         if size == 0 {
-            (draft.is_rewrite, draft.differs) = (true, false);
+            (buffer.is_rewrite, buffer.differs) = (true, false);
         }
         if !self.handles.has_writer(ino) {
             self.end_save(ino);
@@ -184,19 +186,19 @@ impl Files {
         }
         self.settle_before(Author::Handle(handle))?;
         self.require_drained(ino)?;
-        let draft = self.change_draft(Author::Handle(handle))?;
+        let buffer = self.change_buffer(Author::Handle(handle))?;
         if how.zero {
-            draft.clear(offset..end);
+            buffer.clear(offset..end);
         }
         if !how.keep_size {
-            draft.size = draft.size.max(end);
+            buffer.size = buffer.size.max(end);
         }
         Ok(())
     }
 
     fn allocated_within(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        if let Some(draft) = self.drafts.get(ino) {
-            return Ok(draft.allocated_within(range));
+        if let Some(buffer) = self.buffers.get(ino) {
+            return Ok(buffer.allocated_within(range));
         }
         let (_, runs) = self.locate(ino, range.start, range.end - range.start)?;
         Ok(runs.iter().map(|run| run.length).sum())
@@ -214,16 +216,16 @@ impl Files {
         let end = end_of(to.1, length)?;
         if length > 0 {
             self.require_room(0, rows)?;
-            let draft = self.change_draft(author)?;
-            draft.clear(to.1..end);
+            let buffer = self.change_buffer(author)?;
+            buffer.clear(to.1..end);
             for run in runs {
                 let offset = run.offset - from.1 + to.1;
-                draft.patch.set(Run { offset, ..run });
-                draft.allocated += run.length;
+                buffer.patch.set(Run { offset, ..run });
+                buffer.allocated += run.length;
             }
-            draft.size = draft.size.max(end);
-            self.drafts.note_bytes(ino, end);
-            self.drafts.owe_rows(rows);
+            buffer.size = buffer.size.max(end);
+            self.buffers.note_bytes(ino, end);
+            self.buffers.owe_rows(rows);
         }
         Ok(length)
     }

@@ -1,6 +1,6 @@
 //! A file in the middle of a save: an edit of its previous version, and the bytes not yet worked into it.
 //!
-//! A file has a draft exactly while its inode has no `since`. While a draft is draining, only the
+//! A file has a write buffer exactly while its inode has no `since`. While a write buffer is draining, only the
 //! thread that drains it changes its patch or removes it.
 
 use std::ops::Range;
@@ -11,15 +11,15 @@ use nix::libc;
 
 use super::handles::Authors;
 use super::staged::Staged;
-use crate::catalog::{Body, ContentId, Ino, Inode, Stamp, Time};
+use crate::catalog::{Body, ContentId, Ino, Inode, LogicalTime, Time};
+use crate::content::{Dirty, Patch, Piece, Run, Source, WINDOW};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Namespace, Resolved};
-use crate::history::{Dirty, Patch, Piece, Run, STRIPE, Source};
 
-/// New bytes in shorter pieces are gathered into one link.
+/// New bytes in shorter pieces are gathered into one extent.
 pub const SMALL: usize = 64 << 10;
 
-pub struct Draft {
+pub struct WriteBuffer {
     pub base: ContentId,
     pub resolved: Arc<Resolved>,
     pub patch: Patch,
@@ -27,14 +27,14 @@ pub struct Draft {
     pub dirty: Dirty,
     /// Older than `dirty`, and being aligned without the lock.
     pub draining: Option<Arc<Dirty>>,
-    /// The row that records this draft, which each commit overwrites.
+    /// The row that records this write buffer, which each commit overwrites.
     pub content: Option<ContentId>,
     pub is_recorded: bool,
     /// Whether the catalog says that a crash would interrupt this save.
     pub is_marked: bool,
     pub authors: Authors,
-    /// When the save ended. The draft then takes no more changes, and is due to become a version.
-    pub ended: Option<Stamp>,
+    /// When the save ended. The write buffer then takes no more changes, and is due to become a version.
+    pub ended: Option<LogicalTime>,
     /// No byte from here on was written in this save.
     pub unsaved_end: u64,
     /// The time that the last change gave the inode, unless its times were set since.
@@ -50,9 +50,9 @@ pub struct Draft {
     pub began: Duration,
 }
 
-impl Draft {
+impl WriteBuffer {
     /// Begins a save. An empty file is aligned with what was last saved at its path.
-    pub fn begin(ns: &mut Namespace, ino: Ino, inode: &Inode) -> Result<Draft> {
+    pub fn begin(ns: &mut Namespace, ino: Ino, inode: &Inode) -> Result<WriteBuffer> {
         let Body::File {
             content,
             size,
@@ -77,7 +77,7 @@ impl Draft {
                 Ok(())
             })?;
         }
-        Ok(Draft {
+        Ok(WriteBuffer {
             base,
             resolved,
             patch: Patch::identity(size),
@@ -122,11 +122,12 @@ impl Draft {
         for (offset, mut bytes) in pieces.into_pieces() {
             let length = bytes.len() as u64;
             let plan = plans.next().unwrap_or_else(|| vec![Piece::New { length }]);
-            let is_own_link = (is_alone || bytes.len() >= SMALL) && plan == [Piece::New { length }];
-            if is_own_link || gathered.len() as u64 + length > STRIPE {
+            let is_own_extent =
+                (is_alone || bytes.len() >= SMALL) && plan == [Piece::New { length }];
+            if is_own_extent || gathered.len() as u64 + length > WINDOW {
                 staged.add(ns, std::mem::take(&mut gathered));
             }
-            if is_own_link {
+            if is_own_extent {
                 bytes.shrink_to_fit();
                 runs.push(Run {
                     offset,
@@ -192,7 +193,7 @@ impl Draft {
         total
     }
 
-    /// Makes a hole in a drained draft.
+    /// Makes a hole in a drained write buffer.
     pub fn clear(&mut self, range: Range<u64>) {
         self.allocated = self
             .allocated

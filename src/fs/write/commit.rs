@@ -1,6 +1,6 @@
 //! Makes the state at one moment durable, and keeps the database and the journal's length in step.
 //!
-//! A batch is cut only when every byte accepted so far is in a link and every open file is recorded,
+//! A batch is cut only when every byte accepted so far is in an extent and every open file is recorded,
 //! so the tree after a crash is one that existed.
 
 use std::collections::BTreeSet;
@@ -13,10 +13,10 @@ use super::files::Files;
 use super::lock::FilesLock;
 use super::packer::{COMMIT_BYTES, Packer};
 use crate::catalog::{Counters, Key, Mirror, Row, Tables};
+use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{BATCH_BYTES, Namespace, SECOND};
 use crate::fs::signals::{Signals, Throttle};
-use crate::history::Link;
 use crate::store::{SegmentId, Store, Stream};
 
 /// Leaves half of the promised five seconds for the commit itself.
@@ -189,12 +189,12 @@ impl Committer {
     fn commit(
         &self,
         _turn: &MutexGuard<()>,
-        checkpoint: Option<Vec<Link>>,
+        checkpoint: Option<Vec<Extent>>,
         dropped: &[SegmentId],
     ) -> Result<()> {
         let cut = self.packer.while_still(|files| {
             files.ns.require_whole()?;
-            files.drafts.record(&mut files.ns)?;
+            files.buffers.record(&mut files.ns)?;
             Ok(files.ns.cut_batch(checkpoint))
         })?;
         let payload = cut.0.payload.encode();
@@ -282,7 +282,7 @@ impl Committer {
         let mut pack = |unpacked: &mut Vec<u8>, least: usize| -> Result<()> {
             while unpacked.len() >= least {
                 let part = unpacked.drain(..unpacked.len().min(CHECKPOINT_PART));
-                parts.push(Link::pack(
+                parts.push(Extent::pack(
                     &self.store,
                     Stream::Checkpoint,
                     part.as_slice(),

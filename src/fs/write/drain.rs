@@ -1,22 +1,22 @@
-//! Works dirty bytes into a draft's patch: what the base already has is referred to, the rest is staged.
+//! Works dirty bytes into a write buffer's patch: what the base already has is referred to, the rest is staged.
 //!
-//! Each job is taken from [`Files`], which marks the draft as draining, is done without the lock, and
+//! Each job is taken from [`Files`], which marks the write buffer as draining, is done without the lock, and
 //! is handed back.
 
 use std::sync::Arc;
 
-use super::buffer::{Draft, SMALL};
+use super::buffer::{SMALL, WriteBuffer};
 use super::files::Files;
 use super::reader::{FileReader, Stored};
 use crate::catalog::{ContentId, Ino};
+use crate::content::{Aligner, Base, Dirty, Patch, Piece};
 use crate::fs::error::Result;
 use crate::fs::namespace::Resolved;
-use crate::history::{Aligner, Base, Dirty, Patch, Piece};
 
 /// With more small pieces than this, an overwrite does not wait for the old bytes.
 const SCATTERED: usize = 64;
 
-const STRIPES_AT_ONCE: usize = 4;
+const WINDOWS_AT_ONCE: usize = 4;
 
 /// Dirty bytes that have to be looked for in the base.
 pub(super) struct Alignment {
@@ -51,72 +51,72 @@ impl Alignment {
 }
 
 impl Files {
-    /// Takes every dirty byte, or only some full stripes. Without a base it finishes at once.
+    /// Takes every dirty byte, or only some full windows. Without a base it finishes at once.
     pub(super) fn begin_drain(&mut self, ino: Ino, everything: bool) -> Result<Option<Alignment>> {
         self.ns.require_whole()?;
-        let Some(draft) = self.drafts.get_mut(ino).filter(|it| !it.dirty.is_empty()) else {
+        let Some(buffer) = self.buffers.get_mut(ino).filter(|it| !it.dirty.is_empty()) else {
             return Ok(None);
         };
         let pieces = match everything {
-            true => std::mem::take(&mut draft.dirty),
-            false => draft.dirty.take_full_stripes(STRIPES_AT_ONCE),
+            true => std::mem::take(&mut buffer.dirty),
+            false => buffer.dirty.take_full_windows(WINDOWS_AT_ONCE),
         };
-        if !draft.has_base() {
+        if !buffer.has_base() {
             self.work_in(ino, pieces, Vec::new());
             return Ok(None);
         }
-        let base = draft.base;
+        let base = buffer.base;
         Ok(Some(Alignment {
-            pieces: draft.draining.insert(Arc::new(pieces)).clone(),
-            base: (base, draft.resolved.clone()),
-            is_rewrite: draft.is_rewrite,
-            differs: draft.differs,
+            pieces: buffer.draining.insert(Arc::new(pieces)).clone(),
+            base: (base, buffer.resolved.clone()),
+            is_rewrite: buffer.is_rewrite,
+            differs: buffer.differs,
             plans: Vec::new(),
-            aligner: self.drafts.take_aligner(ino, base),
+            aligner: self.buffers.take_aligner(ino, base),
         }))
     }
 
     pub(super) fn finish_drain(&mut self, ino: Ino, job: Alignment) {
-        self.drafts.keep_aligner(ino, job.base.0, job.aligner);
+        self.buffers.keep_aligner(ino, job.base.0, job.aligner);
         self.stop_draining(ino).differs = job.differs;
         let pieces = Arc::into_inner(job.pieces);
-        let pieces = pieces.expect("readers copy from a draining draft only under the lock");
+        let pieces = pieces.expect("readers copy from a draining write buffer only under the lock");
         self.work_in(ino, pieces, job.plans);
     }
 
-    pub(super) fn stop_draining(&mut self, ino: Ino) -> &mut Draft {
-        let draft = self
-            .drafts
+    pub(super) fn stop_draining(&mut self, ino: Ino) -> &mut WriteBuffer {
+        let buffer = self
+            .buffers
             .get_mut(ino)
-            .expect("a draining draft is not removed");
-        draft.draining = None;
-        draft
+            .expect("a draining write buffer is not removed");
+        buffer.draining = None;
+        buffer
     }
 
     /// The layouts of an ended save and of its base, if they could hold the same bytes after all: the
     /// aligner never saw those that were copied in, or written before the file was renamed.
     pub(super) fn begin_comparison(&mut self, ino: Ino) -> Option<([Arc<Resolved>; 2], u64)> {
-        let draft = self
-            .drafts
+        let buffer = self
+            .buffers
             .get_mut(ino)
             .filter(|it| it.is_due() && it.has_base())?;
-        let base = draft.resolved.clone();
-        if draft.differs || draft.size != base.layout.size() {
+        let base = buffer.resolved.clone();
+        if buffer.differs || buffer.size != base.layout.size() {
             return None;
         }
-        let own = Resolved::new(draft.patch.to_layout(draft.size).over(&base.layout), 0, 0);
+        let own = Resolved::new(buffer.patch.to_layout(buffer.size).over(&base.layout), 0, 0);
         // A hole that was punched in zeros is to stay a hole.
         if own.layout == base.layout || own.allocated != base.allocated {
             return None;
         }
-        draft.draining = Some(Arc::default());
+        buffer.draining = Some(Arc::default());
         Some(([own, base], self.markings))
     }
 
     pub(super) fn finish_comparison(&mut self, ino: Ino, are_same: bool) {
-        let draft = self.stop_draining(ino);
+        let buffer = self.stop_draining(ino);
         if are_same {
-            (draft.patch, draft.is_recorded) = (Patch::identity(draft.size), false);
+            (buffer.patch, buffer.is_recorded) = (Patch::identity(buffer.size), false);
         }
     }
 }

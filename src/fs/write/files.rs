@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::buffers::Drafts;
+use super::buffers::WriteBuffers;
 use super::gauges::Gauges;
 use super::handles::Handles;
 use super::staged::Staged;
@@ -34,7 +34,7 @@ pub struct Usage {
 pub struct Files {
     pub(super) ns: Namespace,
     pub(super) handles: Handles,
-    pub(super) drafts: Drafts,
+    pub(super) buffers: WriteBuffers,
     pub(super) staged: Staged,
     pub(super) gauges: Gauges,
     pub(super) signals: Arc<Signals>,
@@ -53,7 +53,7 @@ impl Files {
         Files {
             ns,
             handles: Handles::default(),
-            drafts: Drafts::default(),
+            buffers: WriteBuffers::default(),
             staged: Staged::default(),
             gauges,
             signals,
@@ -74,7 +74,7 @@ impl Files {
 
     pub(in crate::fs) fn live_attributes(&self, ino: Ino) -> Result<Attributes> {
         let found = self
-            .drafts
+            .buffers
             .overlay(Attributes::of(ino, &self.ns.inode(ino)?));
         Ok(Attributes {
             has_mappable_holes: found.allocated < found.size && self.is_mappable(ino),
@@ -101,7 +101,7 @@ impl Files {
 
     /// Bytes that were accepted and have not reached the store.
     pub(in crate::fs) fn unpacked_bytes(&self) -> u64 {
-        self.drafts.dirty_bytes() + self.staged.bytes()
+        self.buffers.dirty_bytes() + self.staged.bytes()
     }
 
     pub(super) fn has_outrun_the_packer(&self) -> bool {
@@ -110,7 +110,7 @@ impl Files {
 
     /// What is free once all that was accepted is on the nodes. Nothing counts as compressed.
     fn room(&self) -> u64 {
-        let rows = self.ns.catalog().unjournaled_bytes() + self.drafts.owed_rows();
+        let rows = self.ns.catalog().unjournaled_bytes() + self.buffers.owed_rows();
         let promised = self.gauges.cost(self.unpacked_bytes(), rows);
         self.gauges.capacity().free.saturating_sub(promised)
     }
@@ -125,7 +125,7 @@ impl Files {
 
     pub fn usage(&self) -> Usage {
         let (capacity, counters) = (self.gauges.capacity(), self.ns.counters());
-        let linked = counters.linked_bytes.max(counters.current_bytes).max(1);
+        let linked = counters.extent_bytes.max(counters.current_bytes).max(1);
         let current_bytes = (u128::from(capacity.used) * u128::from(counters.current_bytes)
             / u128::from(linked)) as u64;
         Usage {
@@ -157,7 +157,7 @@ impl Files {
         self.markings += 1;
         let mut contents = Vec::from_iter(self.handles.past_contents());
         contents.extend(self.ns.orphans().map(|(_, inode)| inode.content()));
-        self.drafts.pins(&mut contents, slots);
+        self.buffers.pins(&mut contents, slots);
         contents
     }
 }

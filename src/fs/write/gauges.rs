@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::history::{Fetch, Reader, STRIPE};
+use crate::content::{Fetch, Reader, WINDOW};
 use crate::store::{self, Capacity, Patience, Store};
 
 /// Bytes that wait in memory for a commit, with their shares, at which a writer waits for it too.
@@ -35,7 +35,7 @@ impl Gauges {
 
     pub fn has_outrun_the_nodes(&self) -> bool {
         let bytes = self.store.uncommitted_bytes();
-        bytes > STRIPE && bytes + self.store.stored_size(bytes) > MAX_UNCOMMITTED
+        bytes > WINDOW && bytes + self.store.stored_size(bytes) > MAX_UNCOMMITTED
     }
 
     pub fn read_briefly(&self, fetches: &[Fetch], out: &mut [u8]) -> store::Result<()> {

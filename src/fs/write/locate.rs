@@ -8,9 +8,9 @@ use nix::libc;
 use super::accept::MAX_FILE_SIZE;
 use super::files::Files;
 use crate::catalog::{Body, ContentId, Ino};
+use crate::content::{Fetch, Origin, Run, WINDOW};
 use crate::fs::error::{Error, Result, refuse};
 use crate::fs::namespace::is_history;
-use crate::history::{Fetch, Origin, Run, STRIPE};
 use crate::store;
 
 /// How far ahead of a sequential reader the nodes are asked to be.
@@ -67,8 +67,8 @@ impl Files {
         length: u64,
     ) -> Result<(Range<u64>, Vec<Run>)> {
         let within = |size: u64| offset..offset.saturating_add(length).min(size).max(offset);
-        if let Some(draft) = self.drafts.get(ino) {
-            return Ok((within(draft.size), draft.runs(within(draft.size))));
+        if let Some(buffer) = self.buffers.get(ino) {
+            return Ok((within(buffer.size), buffer.runs(within(buffer.size))));
         }
         let (content, size) = self.content_of(ino)?;
         Ok((
@@ -93,8 +93,13 @@ impl Files {
     fn plan_range(&mut self, ino: Ino, offset: u64, length: u64) -> Result<Plan> {
         let (range, runs) = self.locate(ino, offset, length)?;
         let mut plan = self.plan_runs(runs, offset, (range.end - range.start) as usize)?;
-        if let Some(draft) = self.drafts.get(ino) {
-            for dirty in draft.draining.as_deref().into_iter().chain([&draft.dirty]) {
+        if let Some(buffer) = self.buffers.get(ino) {
+            for dirty in buffer
+                .draining
+                .as_deref()
+                .into_iter()
+                .chain([&buffer.dirty])
+            {
                 plan.fetches
                     .extend(dirty.within(range.clone()).map(|(at, bytes)| Fetch {
                         origin: Origin::Memory(Arc::new(bytes.to_vec())),
@@ -111,7 +116,7 @@ impl Files {
     fn plan_ahead(&mut self, ino: Ino, read: Range<u64>) -> Option<Vec<Fetch>> {
         let open = self.handles.get_mut(ino)?;
         let is_sequential =
-            open.read_to.abs_diff(read.start) <= 2 * STRIPE && read.end - read.start >= SEQUENTIAL;
+            open.read_to.abs_diff(read.start) <= 2 * WINDOW && read.end - read.start >= SEQUENTIAL;
         open.read_to = read.end;
         let window = READ_AHEAD.min(4 * read.end);
         if !(read.start..=read.end + READ_AHEAD).contains(&open.prefetched_to) {
@@ -141,9 +146,9 @@ impl Files {
         offset: u64,
         look: impl FnOnce(&mut dyn Iterator<Item = Run>, u64) -> T,
     ) -> Result<T> {
-        if let Some(draft) = self.drafts.get(ino) {
-            let size = draft.size;
-            return Ok(look(&mut draft.walk(offset.min(size)..size), size));
+        if let Some(buffer) = self.buffers.get(ino) {
+            let size = buffer.size;
+            return Ok(look(&mut buffer.walk(offset.min(size)..size), size));
         }
         let (content, size) = self.content_of(ino)?;
         let resolved = self.ns.resolve(content)?;

@@ -63,7 +63,7 @@ impl FilesLock {
         let mut files = self.lock();
         self.progressed.wait_while(&mut files, |files| {
             files
-                .drafts
+                .buffers
                 .get(ino)
                 .is_some_and(|it| it.draining.is_some())
         });

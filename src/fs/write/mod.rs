@@ -2,9 +2,9 @@
 //!
 //! | step | by | the byte is then |
 //! |---|---|---|
-//! | accept | [`Files`], under its lock | dirty, in the file's [`Draft`](buffer::Draft), with room set aside |
+//! | accept | [`Files`], under its lock | dirty, in the file's [`WriteBuffer`](buffer::write buffer), with room set aside |
 //! | drain | [`Packer`] | found in the previous version, or staged in a fresh slot |
-//! | pack | [`Packer`] | in a link, in the store's memory |
+//! | pack | [`Packer`] | in an extent, in the store's memory |
 //! | commit | [`Committer`] | durable |
 //!
 //! Reads find it at every step. What has to wait for a node takes what it needs from [`Files`], works

@@ -6,7 +6,7 @@ use std::ffi::OsStr;
 
 use nix::libc::{self, S_IFMT, S_IFREG};
 
-use super::buffer::Draft;
+use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::handles::{Author, Handle, Opening};
 use crate::catalog::{Entry, Ino, Name};
@@ -70,19 +70,19 @@ impl Files {
         }
         self.admit()?;
         self.require_room(0, NAME_BYTES + creation.target.len() as u64)?;
-        let (made, draft) = self.ns.atomically(|ns| {
+        let (made, buffer) = self.ns.atomically(|ns| {
             let (ino, inode) = ns.make(directory, name, &creation)?;
-            let draft = is_file.then(|| Draft::begin(ns, ino, &inode));
-            Ok((Attributes::of(ino, &inode), draft.transpose()?))
+            let buffer = is_file.then(|| WriteBuffer::begin(ns, ino, &inode));
+            Ok((Attributes::of(ino, &inode), buffer.transpose()?))
         })?;
         let handle = opening.map(|opening| self.handles.add(made.ino, opening));
-        if let Some(mut draft) = draft {
+        if let Some(mut buffer) = buffer {
             // The first save is complete at once, unless the file is opened to write.
             match handle.filter(|handle| handle.writes()) {
-                Some(handle) => draft.authors.add(Author::Handle(handle)),
-                None => draft.ended = Some(self.ns.stamp()),
+                Some(handle) => buffer.authors.add(Author::Handle(handle)),
+                None => buffer.ended = Some(self.ns.stamp()),
             }
-            self.drafts.insert(made.ino, draft);
+            self.buffers.insert(made.ino, buffer);
             self.settle_soon(made.ino);
         }
         Ok((made, handle))
@@ -97,7 +97,7 @@ impl Files {
         self.require_room(0, NAME_BYTES)?;
         self.settle(ino)?;
         self.ns.atomically(|ns| ns.link(ino, directory, &name))?;
-        self.drafts.note_naming(ino);
+        self.buffers.note_naming(ino);
         self.live_attributes(ino)
     }
 
@@ -129,18 +129,18 @@ impl Files {
         self.ns.atomically(|ns| {
             ns.share_if_equal(source, &to, known)?;
             ns.rename(&from, &to, how)?;
-            self.drafts
+            self.buffers
                 .get_mut(source)
-                .map_or(Ok(()), |draft| draft.rebase(ns, source))
+                .map_or(Ok(()), |buffer| buffer.rebase(ns, source))
         })
     }
 
     /// What was written to a file that is still open belongs in its history before the name goes.
     fn save_before_removal(&mut self, directory: Ino, name: &Name) -> Result<()> {
-        if !self.drafts.is_empty()
+        if !self.buffers.is_empty()
             && let Some(Entry { ino, .. }) = self.ns.entry(directory, name)?
         {
-            if !self.drafts.is_blank(ino) {
+            if !self.buffers.is_blank(ino) {
                 self.end_save(ino);
             }
             self.settle(ino)?;
@@ -165,7 +165,7 @@ impl Files {
             self.resize(handle.map_or(Author::Path(ino), Author::Handle), size)?;
         }
         self.ns.atomically(|ns| ns.set_attributes(ino, &set))?;
-        self.drafts.note_times_set(ino);
+        self.buffers.note_times_set(ino);
         self.settle_soon(ino);
         self.live_attributes(ino)
     }

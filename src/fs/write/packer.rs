@@ -1,23 +1,23 @@
-//! Does the work that writes leave behind: drains drafts, makes versions of ended saves, and packs
-//! staged bytes into links.
+//! Does the work that writes leave behind: drains write buffers, makes versions of ended saves, and packs
+//! staged bytes into extents.
 
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::buffer::Draft;
+use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::lock::FilesLock;
 use super::reader::FileReader;
-use super::reset::read_stripes;
+use super::reset::read_windows;
 use crate::catalog::Ino;
+use crate::content::{Extent, looks_compressible};
 use crate::fs::error::Result;
 use crate::fs::signals::Worker;
-use crate::history::{Link, looks_compressible};
 use crate::store::{Store, Stream};
 
-/// Reading any byte of a compressed link unpacks all of it, so these are kept short.
-const COMPRESSED_LINK: usize = 256 << 10;
+/// Reading any byte of a compressed extent unpacks all of it, so these are kept short.
+const COMPRESSED_EXTENT: usize = 256 << 10;
 
 /// Bytes in the store's memory at which a commit does not wait for its time.
 pub const COMMIT_BYTES: u64 = 48 << 20;
@@ -33,23 +33,23 @@ enum Task {
 /// The most urgent work that is worth doing now.
 fn next_task(files: &Files) -> Option<Task> {
     let drain = |everything| move |ino| Task::Drain { ino, everything };
-    let drafts = &files.drafts;
+    let buffers = &files.buffers;
     (files
         .staged
         .is_worth_packing()
         .then_some(Task::Pack(STEP_BYTES)))
-    .or_else(|| drafts.first(Draft::is_due).map(Task::Settle))
+    .or_else(|| buffers.first(WriteBuffer::is_due).map(Task::Settle))
     .or_else(|| {
-        drafts
-            .first(|it| it.dirty.has_full_stripe())
+        buffers
+            .first(|it| it.dirty.has_full_window())
             .map(drain(false))
     })
-    .or_else(|| drafts.most_dirty().map(drain(true)))
+    .or_else(|| buffers.most_dirty().map(drain(true)))
 }
 
-/// Any work that stands between an accepted byte and its link.
+/// Any work that stands between an accepted byte and its extent.
 fn unfinished_task(files: &Files) -> Option<Task> {
-    let unsettled = files.drafts.first(|it| it.is_due() || !it.is_drained());
+    let unsettled = files.buffers.first(|it| it.is_due() || !it.is_drained());
     let staged = (files.staged.bytes() > 0).then_some(Task::Pack(u64::MAX));
     unsettled.map(Task::Settle).or(staged)
 }
@@ -58,7 +58,7 @@ pub struct Packer {
     store: Arc<Store>,
     files: Arc<FilesLock>,
     reader: FileReader,
-    /// Held from taking staged bytes until their link is in the catalog.
+    /// Held from taking staged bytes until their extent is in the catalog.
     turn: Mutex<()>,
 }
 
@@ -82,7 +82,7 @@ impl Packer {
         task.map_or(Ok(false), |task| self.perform(task).map(|()| true))
     }
 
-    /// Runs `work` at a moment when no accepted byte is outside a link.
+    /// Runs `work` at a moment when no accepted byte is outside an extent.
     pub fn while_still<T>(&self, work: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
         self.files.lock().pauses += 1;
         let result = self.caught_up().and_then(|mut files| work(&mut files));
@@ -112,7 +112,7 @@ impl Packer {
         }
     }
 
-    /// Drains everything that is dirty now, or only some full stripes.
+    /// Drains everything that is dirty now, or only some full windows.
     pub fn drain(&self, ino: Ino, everything: bool) -> Result<()> {
         let job = self
             .files
@@ -135,16 +135,16 @@ impl Packer {
             self.files.lock().finish_comparison(ino, are_same);
             self.files.note_progress();
         }
-        let dear = self.files.lock_when_idle(ino).begin_reset(ino);
-        if let Some(stripes) = dear {
-            let whole = read_stripes(&self.reader, stripes);
+        let fragmented = self.files.lock_when_idle(ino).begin_reset(ino);
+        if let Some(windows) = fragmented {
+            let whole = read_windows(&self.reader, windows);
             self.files.lock().finish_reset(ino, whole);
             self.files.note_progress();
         }
         // Another thread may have made the version meanwhile, and the next save may have begun.
         let mut files = self.files.lock_when_idle(ino);
-        match files.drafts.get(ino) {
-            Some(draft) if draft.is_due() && draft.is_drained() => files.cut_version(ino),
+        match files.buffers.get(ino) {
+            Some(buffer) if buffer.is_due() && buffer.is_drained() => files.cut_version(ino),
             _ => Ok(()),
         }
     }
@@ -164,21 +164,21 @@ impl Packer {
         let _turn = self.turn.lock();
         let mut left = self.files.lock().staged.bytes().min(limit);
         while left > 0 {
-            let (pieces, mut links) = (self.files.lock().staged.oldest(), Vec::new());
+            let (pieces, mut extents) = (self.files.lock().staged.oldest(), Vec::new());
             for (first, bytes) in &pieces {
                 let level = looks_compressible(bytes).then_some(1);
-                let length = level.map_or(bytes.len(), |_| COMPRESSED_LINK);
+                let length = level.map_or(bytes.len(), |_| COMPRESSED_EXTENT);
                 for (i, part) in bytes.chunks(length).enumerate() {
-                    let link = Link::pack(&self.store, Stream::Fresh, part, level)?;
-                    links.push((first + (i * length) as u64, link));
+                    let extent = Extent::pack(&self.store, Stream::Fresh, part, level)?;
+                    extents.push((first + (i * length) as u64, extent));
                 }
                 left = left.saturating_sub(bytes.len() as u64);
             }
             let files = &mut *self.files.lock();
             files.ns.atomically(|ns| {
-                links
+                extents
                     .iter()
-                    .for_each(|(first, link)| ns.add_link(*first, link));
+                    .for_each(|(first, extent)| ns.add_extent(*first, extent));
                 pieces
                     .iter()
                     .for_each(|(first, _)| files.staged.remove(*first));

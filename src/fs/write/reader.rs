@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::locate::Plan;
 use super::lock::FilesLock;
 use crate::catalog::{ContentId, Ino};
+use crate::content::{Base, Fetch, Reader, Run, WINDOW};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Comparison, Resolved};
-use crate::history::{Base, Fetch, Reader, Run, STRIPE};
 use crate::store::{self, Patience};
 
 const ATTEMPTS: usize = 4;
@@ -67,7 +67,7 @@ impl FileReader {
                 outcome => return Ok(outcome?),
             }
         }
-        Err(Error::dangling("a segment that a link refers to"))
+        Err(Error::dangling("a segment that an extent refers to"))
     }
 
     pub fn stored(&self, id: ContentId) -> Result<Stored<'_>> {
@@ -94,7 +94,7 @@ impl FileReader {
             .filter_map(|resolved| resolved.layout.next_data(offset))
             .min()
         {
-            offset = size.min(start + STRIPE);
+            offset = size.min(start + WINDOW);
             let runs = layouts
                 .each_ref()
                 .map(|resolved| resolved.layout.within(start..offset).collect::<Vec<_>>());

@@ -1,21 +1,21 @@
-//! Puts a drained draft in the catalog: as the file's current bytes at a commit, and as a version at
+//! Puts a drained write buffer in the catalog: as the file's current bytes at a commit, and as a version at
 //! the end of its save.
 
 use std::sync::Arc;
 
-use super::buffer::Draft;
+use super::buffer::WriteBuffer;
 use crate::catalog::{Body, Content, ContentId, Ino, Inode, Stage, Unsaved};
+use crate::content::{Layout, Patch};
 use crate::fs::error::Result;
 use crate::fs::namespace::{Namespace, Resolved};
-use crate::history::{Layout, Patch};
 
 /// A longer chain of edits is ended with a whole layout.
 const MAX_DEPTH: usize = 128;
 
-/// Each commit writes a draft's whole patch, so a longer one becomes the base of the next.
+/// Each commit writes a write buffer's whole patch, so a longer one becomes the base of the next.
 const MAX_PATCH: usize = 64;
 
-/// A draft as a row.
+/// A write buffer as a row.
 struct Recorded {
     body: Body,
     content: ContentId,
@@ -23,10 +23,10 @@ struct Recorded {
     resolved: Option<Arc<Resolved>>,
 }
 
-impl Draft {
+impl WriteBuffer {
     fn write_content(&self, ns: &mut Namespace, wants_layout: bool) -> Recorded {
         let id = self.content.unwrap_or_else(|| ContentId(ns.new_id()));
-        assert!(self.is_drained(), "only a drained draft is recorded");
+        assert!(self.is_drained(), "only a drained write buffer is recorded");
         let (base, size) = (&self.resolved, self.size);
         let edit = self.patch.to_layout(size);
         if size == 0

@@ -1,28 +1,28 @@
-//! Stores a stripe whole again when its edits have made it dear to read. Its bytes stay the same.
+//! Stores a window whole again when its edits have made it costly to read. Its bytes stay the same.
 
 use std::sync::Arc;
 
 use super::files::Files;
 use super::reader::FileReader;
 use crate::catalog::Ino;
-use crate::history::{Dirty, Fetch, PAGE, Run, STRIPE};
+use crate::content::{Dirty, Fetch, PAGE, Run, WINDOW};
 
-/// A file's stripes share this many runs, though each may have the first number and none more than the second.
+/// A file's windows share this many runs, though each may have the first number and none more than the second.
 const FILE_RUNS: u64 = 128 << 10;
-const STRIPE_RUNS: (u64, u64) = (1 << 10, 16 << 10);
+const WINDOW_RUNS: (u64, u64) = (1 << 10, 16 << 10);
 const RESETS_AT_ONCE: usize = 16;
-/// A stripe may lie in this many links, or in one for each so many bytes. The second is therefore
+/// A window may lie in this many extents, or in one for each so many bytes. The second is therefore
 /// the most that resets add to each save.
-const LINKS: u64 = 256;
-const BYTES_PER_LINK: u64 = 512;
+const EXTENTS: u64 = 256;
+const BYTES_PER_EXTENT: u64 = 512;
 
-/// How many runs a stripe of a file of this size may have. Layouts are held in memory.
+/// How many runs a window of a file of this size may have. Layouts are held in memory.
 pub fn most_runs(size: u64) -> usize {
-    (FILE_RUNS / size.div_ceil(STRIPE).max(1)).clamp(STRIPE_RUNS.0, STRIPE_RUNS.1) as usize
+    (FILE_RUNS / size.div_ceil(WINDOW).max(1)).clamp(WINDOW_RUNS.0, WINDOW_RUNS.1) as usize
 }
 
-/// Whether a stripe has too many runs, or a quarter of what is read for it is waste.
-fn is_dear(runs: &[Run], most: usize) -> bool {
+/// Whether a window has too many runs, or a quarter of what is read for it is waste.
+fn is_fragmented(runs: &[Run], most: usize) -> bool {
     if runs.len() > most {
         return true;
     }
@@ -41,13 +41,13 @@ fn is_dear(runs: &[Run], most: usize) -> bool {
             .filter(is_short)?;
         pair[1].0.start.checked_sub(pair[0].0.end).filter(is_short)
     });
-    waste.sum::<u64>() > STRIPE / 4
+    waste.sum::<u64>() > WINDOW / 4
 }
 
-/// The bytes of some stripes. One that cannot be read is left out, and stays as it is.
-pub(super) fn read_stripes(reader: &FileReader, stripes: Vec<Vec<Run>>) -> Dirty {
+/// The bytes of some windows. One that cannot be read is left out, and stays as it is.
+pub(super) fn read_windows(reader: &FileReader, windows: Vec<Vec<Run>>) -> Dirty {
     let mut whole = Dirty::default();
-    for runs in stripes {
+    for runs in windows {
         let start = runs[0].offset;
         let mut bytes = vec![0; (runs[runs.len() - 1].end() - start) as usize];
         if reader.read_runs(runs.clone(), start, &mut bytes).is_ok() {
@@ -61,44 +61,49 @@ pub(super) fn read_stripes(reader: &FileReader, stripes: Vec<Vec<Run>>) -> Dirty
 }
 
 impl Files {
-    /// The runs of each stripe that an ended save has made dear to read.
+    /// The runs of each window that an ended save has made costly to read.
     pub(super) fn begin_reset(&mut self, ino: Ino) -> Option<Vec<Vec<Run>>> {
-        let draft = self
-            .drafts
+        let buffer = self
+            .buffers
             .get(ino)
             .filter(|it| it.is_due() && it.has_base() && it.differs)?;
-        let new = draft
+        let new = buffer
             .patch
-            .within(0..draft.size)
+            .within(0..buffer.size)
             .filter(|run| run.slots().is_some());
-        let mut touched = Vec::from_iter(new.map(|run| run.offset / STRIPE));
+        let mut touched = Vec::from_iter(new.map(|run| run.offset / WINDOW));
         touched.dedup();
-        let most = most_runs(draft.size);
-        let dear: Vec<_> = touched
+        let most = most_runs(buffer.size);
+        let fragmented: Vec<_> = touched
             .into_iter()
-            .map(|stripe| draft.runs(stripe * STRIPE..(stripe + 1) * STRIPE))
-            .filter(|runs| runs.len() >= 16 && (is_dear(runs, most) || self.is_scattered(runs)))
+            .map(|window| buffer.runs(window * WINDOW..(window + 1) * WINDOW))
+            .filter(|runs| {
+                runs.len() >= 16 && (is_fragmented(runs, most) || self.is_scattered(runs))
+            })
             .take(RESETS_AT_ONCE)
             .collect();
-        let draft = self.drafts.get_mut(ino).filter(|_| !dear.is_empty())?;
-        draft.draining = Some(Arc::default());
-        Some(dear)
+        let buffer = self
+            .buffers
+            .get_mut(ino)
+            .filter(|_| !fragmented.is_empty())?;
+        buffer.draining = Some(Arc::default());
+        Some(fragmented)
     }
 
     pub(super) fn finish_reset(&mut self, ino: Ino, whole: Dirty) {
         self.stop_draining(ino);
         if self.require_room(whole.bytes(), 0).is_ok()
-            && let Some(draft) = self.drafts.get_mut(ino)
+            && let Some(buffer) = self.buffers.get_mut(ino)
         {
-            draft.work_in(&mut self.ns, &mut self.staged, whole, Vec::new());
+            buffer.work_in(&mut self.ns, &mut self.staged, whole, Vec::new());
         }
     }
 
-    /// Whether so many saves have edited a stripe that fetching their links is most of a read.
-    /// Appends do not count: their slots are in order, and compaction merges their links.
+    /// Whether so many saves have edited a window that fetching their extents is most of a read.
+    /// Appends do not count: their slots are in order, and compaction merges their extents.
     fn is_scattered(&self, runs: &[Run]) -> bool {
         let length: u64 = runs.iter().map(|run| run.length).sum();
-        let most = LINKS.max(length / BYTES_PER_LINK) as usize;
+        let most = EXTENTS.max(length / BYTES_PER_EXTENT) as usize;
         let first = |run: &Run| run.slots().map(|slots| slots.start);
         let turns = runs.windows(2).filter(|it| first(&it[0]) > first(&it[1]));
         turns.count() > most / 2

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::files::Files;
 use super::handles::{Handle, Opening};
-use crate::catalog::{ContentId, Ino, Stamp};
+use crate::catalog::{ContentId, Ino, LogicalTime};
+use crate::content::{Dirty, Piece};
 use crate::fs::error::{Need, Result};
 use crate::fs::signals::Worker;
-use crate::history::{Dirty, Piece};
 
 /// A file that stays open gets a version at `fsync` no more often than this.
 const OPEN_SAVE: Duration = Duration::from_secs(60);
@@ -46,8 +46,10 @@ impl Files {
     pub(super) fn take_notice(&mut self, notice: Notice) {
         match notice {
             Notice::Flushed(handle) => {
-                if let Some(draft) = self.drafts.get_mut(handle.ino) {
-                    draft.authors.note_flush(handle, self.handles.last_number());
+                if let Some(buffer) = self.buffers.get_mut(handle.ino) {
+                    buffer
+                        .authors
+                        .note_flush(handle, self.handles.last_number());
                 }
             }
             Notice::Released(handle) => self.release(handle),
@@ -62,8 +64,8 @@ impl Files {
         if !self.handles.is_open(ino) {
             self.ns.note_release();
         }
-        let draft = self.drafts.get_mut(ino);
-        if draft.is_some_and(|draft| draft.authors.end_with(handle)) {
+        let buffer = self.buffers.get_mut(ino);
+        if buffer.is_some_and(|buffer| buffer.authors.end_with(handle)) {
             self.end_save(ino);
             self.settle_soon(ino);
         }
@@ -71,8 +73,8 @@ impl Files {
 
     /// Ends the file's save, if it is in one, although it may still be open.
     pub(super) fn end_save(&mut self, ino: Ino) {
-        if let Some(draft) = self.drafts.get_mut(ino).filter(|it| !it.is_due()) {
-            draft.ended = Some(self.ns.stamp());
+        if let Some(buffer) = self.buffers.get_mut(ino).filter(|it| !it.is_due()) {
+            buffer.ended = Some(self.ns.stamp());
             self.ns.note_change();
         }
     }
@@ -80,17 +82,17 @@ impl Files {
     /// A file that has been open and changing for a while gets a version at `fsync`.
     pub(in crate::fs) fn note_fsync(&mut self, ino: Ino) {
         let now = self.ns.timeline().elapsed();
-        match self.drafts.get_mut(ino) {
-            Some(draft) if now.saturating_sub(draft.began) >= OPEN_SAVE => self.end_save(ino),
-            Some(draft) if draft.has_long_patch() => draft.is_rewrite = false,
+        match self.buffers.get_mut(ino) {
+            Some(buffer) if now.saturating_sub(buffer.began) >= OPEN_SAVE => self.end_save(ino),
+            Some(buffer) if buffer.has_long_patch() => buffer.is_rewrite = false,
             _ => {}
         }
     }
 
     /// Makes a version of the file's save, if that has ended.
     pub(super) fn settle(&mut self, ino: Ino) -> Result<()> {
-        match self.drafts.get(ino).filter(|it| it.is_due()) {
-            Some(draft) if draft.has_base() => Err(Need::Saved(ino).into()),
+        match self.buffers.get(ino).filter(|it| it.is_due()) {
+            Some(buffer) if buffer.has_base() => Err(Need::Saved(ino).into()),
             Some(_) => {
                 self.require_drained(ino)?;
                 self.cut_version(ino)
@@ -107,25 +109,29 @@ impl Files {
     }
 
     /// A file whose save had ended by `stamp`. Waiting for later ones too might never end.
-    pub(super) fn first_due(&self, stamp: Stamp) -> Option<Ino> {
-        self.drafts
-            .first(|draft| draft.ended.is_some_and(|ended| ended <= stamp))
+    pub(super) fn first_due(&self, stamp: LogicalTime) -> Option<Ino> {
+        self.buffers
+            .first(|buffer| buffer.ended.is_some_and(|ended| ended <= stamp))
     }
 
-    pub(in crate::fs) fn settle_all(&mut self, stamp: Stamp) -> Result<()> {
+    pub(in crate::fs) fn settle_all(&mut self, stamp: LogicalTime) -> Result<()> {
         while let Some(ino) = self.first_due(stamp) {
             self.settle(ino)?;
         }
         Ok(())
     }
 
-    /// Without a base there is nothing to read, so such a draft is drained on the spot.
+    /// Without a base there is nothing to read, so such a write buffer is drained on the info.
     pub(super) fn require_drained(&mut self, ino: Ino) -> Result<()> {
         self.ns.require_whole()?;
-        match self.drafts.get_mut(ino).filter(|draft| !draft.is_drained()) {
-            Some(draft) if draft.has_base() => return Err(Need::Drained(ino).into()),
-            Some(draft) => {
-                let pieces = std::mem::take(&mut draft.dirty);
+        match self
+            .buffers
+            .get_mut(ino)
+            .filter(|buffer| !buffer.is_drained())
+        {
+            Some(buffer) if buffer.has_base() => return Err(Need::Drained(ino).into()),
+            Some(buffer) => {
+                let pieces = std::mem::take(&mut buffer.dirty);
                 self.work_in(ino, pieces, Vec::new());
             }
             None => {}
@@ -135,30 +141,30 @@ impl Files {
 
     /// `pieces` were dirty bytes of the file.
     pub(super) fn work_in(&mut self, ino: Ino, pieces: Dirty, plans: Vec<Vec<Piece>>) {
-        self.drafts.note_drained(&pieces);
-        let draft = self
-            .drafts
+        self.buffers.note_drained(&pieces);
+        let buffer = self
+            .buffers
             .get_mut(ino)
-            .expect("a draining draft is not removed");
-        draft.work_in(&mut self.ns, &mut self.staged, pieces, plans);
+            .expect("a draining write buffer is not removed");
+        buffer.work_in(&mut self.ns, &mut self.staged, pieces, plans);
         if self.staged.is_worth_packing() {
             self.signals.wake(Worker::Pack);
         }
     }
 
     pub(super) fn cut_version(&mut self, ino: Ino) -> Result<()> {
-        let draft = self
-            .drafts
+        let buffer = self
+            .buffers
             .get(ino)
-            .expect("only a file with a draft is in a save");
-        self.ns.atomically(|ns| draft.cut_version(ns, ino))?;
-        self.drafts.remove(ino);
+            .expect("only a file with a write buffer is in a save");
+        self.ns.atomically(|ns| buffer.cut_version(ns, ino))?;
+        self.buffers.remove(ino);
         Ok(())
     }
 
-    /// Gives every file that is in a save a version. All drafts must be drained.
+    /// Gives every file that is in a save a version. All write buffers must be drained.
     pub(in crate::fs) fn cut_all_versions(&mut self) -> Result<()> {
-        while let Some(ino) = self.drafts.first(|_| true) {
+        while let Some(ino) = self.buffers.first(|_| true) {
             self.cut_version(ino)?;
         }
         Ok(())

@@ -1,15 +1,15 @@
-//! Bytes that have slots and no link yet.
+//! Bytes that have slots and no extent yet.
 //!
-//! They leave memory in the same step in which their link enters the catalog.
+//! They leave memory in the same step in which their extent enters the catalog.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::catalog::Tables;
+use crate::content::{Extent, Fetch, Origin, Run, Source};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::Namespace;
-use crate::history::{Fetch, Link, Origin, Run, Source};
 
 /// Small files are packed this many bytes at a time, to take the lock less often.
 const PACKED_AT_ONCE: usize = 512 << 10;
@@ -89,14 +89,16 @@ impl Staged {
                 Origin::Memory(bytes.clone()),
             ));
         }
-        match tables.floor::<Link>(&(), &slot)? {
-            Some((first, link)) if link.is_sound() && slot - first < u64::from(link.length) => {
+        match tables.floor::<Extent>(&(), &slot)? {
+            Some((first, extent))
+                if extent.is_sound() && slot - first < u64::from(extent.length) =>
+            {
                 Ok((
-                    first..first + u64::from(link.length),
-                    Origin::Link(Arc::new(link)),
+                    first..first + u64::from(extent.length),
+                    Origin::Extent(Arc::new(extent)),
                 ))
             }
-            _ => Err(Error::dangling("the link of some bytes")),
+            _ => Err(Error::dangling("the extent of some bytes")),
         }
     }
 

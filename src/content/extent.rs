@@ -1,6 +1,6 @@
-//! A link: the bytes of consecutive slots, packed and appended to the store.
+//! An extent: the bytes of consecutive slots, packed and appended to the store.
 //!
-//! The link holds the checksums of what it refers to, and no byte is returned unchecked.
+//! The extent holds the checksums of what it refers to, and no byte is returned unchecked.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -12,9 +12,9 @@ use crate::store::{Address, Error, Patience, Store, Stream};
 
 /// Each checksum covers this many stored bytes.
 pub const PAGE: usize = 16 << 10;
-/// The most slots in one link.
-pub const MAX_LINK: usize = 8 << 20;
-/// Shorter links get no hash, and so are not deduplicated.
+/// The most slots in one extent.
+pub const MAX_EXTENT: usize = 8 << 20;
+/// Shorter extents get no hash, and so are not deduplicated.
 const MIN_HASHED: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,13 +24,13 @@ pub enum Packing {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
+pub struct Extent {
     /// How many slots.
     pub length: u32,
-    /// How many slots were already unreferenced when the link was packed. They hold zeros.
+    /// How many slots were already unreferenced when the extent was packed. They hold zeros.
     pub blank: u32,
     pub packing: Packing,
-    /// Whether compaction wrote the link.
+    /// Whether compaction wrote the extent.
     pub cold: bool,
     pub at: Address,
     pub stored: u32,
@@ -76,22 +76,22 @@ pub fn looks_compressible(bytes: &[u8]) -> bool {
     compress(&sample, 1).is_some()
 }
 
-impl Link {
+impl Extent {
     /// Appends `bytes`, compressed at `level` if there is one and it pays.
     pub fn pack(
         store: &Store,
         stream: Stream,
         bytes: &[u8],
         level: Option<i32>,
-    ) -> Result<Link, Error> {
+    ) -> Result<Extent, Error> {
         assert!(
-            (1..=MAX_LINK).contains(&bytes.len()),
-            "a link of {} bytes",
+            (1..=MAX_EXTENT).contains(&bytes.len()),
+            "an extent of {} bytes",
             bytes.len()
         );
         let packed = level.and_then(|level| compress(bytes, level));
         let stored = packed.as_deref().unwrap_or(bytes);
-        Ok(Link {
+        Ok(Extent {
             length: bytes.len() as u32,
             blank: 0,
             packing: match packed {
@@ -106,10 +106,10 @@ impl Link {
         })
     }
 
-    /// The same link, with its stored bytes copied as they are.
-    pub fn copied(&self, store: &Store, stream: Stream) -> Result<Link, Error> {
+    /// The same extent, with its stored bytes copied as they are.
+    pub fn copied(&self, store: &Store, stream: Stream) -> Result<Extent, Error> {
         let stored = self.read_stored(store, Patience::Full)?;
-        Ok(Link {
+        Ok(Extent {
             at: store.append(stream, &stored)?,
             ..self.clone()
         })
@@ -118,7 +118,7 @@ impl Link {
     /// Whether the numbers agree with each other and the limits. Nothing is allocated or read otherwise.
     pub fn is_sound(&self) -> bool {
         let (length, stored) = (self.length as usize, self.stored as usize);
-        (1..=MAX_LINK).contains(&length)
+        (1..=MAX_EXTENT).contains(&length)
             && (1..=length).contains(&stored)
             && self.blank <= self.length
             && (self.packing == Packing::Zstd || stored == length)
@@ -130,7 +130,9 @@ impl Link {
         if self.is_sound() {
             Ok(())
         } else {
-            Err(Error::Damaged("a link's record contradicts itself".into()))
+            Err(Error::Damaged(
+                "an extent's record contradicts itself".into(),
+            ))
         }
     }
 
@@ -186,7 +188,7 @@ impl Link {
                 }
             }
         }
-        // The whole link failed to read, so if no single page is to blame, all of it counts as lost.
+        // The whole extent failed to read, so if no single page is to blame, all of it counts as lost.
         if bad.is_empty() {
             bad.push(0..length as u64);
         }
@@ -207,6 +209,6 @@ impl Link {
         };
         bytes
             .filter(|bytes| bytes.len() == self.length as usize)
-            .ok_or_else(|| Error::Damaged("a link does not unpack to its stated length".into()))
+            .ok_or_else(|| Error::Damaged("an extent does not unpack to its stated length".into()))
     }
 }

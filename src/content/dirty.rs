@@ -1,21 +1,21 @@
 //! Bytes that were written to a file and have no slots yet.
 //!
-//! Pieces never overlap and never cross a multiple of [`STRIPE`], so equal files are cut into equal
-//! links however they were written.
+//! Pieces never overlap and never cross a multiple of [`WINDOW`], so equal files are cut into equal
+//! extents however they were written.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-pub const STRIPE: u64 = 1 << 20;
+pub const WINDOW: u64 = 1 << 20;
 
-/// A piece this long is part of a stream, and will probably grow to the end of its stripe.
+/// A piece this long is part of a stream, and will probably grow to the end of its window.
 pub const STREAMING: usize = 128 << 10;
 
 #[derive(Debug, Default)]
 pub struct Dirty {
     pieces: BTreeMap<u64, Vec<u8>>,
     bytes: u64,
-    full_stripes: usize,
+    full_windows: usize,
 }
 
 impl Dirty {
@@ -27,8 +27,8 @@ impl Dirty {
         self.pieces.is_empty()
     }
 
-    pub fn has_full_stripe(&self) -> bool {
-        self.full_stripes > 0
+    pub fn has_full_window(&self) -> bool {
+        self.full_windows > 0
     }
 
     pub fn write(&mut self, mut offset: u64, mut bytes: &[u8]) {
@@ -41,14 +41,14 @@ impl Dirty {
 
     /// Writes as far as the end of one piece or of one gap.
     fn write_some(&mut self, offset: u64, bytes: &[u8]) -> usize {
-        let stripe = offset - offset % STRIPE..offset - offset % STRIPE + STRIPE;
+        let window = offset - offset % WINDOW..offset - offset % WINDOW + WINDOW;
         let next = self
             .pieces
-            .range(offset + 1..stripe.end)
+            .range(offset + 1..window.end)
             .next()
-            .map_or(stripe.end, |(start, _)| *start);
+            .map_or(window.end, |(start, _)| *start);
         let fits = bytes.len().min((next - offset) as usize);
-        let before = self.pieces.range(stripe.start..=offset).next_back();
+        let before = self.pieces.range(window.start..=offset).next_back();
         let start = before
             .filter(|(start, piece)| **start + piece.len() as u64 >= offset)
             .map_or(offset, |(at, _)| *at);
@@ -64,7 +64,7 @@ impl Dirty {
         }
         piece.extend_from_slice(&bytes[..fits]);
         self.bytes += fits as u64;
-        self.full_stripes += usize::from(piece.len() as u64 == STRIPE);
+        self.full_windows += usize::from(piece.len() as u64 == WINDOW);
         fits
     }
 
@@ -89,20 +89,20 @@ impl Dirty {
         self.pieces.into_iter()
     }
 
-    /// Removes up to `limit` pieces that fill their stripe.
-    pub fn take_full_stripes(&mut self, limit: usize) -> Dirty {
+    /// Removes up to `limit` pieces that fill their window.
+    pub fn take_full_windows(&mut self, limit: usize) -> Dirty {
         let full = self
             .pieces
-            .extract_if(.., |_, piece| piece.len() as u64 == STRIPE)
+            .extract_if(.., |_, piece| piece.len() as u64 == WINDOW)
             .take(limit);
         let pieces: BTreeMap<_, _> = full.collect();
         let taken = Dirty {
-            bytes: pieces.len() as u64 * STRIPE,
-            full_stripes: pieces.len(),
+            bytes: pieces.len() as u64 * WINDOW,
+            full_windows: pieces.len(),
             pieces,
         };
         self.bytes -= taken.bytes;
-        self.full_stripes -= taken.full_stripes;
+        self.full_windows -= taken.full_windows;
         taken
     }
 }
@@ -118,13 +118,13 @@ mod tests {
         #[test]
         fn overlapping_writes_read_back_as_the_latest(writes in vec((0..3800usize, 0..200usize), 0..100)) {
             let (mut dirty, mut model) = (Dirty::default(), vec![0; 4000]);
-            let origin = STRIPE - 2000;
+            let origin = WINDOW - 2000;
             for (round, (start, length)) in (1..).zip(writes) {
                 dirty.write(origin + start as u64, &vec![round; length]);
                 model[start..start + length].fill(round);
                 let mut found = vec![0; 4000];
                 for (at, piece) in dirty.within(origin..origin + 4000) {
-                    prop_assert_eq!(at / STRIPE, (at + piece.len() as u64 - 1) / STRIPE);
+                    prop_assert_eq!(at / WINDOW, (at + piece.len() as u64 - 1) / WINDOW);
                     found[(at - origin) as usize..][..piece.len()].copy_from_slice(piece);
                 }
                 prop_assert_eq!(&found, &model);
@@ -134,14 +134,14 @@ mod tests {
     }
 
     #[test]
-    fn only_full_stripes_are_taken() {
+    fn only_full_windows_are_taken() {
         let mut dirty = Dirty::default();
-        dirty.write(1, &vec![7; 2 * STRIPE as usize]);
-        let taken = dirty.take_full_stripes(8);
+        dirty.write(1, &vec![7; 2 * WINDOW as usize]);
+        let taken = dirty.take_full_windows(8);
         assert_eq!(
             taken.pieces().map(|(at, _)| at).collect::<Vec<_>>(),
-            [STRIPE]
+            [WINDOW]
         );
-        assert_eq!((dirty.bytes(), dirty.has_full_stripe()), (STRIPE, false));
+        assert_eq!((dirty.bytes(), dirty.has_full_window()), (WINDOW, false));
     }
 }
