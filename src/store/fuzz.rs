@@ -77,20 +77,17 @@ fn journal_of(records: Vec<Vec<Change>>) -> Journal {
 }
 
 /// Mounts three nodes with this journal, the first of which has this label.
-fn mount(first_label: &[u8], journal: &Journal) -> Option<Arc<Store>> {
-    let world = World::new(0);
+fn mount(world: &World, first_label: &[u8], journal: &Journal) -> Option<Arc<Store>> {
     for (id, place) in places() {
-        let node = world
-            .connect(&world.add_disk(&place.to_string(), 1 << 26))
-            .ok()?;
-        let sound = sound_label(id).encode();
-        node.put(LABEL, if id.0 == 0 { first_label } else { &sound })
-            .ok()?;
+        let disk = world.add_disk(&place.to_string(), 1 << 26);
+        let (node, sound) = (world.connect(&disk).ok()?, sound_label(id).encode());
+        let label = if id.0 == 0 { first_label } else { &sound };
+        node.put(LABEL, label).ok()?;
         node.put(&journal.file, &journal.bytes).ok()?;
     }
     let environment = Environment {
         connector: Arc::new(world.clone()),
-        clock: Arc::new(world),
+        clock: Arc::new(world.clone()),
         seed: 0,
         threads: false,
         tuning: Tuning::default(),
@@ -102,22 +99,26 @@ fn mount(first_label: &[u8], journal: &Journal) -> Option<Arc<Store>> {
 
 /// A new, empty store.
 pub fn store() -> Arc<Store> {
-    mount(&sound_label(NodeId(0)).encode(), &journal_of(Vec::new())).expect("it is sound")
+    store_in(&World::new(0))
 }
 
-fn exercise(mounted: Option<Arc<Store>>) {
-    let Some(store) = mounted else { return };
+pub fn store_in(world: &World) -> Arc<Store> {
+    let label = sound_label(NodeId(0)).encode();
+    mount(world, &label, &journal_of(Vec::new())).expect("it is sound")
+}
+
+fn exercise(first_label: &[u8], journal: &Journal) {
+    let Some(store) = mount(&World::new(0), first_label, journal) else {
+        return;
+    };
     store.probe();
     let _ = store.append(super::Stream::Fresh, b"bytes");
     (0..8).for_each(|_| _ = store.repair_step());
     for segment in store.segments().iter().take(4) {
         let _ = store.scrub_segment(segment.id, &mut |_| false);
     }
-    let _ = (
-        store.status(),
-        store.restart_journal(&[], &[]),
-        store.close(),
-    );
+    store.status();
+    let _ = (store.restart_journal(&[], &[]), store.close());
 }
 
 /// The input is a label's file, and then the body of a label.
@@ -127,7 +128,7 @@ pub fn label(input: &[u8]) {
     let mut copy = [header, &(input.len() as u32).to_le_bytes(), input].concat();
     copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
     if Label::decode(&copy).is_ok() {
-        exercise(mount(&copy, &journal_of(Vec::new())));
+        exercise(&copy, &journal_of(Vec::new()));
     }
 }
 
@@ -141,39 +142,32 @@ pub fn journal(input: &[u8]) {
     if let Some(ledger) = journal.ledger() {
         let again = Ledger::begin(&ledger.restated()).expect("a ledger can be restated");
         assert_eq!(again.restated(), ledger.restated());
-        exercise(mount(&sound_label(NodeId(0)).encode(), &journal));
+        exercise(&sound_label(NodeId(0)).encode(), &journal);
     }
 }
 
 /// The input is a shape, the length of a stripe, and what to do to its shares: a share, a place in
 /// it, and a way to spoil it.
 pub fn segment(input: &[u8]) {
-    let Ok((shape, length, blows)) =
+    let Ok((shape, length, faults)) =
         postcard::from_bytes::<(Shape, u16, Vec<(u8, u16, u8)>)>(input)
     else {
         return;
     };
-    let Some(code) = Some(shape)
-        .filter(|it| it.shares() <= 10)
-        .and_then(|it| Code::of(it).ok())
-    else {
+    let Some(Ok(code)) = (shape.shares() <= 10).then(|| Code::of(shape)) else {
         return;
     };
     let mut segment = Segment::new(SegmentId(1), code, 0, &vec![NodeId(0); shape.shares()]);
-    let Some(stripe) = segment
-        .extend(length.into(), 1)
-        .and_then(|()| segment.stripe(0))
-    else {
+    let extended = segment.extend(length.into(), 1);
+    let Some(stripe) = extended.and_then(|()| segment.stripe(0)) else {
         return;
     };
-    let coder = Coder {
-        segment: &segment,
-        stripe,
-    };
+    let segment = &segment;
+    let coder = Coder { segment, stripe };
     let data = Vec::from_iter(input.iter().copied().cycle().take(length.into()));
     let shares = coder.encode(&data);
     let (mut found, mut lies) = (shares.clone(), false);
-    for (share, at, how) in blows {
+    for (share, at, how) in faults {
         let (share, at) = (usize::from(share) % shape.shares(), usize::from(at));
         let bytes = &mut found[share];
         match (how, bytes.get_mut(at % stripe.share_bytes())) {
@@ -214,13 +208,11 @@ pub fn journal_sample() -> Vec<u8> {
         segment,
         bytes: vec![1],
     };
+    let (node, index) = (NodeId(1), 1);
     let share = Change::Share {
         segment,
-        index: 1,
-        share: Share {
-            node: NodeId(1),
-            stripes: 1,
-        },
+        index,
+        share: Share { node, stripes: 1 },
     };
     let records = vec![
         vec![create, stripes],
@@ -231,7 +223,7 @@ pub fn journal_sample() -> Vec<u8> {
 }
 
 pub fn segment_sample() -> Vec<u8> {
-    let blows: &[(u8, u16, u8)] = &[(0, 5000, 1), (1, 9000, 0), (0, 7, 200)];
+    let faults: &[(u8, u16, u8)] = &[(0, 5000, 1), (1, 9000, 0), (0, 7, 200)];
     let shape = Shape { parity: 4, ..SHAPE };
-    postcard::to_stdvec(&(shape, 10_000u16, blows)).expect("they can be serialised")
+    postcard::to_stdvec(&(shape, 10_000u16, faults)).expect("they can be serialised")
 }

@@ -238,3 +238,43 @@ impl Store {
         repair::scrub_records(&mut self.committer.lock())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
+    use super::*;
+    use crate::node::sim::World;
+
+    #[test]
+    fn a_failed_assertion_stops_the_store_before_it_writes() {
+        let bugs: [fn(&Store); 3] = [
+            // A record is to follow one that its nodes have not synced.
+            |store| store.segments.cluster().lock().mark_synced(&[].into()),
+            // Several votes are to move at once.
+            |store| {
+                let mut roster = store.segments.cluster().lock().roster().clone();
+                roster.members.values_mut().for_each(|it| it.votes = false);
+                _ = store.committer.lock().commit_empty(Some(roster));
+            },
+            // A share that the ledger names is to be removed.
+            |store| {
+                let share = (ids::NodeId(0), format::Segment::file_of(SegmentId(1), 2));
+                store.segments.remove_files(vec![share]);
+            },
+        ];
+        for bug in bugs {
+            let world = World::new(0);
+            let store = fuzz::store_in(&world);
+            store.append(Stream::Fresh, &[1; 10_000]).unwrap();
+            store.commit(b"before", &[]).unwrap();
+            let changes = world.counters().changes;
+            let commit = || (bug(&store), store.commit(b"after", &[]));
+            assert!(catch_unwind(AssertUnwindSafe(commit)).is_err());
+            assert!(store.append(Stream::Fresh, b"bytes").is_err());
+            assert!(store.commit(b"later", &[]).is_err());
+            store.close().unwrap();
+            assert_eq!(world.counters().changes, changes);
+        }
+    }
+}

@@ -32,7 +32,8 @@ pub fn discover(environment: &Environment, hints: &[Place]) -> Result<Discovery>
     let is_recorded = |it: &Found| newest.place_of(it.label.node) == Some(&it.probe.place);
     let originals = || found.iter().filter(|it| is_recorded(it));
     let has_original = |copy: &Found| originals().any(|it| it.label.node == copy.label.node);
-    let copy = (found.iter()).find(|it| it.offered && !is_recorded(it) && has_original(it));
+    let is_moved = |it: &Found| it.offered && !is_recorded(it);
+    let copy = found.iter().find(|it| is_moved(it) && has_original(it));
     if let Some(copy) = copy
         && let Some(original) = originals().find(|it| hints.contains(&it.probe.place))
     {
@@ -42,7 +43,7 @@ pub fn discover(environment: &Environment, hints: &[Place]) -> Result<Discovery>
         ));
     }
     let is_copy = copy.is_some();
-    found.retain(|found| !is_copy || (found.offered && !is_recorded(found)));
+    found.retain(|found| !is_copy || is_moved(found));
     // Of two finds of one node, the one that sorts later is kept.
     found.sort_by_key(|found| (is_recorded(found), found.label.epoch));
     let mut nodes = BTreeMap::new();
@@ -148,7 +149,8 @@ fn moved_along(label: &Label, now: &Place, other: &Place) -> Option<Place> {
 
 fn refuse_diverged(nodes: &BTreeMap<NodeId, ProbeResult>) -> Result<()> {
     let diverge = |a: &ProbeResult, b: &ProbeResult| have_diverged(a.lineage(), b.lineage());
-    let Some(one) = (nodes.values()).find(|one| nodes.values().any(|it| diverge(one, it))) else {
+    let has_rival = |one: &&ProbeResult| nodes.values().any(|other| diverge(one, other));
+    let Some(one) = nodes.values().find(has_rival) else {
         return Ok(());
     };
     let [ours, theirs] = [false, true].map(|diverged| {

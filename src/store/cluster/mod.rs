@@ -132,7 +132,12 @@ impl Cluster {
     pub fn close(&self) {
         // A bucket gives its lease back with a request, which may hang.
         let buckets = self.lock().close().into_iter();
-        let release = |bucket| spawn_io(&self.environment, move || Ok(bucket).map(drop));
+        let release = |bucket| {
+            spawn_io(&self.environment, move || {
+                drop(bucket);
+                Ok(())
+            })
+        };
         for release in Vec::from_iter(buckets.map(release)) {
             let _ = release.wait(self.environment.timeout());
         }

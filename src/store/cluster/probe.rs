@@ -117,8 +117,8 @@ impl ProbeResult {
 
     /// Whether it is empty, or holds only what an interrupted attempt to add it to this store left.
     pub fn is_blank(&self, store: StoreId, is_member: impl Fn(&NodeId) -> bool) -> bool {
-        let is_leftover =
-            (self.label()).is_some_and(|it| it.store == store && !is_member(&it.node));
+        let label = self.label().filter(|label| label.store == store);
+        let is_leftover = label.is_some_and(|label| !is_member(&label.node));
         let mut names = self.files.iter().map(|(name, _)| name);
         names.all(|name| is_leftover && (name == LABEL || Journal::is_file(name)))
     }

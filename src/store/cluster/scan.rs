@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::iter::zip;
 use std::time::Duration;
 
 use crate::store::format::{Journal, MAX_JOURNAL};
@@ -57,8 +58,9 @@ impl JournalScan {
         for copy in &scan.copies {
             files.entry(&copy.file).or_default().push(&copy.bytes);
         }
-        let journals = (files.iter()).filter_map(|(file, copies)| Journal::assemble(file, copies));
-        scan.journals = journals.collect();
+        for (file, copies) in files {
+            scan.journals.extend(Journal::assemble(file, &copies));
+        }
         scan.journals.sort_by_key(|journal| journal.head.rank());
         scan
     }
@@ -89,7 +91,9 @@ impl JournalScan {
         let held = copies.find_map(|copy| Some(&copy.bytes[..*copy.holders.get(&id)?]));
         match held.unwrap_or_default() {
             held if held.starts_with(&journal.bytes) => journal.bytes.len(),
-            held => (held.iter().zip(&journal.bytes).take_while(|(a, b)| a == b)).count(),
+            held => zip(held, &journal.bytes)
+                .take_while(|(a, b)| a == b)
+                .count(),
         }
     }
 }

@@ -78,9 +78,9 @@ impl MemberSearch {
             let claimed = look_closer(found.claim()?);
             // The first sync may still report the error for which the node was left behind.
             let _ = claimed.node.sync();
-            claimed
-                .label()
-                .map_or(Ok(()), |label| claimed.node.put(LABEL, &label.encode()))?;
+            if let Some(label) = claimed.label() {
+                claimed.node.put(LABEL, &label.encode())?;
+            }
             claimed.node.sync().map(|()| claimed)
         };
         Ok(match self.may_write.then(try_writing) {

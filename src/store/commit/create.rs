@@ -71,7 +71,9 @@ impl Blueprint {
             ));
         }
         for (at, place) in places.iter().enumerate() {
-            (places[..at].iter()).try_for_each(|other| require_apart(place, other))?;
+            for other in &places[..at] {
+                require_apart(place, other)?;
+            }
             if self.racks_of(place).count() > 1 {
                 return refuse(format!("{place} is in two racks; name it in one"));
             }
@@ -135,7 +137,7 @@ fn write(
         })
     }));
     let timeout = environment.timeout();
-    let failures = (writes.into_iter().zip(&places))
+    let failures = std::iter::zip(writes, &places)
         .filter_map(|(write, (_, place))| Some(explain(place, &write.wait(timeout).err()?)));
     let failures = Vec::from_iter(failures);
     if failures.is_empty() {

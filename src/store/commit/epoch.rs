@@ -199,8 +199,7 @@ impl Epochs {
             (synced.collect(), stripes.collect())
         };
         if synced.values().any(Option::is_none) {
-            let is_unsynced = |id| synced.get(&id) == Some(&None);
-            stripes.iter().for_each(|it| sender.send(it, is_unsynced));
+            sender.send(&stripes, |id| synced.get(&id) == Some(&None));
         }
         synced
     }

@@ -107,9 +107,12 @@ impl Committer {
                     roster.members.remove(&id);
                     leaver = Some((id, members.live(id).cloned()));
                 }
-                None => (roster.members.iter_mut())
-                    .filter(|(id, it)| it.role == Role::Filling && members.is_live(**id))
-                    .for_each(|(_, member)| member.role = Role::Active),
+                None => {
+                    let filling = members.roster().with_role(Role::Filling);
+                    for id in filling.filter(|&id| members.is_live(id)) {
+                        roster.update(id, |member| member.role = Role::Active);
+                    }
+                }
             }
             if roster == *members.roster() {
                 return Ok(false);
@@ -170,7 +173,8 @@ impl Writer {
 
     /// Puts a claimed, blank node in the place of `old`.
     pub fn replace(&mut self, old: NodeId, found: &ProbeResult) -> Result<()> {
-        let member = (self.segments().cluster().lock().roster().members.get(&old)).cloned();
+        let cluster = self.segments().cluster();
+        let member = cluster.lock().roster().members.get(&old).cloned();
         let (role, rack) = match member.map(|member| (member.role, member.rack)) {
             Some((Role::Spare, rack)) => (Role::Spare, rack),
             Some((_, rack)) => (Role::Active, rack),

@@ -153,7 +153,7 @@ impl Recovery {
                 let Some((view, check)) = self.segments.check_stripe_at(id, index) else {
                     continue;
                 };
-                is_torn |= (check.lacking(&view.segment).iter()).any(|id| live.contains(id));
+                is_torn |= !check.lacking(&view.segment).is_disjoint(&live);
                 // The record may claim any number of stripes, so the first that is missing ends the search.
                 if !check.decodes() {
                     decoded = false;
@@ -185,8 +185,8 @@ impl Recovery {
     fn start_members(&self, claimed: &BTreeSet<NodeId>) {
         let (table, mut members) = self.segments.lock();
         // A node whose journal could not be read does not count towards a majority.
-        let live = (claimed.iter()).filter(|id| !self.scan.failures.contains_key(id));
-        let live = live.map(|&id| {
+        let was_read = |id: &&NodeId| !self.scan.failures.contains_key(id);
+        let live = claimed.iter().filter(was_read).map(|&id| {
             // After a failed sync the last record may be readable without being on the disk.
             let synced = self.scan.common_prefix(id, &self.journal);
             let synced = synced.min(self.journal.head.start);
@@ -230,7 +230,8 @@ impl Recovery {
         if !self.is_copy && (!self.options.degraded || roster.has_majority(is_live)) {
             return None;
         }
-        (roster.members).retain(|&id, it| !self.is_copy || is_live(id) || it.role != Role::Spare);
+        let stays = |id, role| !self.is_copy || is_live(id) || role != Role::Spare;
+        roster.members.retain(|&id, member| stays(id, member.role));
         for (_, member) in roster.members.iter_mut().filter(|(id, _)| !is_live(**id)) {
             member.votes = false;
             if self.is_copy {

@@ -213,7 +213,7 @@ impl Writer {
         let (mut commit, encoded, flushes) = {
             let sender = segments.sender();
             let commit = self.prepare(request, new_epoch.as_ref())?;
-            (commit.stripes.iter()).for_each(|stripe| sender.send(stripe, |_| true));
+            sender.send(&commit.stripes, |_| true);
             if request.first || new_epoch.is_some() {
                 self.preallocation = Preallocation::default();
             }
@@ -231,8 +231,8 @@ impl Writer {
             self.journal.push(&commit.record, &encoded);
         }
         let changes = commit.record.new_changes();
-        let has_stripes = (changes.iter()).any(|it| matches!(it, Change::Stripes { .. }));
-        let is_unconfirmed = has_stripes || self.preallocation.is_open();
+        let adds_stripes = |change| matches!(change, &Change::Stripes { .. });
+        let is_unconfirmed = changes.iter().any(adds_stripes) || self.preallocation.is_open();
         self.unconfirmed_since = is_unconfirmed.then(|| segments.environment().now());
         let spaces = spaces.into_iter().zip(commit.spent);
         segments.acknowledge(self.journal.head, changes, commit.uncommitted_bytes, spaces);

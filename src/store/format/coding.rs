@@ -50,9 +50,8 @@ impl Coder<'_> {
     /// Which blocks of a symbol match the checksums that follow it.
     fn check<'a>(&self, symbol: Symbol, framed: &'a [u8]) -> impl Iterator<Item = bool> + use<'a> {
         let (bytes, sums) = framed.split_at(self.stripe.symbol);
-        self.sums(symbol, bytes)
-            .zip(sums.chunks(SUM))
-            .map(|(sum, stored)| sum == stored)
+        let sums = self.sums(symbol, bytes).zip(sums.chunks(SUM));
+        sums.map(|(sum, stored)| sum == stored)
     }
 
     pub fn is_intact(&self, symbol: Symbol, framed: &[u8]) -> bool {
@@ -64,10 +63,8 @@ impl Coder<'_> {
         &self,
         share: &'a mut [u8],
     ) -> impl Iterator<Item = &'a mut [u8]> + use<'a> {
-        let length = self.stripe.symbol;
-        share
-            .chunks_mut(self.stripe.framed())
-            .map(move |framed| &mut framed[..length])
+        let (length, framed) = (self.stripe.symbol, self.stripe.framed());
+        share.chunks_mut(framed).map(move |it| &mut it[..length])
     }
 
     /// Fills in the checksums of a share whose symbols are in place.
@@ -87,20 +84,13 @@ impl Coder<'_> {
         let mut padded = rest.to_vec();
         padded.resize(code.message_symbols() * symbol - whole.len(), 0);
         let message: Vec<_> = whole.chunks(symbol).chain(padded.chunks(symbol)).collect();
-        let mut shares: Vec<_> = self
-            .segment
-            .shares
-            .iter()
-            .map(|_| vec![0; self.stripe.share_bytes()])
-            .collect();
-        code.encode(
-            &message,
-            &mut Vec::from_iter(shares.iter_mut().flat_map(|share| self.symbols_in(share))),
-        );
-        shares
-            .iter_mut()
-            .enumerate()
-            .for_each(|(share, bytes)| self.add_sums(share, bytes));
+        let blank = |_| vec![0; self.stripe.share_bytes()];
+        let mut shares = Vec::from_iter(self.segment.shares.iter().map(blank));
+        let symbols = shares.iter_mut().flat_map(|share| self.symbols_in(share));
+        code.encode(&message, &mut Vec::from_iter(symbols));
+        for (share, bytes) in shares.iter_mut().enumerate() {
+            self.add_sums(share, bytes);
+        }
         shares
     }
 
@@ -140,22 +130,17 @@ impl Coder<'_> {
                 }
             }
             if doubted {
-                failed.extend([
-                    bytes,
-                    stripe.symbol + block * SUM..stripe.symbol + (block + 1) * SUM,
-                ]);
+                let sum = stripe.symbol + block * SUM;
+                failed.extend([bytes, sum..sum + SUM]);
             }
         }
         data.truncate(stripe.length as usize);
         let mut shares = self.encode(&data);
         for (share, found) in shares.iter_mut().zip(&found) {
-            for (framed, found) in share
-                .chunks_mut(stripe.framed())
-                .zip(found.chunks(stripe.framed()))
-            {
-                failed
-                    .iter()
-                    .for_each(|range| framed[range.clone()].copy_from_slice(&found[range.clone()]));
+            for symbol in (0..share.len()).step_by(stripe.framed()) {
+                for range in failed.iter().map(|it| symbol + it.start..symbol + it.end) {
+                    share[range.clone()].copy_from_slice(&found[range]);
+                }
             }
         }
         Decoded { data, shares, lost }
@@ -176,21 +161,21 @@ impl Column<'_> {
         &self.found[symbol.share][symbol.index * self.coder.stripe.framed()..][self.bytes.clone()]
     }
 
+    fn blocks(&self, symbols: impl IntoIterator<Item = Symbol>) -> Vec<u8> {
+        Vec::from_iter(symbols.into_iter().map(|symbol| self.block(symbol))).concat()
+    }
+
     /// The shares that have a good block which `message` does not give.
     fn dissenters(&self, message: &[u8]) -> Vec<usize> {
         let (code, length) = (&self.coder.segment.code, self.bytes.len());
         let mut coded = vec![0; self.found.len() * code.symbols_per_share() * length];
-        code.encode(
-            &Vec::from_iter(message.chunks(length)),
-            &mut Vec::from_iter(coded.chunks_mut(length)),
-        );
+        let message = Vec::from_iter(message.chunks(length));
+        code.encode(&message, &mut Vec::from_iter(coded.chunks_mut(length)));
         let expected = |symbol: &Symbol| {
             &coded[(symbol.share * code.symbols_per_share() + symbol.index) * length..][..length]
         };
-        let differing = self
-            .good
-            .iter()
-            .filter(|&symbol| self.block(*symbol) != expected(symbol));
+        let differs = |symbol: &&Symbol| self.block(**symbol) != expected(symbol);
+        let differing = self.good.iter().filter(differs);
         let mut shares: Vec<_> = differing.map(|symbol| symbol.share).collect();
         shares.dedup();
         shares
@@ -200,32 +185,16 @@ impl Column<'_> {
         let code = &self.coder.segment.code;
         let recipe = code.decode(&Vec::from_iter(0..code.message_symbols()), self.good)?;
         let mut message = vec![0; code.message_symbols() * self.bytes.len()];
-        let inputs: Vec<_> = recipe
-            .reads()
-            .iter()
-            .map(|&symbol| self.block(symbol))
-            .collect();
-        recipe.apply(
-            &inputs,
-            &mut Vec::from_iter(message.chunks_mut(self.bytes.len())),
-        );
+        let inputs = Vec::from_iter(recipe.reads().iter().map(|&symbol| self.block(symbol)));
+        let mut outputs = Vec::from_iter(message.chunks_mut(self.bytes.len()));
+        recipe.apply(&inputs, &mut outputs);
         if self.dissenters(&message).is_empty() {
             return Some(message);
         }
-        let is_whole = |&share: &usize| {
-            code.symbols_of([share])
-                .iter()
-                .all(|symbol| self.good.contains(symbol))
-        };
+        let is_good = |symbol| self.good.contains(&symbol);
+        let is_whole = |&share: &usize| code.symbols_of([share]).into_iter().all(is_good);
         let voters: Vec<_> = (0..self.found.len()).filter(is_whole).collect();
-        let mut fetch = |share| {
-            Some(
-                code.symbols_of([share])
-                    .into_iter()
-                    .flat_map(|symbol| self.block(symbol).to_vec())
-                    .collect(),
-            )
-        };
+        let mut fetch = |share| Some(self.blocks(code.symbols_of([share])));
         // No other message can have this few shares against it.
         let accept = |message: &[u8]| {
             2 * self.dissenters(message).len() + self.coder.segment.needs() <= voters.len()
@@ -233,18 +202,14 @@ impl Column<'_> {
         Some(code.decode_progressively(&voters, &mut fetch, &accept)?.0)
     }
 
-    /// The message as the data shares have it. Its referrer's checksum decides what is usable.
+    /// The message as the data shares have it. The reader's own checksum decides what is usable.
     fn guess(&self) -> Vec<u8> {
         let code = &self.coder.segment.code;
         let holders = (0..code.message_symbols()).map(|number| code.holders(number));
-        let best = holders.map(|holders| {
-            *holders
-                .iter()
-                .find(|symbol| self.good.contains(symbol))
-                .unwrap_or(&holders[0])
-        });
-        best.flat_map(|symbol| self.block(symbol).to_vec())
-            .collect()
+        self.blocks(holders.map(|holders| {
+            let good = holders.iter().find(|symbol| self.good.contains(symbol));
+            *good.unwrap_or(&holders[0])
+        }))
     }
 }
 
@@ -264,21 +229,16 @@ mod tests {
     }
 
     fn coder(segment: &Segment, index: u32) -> Coder<'_> {
-        Coder {
-            segment,
-            stripe: segment.stripe(index).unwrap(),
-        }
+        let stripe = segment.stripe(index).unwrap();
+        Coder { segment, stripe }
     }
 
     #[test]
-    fn rot_on_every_share_is_mended_as_long_as_it_is_in_different_blocks() {
+    fn rot_on_every_share_is_corrected_as_long_as_it_is_in_different_blocks() {
         let (segment, data) = sample(Family::Sec, 4, 2);
         let shares = coder(&segment, 0).encode(&data);
         let mut found = shares.clone();
-        found
-            .iter_mut()
-            .enumerate()
-            .for_each(|(share, bytes)| bytes[share * BLOCK] ^= 1);
+        (0..6).for_each(|share| found[share][share * BLOCK] ^= 1);
         found[2].clear();
         let decoded = coder(&segment, 0).decode(&found);
         assert!(decoded.data == data && decoded.shares == shares && decoded.lost.is_empty());
@@ -288,14 +248,8 @@ mod tests {
     fn a_share_written_at_the_wrong_stripe_does_not_pass() {
         let (segment, data) = sample(Family::Sec, 1, 1);
         let decoded = coder(&segment, 1).decode(&coder(&segment, 0).encode(&data));
-        assert_eq!(
-            decoded
-                .lost
-                .iter()
-                .map(|range| range.end - range.start)
-                .sum::<u64>(),
-            data.len() as u64
-        );
+        let lost = decoded.lost.iter().map(|range| range.end - range.start);
+        assert_eq!(lost.sum::<u64>(), data.len() as u64);
     }
 
     #[test]

@@ -70,17 +70,8 @@ impl<'a> Record<'a> {
             .get(..u32::from_le_bytes(*length) as usize)
             .filter(|body| trust(&hash, body))?;
         let record: Record = postcard::from_bytes(body).ok()?;
-        let position = Position {
-            sequence: record.parent.sequence.checked_add(1)?,
-            hash,
-        };
-        let head = Head {
-            epoch: record.epoch,
-            position,
-            parent: record.parent,
-            start,
-            end: start + HEADER + body.len(),
-        };
+        record.parent.sequence.checked_add(1)?;
+        let head = Head::of(&record, &file[start..][..HEADER + body.len()], start);
         let sound = record.first == (start == 0)
             && record.restated <= record.changes.len() as u64
             && record.epoch < 1 << 62;
@@ -94,10 +85,8 @@ impl<'a> Record<'a> {
 }
 
 fn hash(body: &[u8]) -> [u8; 16] {
-    *blake3::hash(body)
-        .as_bytes()
-        .first_chunk()
-        .expect("a hash has 32 bytes")
+    let hash = blake3::hash(body);
+    *hash.as_bytes().first_chunk().expect("a hash has 32 bytes")
 }
 
 impl Head {
@@ -105,18 +94,13 @@ impl Head {
         (self.epoch, self.position.sequence)
     }
 
-    /// For a record that has just been encoded.
+    /// For a record that lies at `start` of its file.
     fn of(record: &Record, encoded: &[u8], start: usize) -> Head {
-        let hash = encoded[4..HEADER]
-            .try_into()
-            .expect("the header holds a hash");
-        let position = Position {
-            sequence: record.parent.sequence + 1,
-            hash,
-        };
+        let hash = *encoded[4..].first_chunk().expect("the header holds a hash");
+        let sequence = record.parent.sequence + 1;
         Head {
             epoch: record.epoch,
-            position,
+            position: Position { sequence, hash },
             parent: record.parent,
             start,
             end: start + encoded.len(),
@@ -223,9 +207,8 @@ impl Journal {
         }
         let last = steps.iter().max_by_key(|step| step.0.rank())?;
         let mut bytes = vec![0; last.0.end];
-        for (head, number, _) in
-            std::iter::successors(Some(last), |step| step.2.map(|before| &steps[before]))
-        {
+        let before = |step: &&(Head, usize, Option<usize>)| step.2.map(|at| &steps[at]);
+        for (head, number, _) in std::iter::successors(Some(last), before) {
             bytes[head.start..head.end].copy_from_slice(&copies[*number][head.start..head.end]);
         }
         Some(Journal {
@@ -264,21 +247,15 @@ mod tests {
         let (mut one, mut other) = (whole.bytes.clone(), whole.bytes.clone());
         one[25] ^= 1;
         *other.last_mut().unwrap() ^= 1;
-        assert_eq!(
-            Journal::assemble("j", &[&one, &other]).unwrap().bytes,
-            whole.bytes
-        );
+        let assembled = Journal::assemble("j", &[&one, &other]);
+        assert_eq!(assembled.unwrap().bytes, whole.bytes);
     }
 
     #[test]
     fn a_later_epoch_beats_a_longer_line() {
         let longer = journal(&[(1, b"a"), (1, b"b"), (1, b"c")]);
         let later = journal(&[(1, b"a"), (2, b"x")]);
-        assert_eq!(
-            Journal::assemble("j", &[&longer.bytes, &later.bytes])
-                .unwrap()
-                .head,
-            later.head
-        );
+        let best = Journal::assemble("j", &[&longer.bytes, &later.bytes]);
+        assert_eq!(best.unwrap().head, later.head);
     }
 }

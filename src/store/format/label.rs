@@ -55,14 +55,8 @@ impl Label {
     pub fn encode(&self) -> Vec<u8> {
         let body = postcard::to_stdvec(self).expect("labels can be serialised");
         let length = (body.len() as u32).to_le_bytes();
-        let mut copy = [
-            MAGIC,
-            &FORMAT.to_le_bytes()[..],
-            &FEATURES.to_le_bytes(),
-            &length,
-            &body,
-        ]
-        .concat();
+        let (format, features) = (FORMAT.to_le_bytes(), FEATURES.to_le_bytes());
+        let mut copy = [MAGIC, &format[..], &features, &length, &body].concat();
         copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
         copy.repeat(3)
     }
@@ -73,11 +67,8 @@ impl Label {
         let voted: Vec<u8> = (0..third)
             .map(|at| a[at] & b[at] | a[at] & c[at] | b[at] & c[at])
             .collect();
-        let copies = [a, b, c, &voted];
-        let (format, features, body) = copies
-            .into_iter()
-            .find_map(unwrap)
-            .ok_or(LabelError::Damaged)?;
+        let intact = [a, b, c, &voted].into_iter().find_map(parse_copy);
+        let (format, features, body) = intact.ok_or(LabelError::Damaged)?;
         if format > FORMAT {
             return Err(LabelError::Newer(format));
         }
@@ -92,10 +83,7 @@ impl Label {
     }
 
     pub fn place_of(&self, node: NodeId) -> Option<&Place> {
-        self.places
-            .iter()
-            .find(|(id, _)| *id == node)
-            .map(|(_, place)| place)
+        Some(&self.places.iter().find(|(id, _)| *id == node)?.1)
     }
 }
 
@@ -111,20 +99,16 @@ pub fn have_diverged(a: Lineage, b: Lineage) -> bool {
     left(a.1, b) || left(b.1, a)
 }
 
-fn unwrap(copy: &[u8]) -> Option<(u32, u64, &[u8])> {
+/// The format, the features and the body of a copy whose checksum matches.
+fn parse_copy(copy: &[u8]) -> Option<(u32, u64, &[u8])> {
     let (format, rest) = copy.strip_prefix(MAGIC)?.split_first_chunk()?;
     let (features, rest) = rest.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;
     let (body, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     let intact =
         *rest.first_chunk()? == XxHash3_64::oneshot(&copy[..HEADER + body.len()]).to_le_bytes();
-    intact.then(|| {
-        (
-            u32::from_le_bytes(*format),
-            u64::from_le_bytes(*features),
-            body,
-        )
-    })
+    let (format, features) = (u32::from_le_bytes(*format), u64::from_le_bytes(*features));
+    intact.then_some((format, features, body))
 }
 
 #[cfg(test)]
@@ -162,14 +146,9 @@ mod tests {
 
     #[test]
     fn a_newer_format_and_an_unknown_feature_are_told_from_damage() {
-        assert_eq!(
-            Label::decode(&with_header_byte(8, 2)),
-            Err(LabelError::Newer(2))
-        );
-        assert_eq!(
-            Label::decode(&with_header_byte(12, 4)),
-            Err(LabelError::Features(4))
-        );
+        let decode = |at, value| Label::decode(&with_header_byte(at, value));
+        assert_eq!(decode(8, 2), Err(LabelError::Newer(2)));
+        assert_eq!(decode(12, 4), Err(LabelError::Features(4)));
         assert_eq!(Label::decode(&[0; 100]), Err(LabelError::Damaged));
     }
 }

@@ -63,7 +63,7 @@ impl Member {
 }
 
 impl Roster {
-    fn select(&self, test: fn(&Member) -> bool) -> impl Iterator<Item = NodeId> + '_ {
+    fn select(&self, test: impl Fn(&Member) -> bool) -> impl Iterator<Item = NodeId> {
         let members = self.members.iter();
         members.filter_map(move |(&id, member)| test(member).then_some(id))
     }
@@ -75,6 +75,10 @@ impl Roster {
     /// The members that get shares of new segments.
     pub fn data_nodes(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.select(Member::takes_shares)
+    }
+
+    pub fn with_role(&self, role: Role) -> impl Iterator<Item = NodeId> + '_ {
+        self.select(move |member| member.role == role)
     }
 
     pub fn non_spares(&self) -> impl Iterator<Item = NodeId> + '_ {

@@ -102,10 +102,7 @@ impl Stripe {
 
 impl Segment {
     pub fn new(id: SegmentId, code: Arc<Code>, salt: u64, nodes: &[NodeId]) -> Segment {
-        let shares = nodes
-            .iter()
-            .map(|&node| Share { node, stripes: 0 })
-            .collect();
+        let shares = Vec::from_iter(nodes.iter().map(|&node| Share { node, stripes: 0 }));
         Segment {
             id,
             code,
@@ -127,10 +124,8 @@ impl Segment {
     /// The segment and the share that a file's name stands for.
     pub fn parse_file(name: &str) -> Option<(SegmentId, usize)> {
         let (id, share) = name.strip_prefix(PREFIX)?.split_once('-')?;
-        let (id, share) = (
-            SegmentId(u64::from_str_radix(id, 16).ok()?),
-            share.parse().ok()?,
-        );
+        let id = SegmentId(u64::from_str_radix(id, 16).ok()?);
+        let share = share.parse().ok()?;
         (Segment::file_of(id, share) == name).then_some((id, share))
     }
 
@@ -178,16 +173,10 @@ impl Segment {
 
     /// Each run of stripes, as their length and their number.
     pub fn runs(&self) -> impl ExactSizeIterator<Item = (u32, u32)> + '_ {
-        let end = |at: usize| {
-            self.runs
-                .get(at + 1)
-                .map_or(self.end, |next| next.start)
-                .stripes
-        };
-        self.runs
-            .iter()
-            .enumerate()
-            .map(move |(at, run)| (run.length, end(at) - run.start.stripes))
+        self.runs.iter().enumerate().map(|(at, run)| {
+            let end = self.runs.get(at + 1).map_or(self.end, |next| next.start);
+            (run.length, end.stripes - run.start.stripes)
+        })
     }
 
     /// The stripe that holds `position`, as measured by `measure`.
@@ -195,16 +184,11 @@ impl Segment {
         if position >= measure(self.end) {
             return None;
         }
-        let run = self.runs[self
-            .runs
-            .partition_point(|run| measure(run.start) <= position)
-            - 1];
-        let skipped =
-            (position - measure(run.start)) / (measure(run.after(1)) - measure(run.start));
-        Some(Stripe {
-            start: run.after(skipped as u32),
-            ..run
-        })
+        let has_begun = |run: &Stripe| measure(run.start) <= position;
+        let run = self.runs[self.runs.partition_point(has_begun) - 1];
+        let each = measure(run.after(1)) - measure(run.start);
+        let start = run.after(((position - measure(run.start)) / each) as u32);
+        Some(Stripe { start, ..run })
     }
 
     pub fn stripe(&self, index: u32) -> Option<Stripe> {
@@ -217,9 +201,8 @@ impl Segment {
 
     /// The stripes that hold some of this data.
     pub fn stripes_in(&self, data: Range<u64>) -> impl Iterator<Item = Stripe> + '_ {
-        let first = self
-            .find(data.start, |boundary| boundary.data)
-            .map_or(self.end, |stripe| stripe.start);
+        let first = self.find(data.start, |boundary| boundary.data);
+        let first = first.map_or(self.end, |stripe| stripe.start);
         self.stripes_from(first.stripes)
             .take_while(move |stripe| stripe.start.data < data.end)
     }

@@ -1,4 +1,4 @@
-//! The record of the current checkpoint, spread over the labels in the multi-version code.
+//! The commit watermark: a sequence number, spread over the labels in the multi-version code.
 //!
 //! It names a journal record that was acknowledged, so a journal that ends before it has been lost
 //! or rolled back. Nodes replace their labels each on its own; whatever mix a crash leaves, any
@@ -33,20 +33,12 @@ pub struct CommitWatermark {
 impl CommitWatermark {
     /// The highest watermark that these shares give back.
     pub fn decode(shares: &[&WatermarkShare]) -> CommitWatermark {
-        let codes: BTreeSet<_> = shares
-            .iter()
-            .map(|share| (share.nodes, share.reached))
-            .collect();
+        let code_of = |share: &&WatermarkShare| (share.nodes, share.reached);
+        let codes = BTreeSet::from_iter(shares.iter().map(code_of));
+        let is_sound = |piece: &Piece| piece.length == RECORD && piece.version < 1 << 62;
         let decode = |(nodes, reached): (u16, u16)| {
-            let ours = shares
-                .iter()
-                .filter(|share| (share.nodes, share.reached) == (nodes, reached));
-            let sound = ours.filter(|share| {
-                share
-                    .pieces
-                    .iter()
-                    .all(|piece| piece.length == RECORD && piece.version < 1 << 62)
-            });
+            let ours = shares.iter().filter(|it| code_of(it) == (nodes, reached));
+            let sound = ours.filter(|share| share.pieces.iter().all(is_sound));
             let code = MultiVersion::new(nodes.into(), reached.into(), WINDOW)?;
             let (version, record) =
                 code.decode(sound.map(|share| (share.index.into(), &share.pieces[..])))?;
@@ -54,19 +46,14 @@ impl CommitWatermark {
             Some(CommitWatermark { version, sequence })
                 .filter(|watermark| watermark.record() == record)
         };
-        codes
-            .into_iter()
-            .filter_map(decode)
-            .max_by_key(|watermark| (watermark.sequence, watermark.version))
-            .unwrap_or_default()
+        let found = codes.into_iter().filter_map(decode);
+        let highest = found.max_by_key(|watermark| (watermark.sequence, watermark.version));
+        highest.unwrap_or_default()
     }
 
     pub fn raised_to(self, sequence: u64) -> CommitWatermark {
-        let version = self.version + 1;
-        CommitWatermark {
-            version,
-            sequence: sequence.max(self.sequence),
-        }
+        let (version, sequence) = (self.version + 1, sequence.max(self.sequence));
+        CommitWatermark { version, sequence }
     }
 
     /// The share of node `index` of `nodes`, which has received this watermark and the `next`.
@@ -85,19 +72,17 @@ impl CommitWatermark {
             (self.version, &records[0][..]),
             (next.version, &records[1][..]),
         ];
+        let code = MultiVersion::new(nodes, reached, WINDOW)?;
         Some(WatermarkShare {
-            pieces: MultiVersion::new(nodes, reached, WINDOW)?.store(
-                index,
-                self.version,
-                &received,
-            )?,
+            pieces: code.store(index, self.version, &received)?,
             nodes: nodes as u16,
             reached: reached as u16,
             index: index as u16,
         })
     }
 
-    /// A writer that crashed may have used the same version for another watermark. The sum tells a mix.
+    /// A writer that crashed may have used the same version for another watermark. The checksum detects
+    /// a mix of the two.
     fn record(self) -> Vec<u8> {
         let sequence = self.sequence.to_le_bytes();
         [sequence, XxHash3_64::oneshot(&sequence).to_le_bytes()].concat()
@@ -118,10 +103,8 @@ mod tests {
                     0 => older.share(old, node, 6, 4),
                     _ => old.share(new, node, 6, 4),
                 };
-                let shares: Vec<_> = (0..6)
-                    .filter(|node| reached >> node & 1 == 1)
-                    .filter_map(share)
-                    .collect();
+                let nodes = (0..6).filter(|node| reached >> node & 1 == 1);
+                let shares = Vec::from_iter(nodes.filter_map(share));
                 let watermark = CommitWatermark::decode(&Vec::from_iter(&shares));
                 assert!(
                     watermark == new || (watermark == old && replaced & reached != reached),

@@ -86,7 +86,8 @@ impl NodeMonitor {
         cluster.environment().connector.forget_answers();
         if let Some(mut state) = self.state.try_lock_for(patience) {
             let members = cluster.lock();
-            let absent = (state.watches.iter_mut()).filter(|(id, _)| !members.is_connected(**id));
+            let watches = state.watches.iter_mut();
+            let absent = watches.filter(|(id, _)| !members.is_connected(**id));
             absent.for_each(|(_, watch)| watch.next_try = Duration::ZERO);
         }
         let is_done = |state: &State| state.watches.values().all(|it| it.pending.is_none());
@@ -226,7 +227,8 @@ impl NodeMonitor {
         match answer {
             Ok(Report::StillThere(space)) => {
                 // Bytes on their way count as spent already, so only a gain is taken in meanwhile.
-                let has_gained = (members.peers()[&id].space).is_none_or(|it| space.free > it.free);
+                let known = members.peers()[&id].space;
+                let has_gained = known.is_none_or(|known| space.free > known.free);
                 let is_fresh = began_at == table.head().position;
                 if is_fresh && (has_gained || segments.uncommitted_bytes() == 0) {
                     members.set_space(id, space, 0);

@@ -32,7 +32,8 @@ pub fn reconcile(writer: &mut Writer, reports: Vec<(NodeId, Report)>) -> Result<
         if is_lost(&writer.segments().cluster().lock()) {
             log::info!("rebuilding {place} on the empty disk in its place");
             writer.replace(old, &found)?;
-            (writer.segments().environment()).tell(Event::NodeBack { place });
+            let environment = writer.segments().environment();
+            environment.tell(Event::NodeBack { place });
         }
     }
     while let Some(change) = next_change(writer.segments()) {
@@ -61,15 +62,17 @@ pub fn next_change(segments: &Segments) -> Option<RosterChange> {
         roster.update(id, |member| member.votes = !member.votes);
         return Some(RosterChange::MoveVote(roster));
     }
-    let mut spares = (roster.members.iter())
-        .filter(|&(&id, member)| member.role == Role::Spare && members.is_live(id))
-        .peekable();
-    spares.peek()?;
+    let spares = || {
+        roster
+            .with_role(Role::Spare)
+            .filter(|&id| members.is_live(id))
+    };
+    spares().next()?;
     let is_long_ago = |since| environment.now() >= since + environment.tuning.spare_delay;
     let is_overdue = |id: &NodeId| members.peers()[id].away_since.is_some_and(is_long_ago);
     let mut overdue = roster.data_nodes().filter(is_overdue);
     let old = overdue.find(|&id| can_write_off(ledger, &members, id))?;
-    let (&spare, _) = spares.max_by_key(|&(&id, _)| {
+    let spare = spares().max_by_key(|&id| {
         let is_near = roster.rack(id) == roster.rack(old);
         (is_near, room(ledger, &members, id))
     })?;

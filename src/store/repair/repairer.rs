@@ -154,7 +154,8 @@ impl Repairer {
             let (table, members) = self.segments.lock();
             schedule(&table, &members)
         };
-        (work.tasks).retain(|task| !work.stuck.contains(&(task.segment, task.index)));
+        let is_stuck = |task: &Task| work.stuck.contains(&(task.segment, task.index));
+        work.tasks.retain(|task| !is_stuck(task));
         let environment = self.segments.environment();
         if !work.tasks.is_empty() {
             self.progress.lock().began.get_or_insert(environment.now());
@@ -274,7 +275,8 @@ impl Repairer {
         let (segment, timeout) = (&*view.segment, self.segments.environment().timeout());
         let coder = Coder { segment, stripe };
         let wait = |(symbol, read): (Symbol, Completion<Vec<u8>>)| {
-            (read.wait(timeout).ok()).filter(|framed| coder.is_intact(symbol, framed))
+            let framed = read.wait(timeout).ok()?;
+            coder.is_intact(symbol, &framed).then_some(framed)
         };
         let inputs: Vec<_> = reads.into_iter().map(wait).collect::<Option<_>>()?;
         let moved = recipe.as_ref().map_or(inputs.len(), Recipe::moved_symbols);

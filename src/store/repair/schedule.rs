@@ -35,7 +35,11 @@ pub fn schedule(table: &SegmentTable, members: &Members) -> Vec<Task> {
     let rooms = rooms.collect();
     let mut planner = Planner { members, rooms };
     // An open segment is left alone, unless it cannot be finished before it is repaired.
-    let is_settled = |id| (table.open().get(id)).is_none_or(|it| it.lacks_nodes(ledger, members));
+    let open = table.open();
+    let is_settled = |id| {
+        open.get(id)
+            .is_none_or(|it| it.lacks_nodes(ledger, members))
+    };
     let mut segments = Vec::from_iter(ledger.segments.values().filter(|it| is_settled(&it.id)));
     segments.sort_by_cached_key(|segment| margin(members, segment));
     let mut tasks = Vec::new();
@@ -121,9 +125,10 @@ impl Planner<'_> {
             Vec::from_iter(segment.nodes()),
             segment.end.file,
         );
-        let (&room, &node) = (members.roster().members.iter())
-            .filter(|(id, member)| member.role == Role::Filling && !nodes.contains(id))
-            .filter_map(|(id, _)| Some((self.rooms.get(id)?, id)))
+        let filling = members.roster().with_role(Role::Filling);
+        let free = filling.filter(|id| !nodes.contains(id));
+        let (&room, node) = free
+            .filter_map(|id| Some((self.rooms.get(&id)?, id)))
             .max()?;
         let device = |id: NodeId| members.space(id).map(|space| space.device);
         let is_remote = |id| members.connection(id).is_some_and(|node| node.remote);

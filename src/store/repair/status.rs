@@ -84,15 +84,16 @@ impl Status {
     ) -> Status {
         let (ledger, roster) = (table.ledger(), members.roster());
         // A lost node is not shown beside the one that has taken its place.
-        let nodes = (roster.members.iter())
-            .filter(|&(&id, it)| members.is_connected(id) || roster.at(&it.place) == Some(id))
-            .map(|(&id, member)| node_status(table, members, id, member));
+        let is_shown = |id, place| members.is_connected(id) || roster.at(place) == Some(id);
+        let all = roster.members.iter();
+        let shown = all.filter(|&(&id, member)| is_shown(id, &member.place));
+        let nodes = shown.map(|(&id, member)| node_status(table, members, id, member));
         let tolerates = tolerates(ledger, members);
         let is_out = |id| members.peers()[&id].away_since.is_some() || !ledger.live.contains(&id);
-        let all = |test: &dyn Fn(&Segment, u8) -> bool| {
-            (ledger.segments.values()).all(|segment| test(segment, segment.code.shape().parity))
-        };
-        let has_full_parity = all(&|segment, parity| margin(members, segment) == i64::from(parity));
+        let segments = || ledger.segments.values();
+        let parity = |segment: &Segment| segment.code.shape().parity;
+        let has_full_parity = segments().all(|it| margin(members, it) == i64::from(parity(it)));
+        let is_spread = |it: &Segment| most_in_a_rack(roster, it.nodes()) <= parity(it).into();
         Status {
             state: match () {
                 _ if tolerates < 0 => Health::Failed,
@@ -108,9 +109,8 @@ impl Status {
             data: roster.shape.data,
             parity: roster.shape.parity,
             writable: cluster.is_writable(),
-            survives_rack_loss: can_survive_rack_loss(roster).map(|can| {
-                can && all(&|it, parity| most_in_a_rack(roster, it.nodes()) <= usize::from(parity))
-            }),
+            survives_rack_loss: can_survive_rack_loss(roster)
+                .map(|can| can && segments().all(|it| is_spread(it))),
             repair_read_bytes: traffic.0,
             repair_moved_bytes: traffic.1,
         }
@@ -124,7 +124,8 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
     let is_behind = !has_journal
         || others.any(|(&old, other)| other.successor() == Some(id) && ledger.bytes_on(old) > 0)
         || ledger.shares_on(id).any(|(it, share)| !it.is_whole(&share));
-    let shares = (ledger.shares_on(id)).map(|(it, share)| it.boundary(share.stripes).file);
+    let shares = ledger.shares_on(id);
+    let shares = shares.map(|(segment, share)| segment.boundary(share.stripes).file);
     let place = members.connection(id).map_or(&member.place, |it| &it.place);
     NodeStatus {
         id: format!("{:08x}", id.0),

@@ -2,6 +2,7 @@
 //!
 //! It gives each share the bytes that it should have had all along, or else those that were found.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
@@ -82,7 +83,7 @@ impl StripeCheck {
     }
 
     /// The nodes that should have their share of the stripe, and have shown that they do not.
-    pub fn lacking(&self, segment: &Segment) -> Vec<NodeId> {
+    pub fn lacking(&self, segment: &Segment) -> BTreeSet<NodeId> {
         let stripe = self.stripe;
         // Blocks that could not be decoded are left as found, so their share can look intact.
         let has_sums = |index: usize| {

@@ -53,15 +53,17 @@ pub struct ShareSender<'a> {
 }
 
 impl ShareSender<'_> {
-    /// Codes a stripe, and queues its shares for those of its live nodes that are `wanted`.
-    pub fn send(&self, pending: &PendingStripe, wanted: impl Fn(NodeId) -> bool) {
-        let (segment, stripe) = (&*pending.segment, pending.stripe);
-        let ids = segment.shares.iter().map(|share| &share.node);
-        let nodes = self.cluster.lock().live_among(ids);
-        let shares = Coder { segment, stripe }.encode(&pending.data);
-        for (index, (id, bytes)) in segment.nodes().zip(shares).enumerate() {
-            if let Some(node) = nodes.get(&id).filter(|_| wanted(id)) {
-                node.write(segment.file(index), stripe.start.file, bytes);
+    /// Codes each stripe, and queues its shares for those of its live nodes that are `wanted`.
+    pub fn send(&self, stripes: &[PendingStripe], wanted: impl Fn(NodeId) -> bool) {
+        for pending in stripes {
+            let (segment, stripe) = (&*pending.segment, pending.stripe);
+            let ids = segment.shares.iter().map(|share| &share.node);
+            let nodes = self.cluster.lock().live_among(ids);
+            let shares = Coder { segment, stripe }.encode(&pending.data);
+            for (index, (id, bytes)) in segment.nodes().zip(shares).enumerate() {
+                if let Some(node) = nodes.get(&id).filter(|_| wanted(id)) {
+                    node.write(segment.file(index), stripe.start.file, bytes);
+                }
             }
         }
     }
@@ -125,7 +127,7 @@ impl Segments {
         }
         let sender = self.sender();
         let (address, stripes) = self.buffer(stream, bytes)?;
-        stripes.iter().for_each(|it| sender.send(it, |_| true));
+        sender.send(&stripes, |_| true);
         Ok(address)
     }
 
@@ -161,13 +163,14 @@ impl Segments {
         if files.is_empty() {
             return;
         }
-        let mut syncs = Vec::new();
+        let (_guard, mut syncs) = (self.cluster.stop_on_panic(), Vec::new());
         {
             let (table, members) = self.lock();
             let is_needed = |(id, file): &(NodeId, String)| table.segment_of(*id, file).is_some();
             assert!(!files.iter().any(is_needed), "a file in use must stay");
             for (id, node) in members.live_among(files.iter().map(|(id, _)| id)) {
-                for (_, file) in files.iter().filter(|it| it.0 == id).cloned() {
+                for (_, file) in files.iter().filter(|it| it.0 == id) {
+                    let file = file.clone();
                     node.change(move |handle| handle.node.remove(&file));
                 }
                 syncs.push((id, node.change(|handle| handle.sync())));

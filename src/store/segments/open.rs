@@ -84,7 +84,8 @@ impl OpenSegment {
     pub fn assert_continues(&self, ledger: &Ledger) {
         let recorded = ledger.segments.get(&self.segment.id);
         let end = recorded.map(|it| it.end).unwrap_or_default();
-        let start = (self.stripes.front()).map_or(self.segment.end, |(it, _)| it.start);
+        let first = self.stripes.front();
+        let start = first.map_or(self.segment.end, |(stripe, _)| stripe.start);
         assert_eq!(start, end, "no committed stripe is overwritten");
     }
 
@@ -136,7 +137,8 @@ impl OpenSegment {
 
     /// The part of the buffer that is not in the ledger's tail.
     fn unrecorded(&self, ledger: &Ledger) -> &[u8] {
-        let tail = (ledger.tails.get(&self.segment.id)).filter(|_| self.stripes.is_empty());
+        let tail = ledger.tails.get(&self.segment.id);
+        let tail = tail.filter(|_| self.stripes.is_empty());
         &self.buffer[tail.map_or(0, Vec::len)..]
     }
 
@@ -188,7 +190,7 @@ impl OpenSegment {
 
     /// Fills the end of `out` with what is in memory, and returns how much is left before it.
     pub fn read(&self, offset: u64, out: &mut [u8]) -> usize {
-        let stripes = (self.stripes.iter()).map(|(stripe, data)| (stripe.start.data, &data[..]));
+        let stripes = self.stripes.iter().map(|it| (it.0.start.data, &it.1[..]));
         let pieces = stripes.chain([(self.segment.end.data, &self.buffer[..])]);
         let length = out.len();
         let filled = pieces.filter_map(|(start, bytes)| copy_overlap(start, bytes, offset, out));

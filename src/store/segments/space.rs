@@ -54,7 +54,7 @@ impl Capacity {
     }
 }
 
-/// The bytes in one share, with their checksums, for some bytes of data; and those.
+/// The size of one share, with its checksums, to the size of the data, as a numerator and a denominator.
 fn ratio(code: &Code) -> (u128, u128) {
     let stored = code.symbols_per_share() * (BLOCK + SUM);
     (stored as u128, (code.message_symbols() * BLOCK) as u128)
@@ -116,14 +116,8 @@ mod tests {
         let fits = |rooms: &[u64]| {
             data_that_fits(&code, rooms.iter().map(|room| room * 1025).collect()) / 1024
         };
-        assert_eq!(
-            [
-                fits(&[960, 480, 240, 240]),
-                fits(&[300, 300, 300, 300]),
-                fits(&[900, 900, 0]),
-                fits(&[900, 900])
-            ],
-            [960, 800, 0, 0]
-        );
+        assert_eq!(fits(&[960, 480, 240, 240]), 960);
+        assert_eq!(fits(&[300, 300, 300, 300]), 800);
+        assert_eq!([fits(&[900, 900, 0]), fits(&[900, 900])], [0, 0]);
     }
 }

@@ -96,7 +96,8 @@ impl SegmentTable {
     /// Whether any segment has a share on this node.
     pub fn uses(&self, node: NodeId) -> bool {
         let open = self.open.values().map(OpenSegment::segment);
-        (self.ledger.segments.values().chain(open)).any(|segment| segment.is_on(node))
+        let mut all = self.ledger.segments.values().chain(open);
+        all.any(|segment| segment.is_on(node))
     }
 
     pub fn list(&self) -> Vec<SegmentInfo> {

@@ -99,9 +99,10 @@ impl SegmentView {
     /// The cheapest way to a part that leaves out the shares in the mask `avoided`.
     fn route(&self, part: &Part, avoided: u64) -> Option<Route> {
         let code = &self.segment.code;
-        let cost = |share| (self.cost(share, &part.stripe)).filter(|_| avoided >> share & 1 == 0);
+        let cost = |share| self.cost(share, &part.stripe);
         (0..=3).find_map(|most| {
-            let allowed = |&share: &usize| cost(share).is_some_and(|cost| cost <= most);
+            let is_cheap = |share| cost(share).is_some_and(|cost| cost <= most);
+            let allowed = |&share: &usize| avoided >> share & 1 == 0 && is_cheap(share);
             let mut holders = code.holders(part.number).iter();
             if let Some(&holder) = holders.find(|holder| allowed(&holder.share)) {
                 return Some(Route::Direct(holder));
@@ -164,7 +165,8 @@ impl SegmentView {
             let wait = |(bytes, read): Input| {
                 let Some(read) = read else { return Ok(bytes) };
                 let answer = read.poll(limit.unwrap_or_default()).ok_or(Miss::Slow)?;
-                (answer.ok().filter(|bytes| bytes.len() == out.len())).ok_or(Miss::Failed)
+                let whole = answer.ok().filter(|bytes| bytes.len() == out.len());
+                whole.ok_or(Miss::Failed)
             };
             let inputs: Vec<_> = inputs.into_iter().map(wait).collect::<Result<_, _>>()?;
             let inputs = Vec::from_iter(inputs.iter().map(Vec::as_slice));
