@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::changes::Blob;
-use super::{Error, Result};
+use super::error::{Error, Result};
 use crate::content::Extent;
 use crate::node::printable;
 use crate::store::Position;

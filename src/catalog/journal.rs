@@ -1,8 +1,9 @@
 //! Brings the database to the head of the journal, from where it is or from nothing.
 
 use super::changes::Decoder;
+use super::changes::Payload;
 use super::database::Database;
-use super::{Error, Payload, Result};
+use super::error::{Error, Result};
 use crate::store::{self, Patience, Position, Store};
 
 /// A catalog this small is checked row by row at every mount.

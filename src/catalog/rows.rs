@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Name, Row};
+use super::key::{Key, Name};
+use super::tables::Row;
 use crate::content::{Extent, Layout};
 
 macro_rules! number {

@@ -9,7 +9,9 @@ use serde::de::DeserializeOwned;
 
 use super::changes::Blob;
 use super::database::Database;
-use super::{Error, Key, Mirror, Result};
+use super::error::{Error, Result};
+use super::key::Key;
+use super::mirror::Mirror;
 use crate::store::Patience;
 
 /// Long scans take the database's lock for this many rows at a time.

@@ -6,138 +6,16 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-
-use super::changes::Blob;
-use super::database::Database;
-use super::tables::{Overlaid, key_bytes};
-use super::{Changes, Error, Payload, Result, Row, Tables, journal};
+use super::changes::{Blob, Changes, Payload};
+use super::error::Result;
+use super::mirror::{Batch, Mirror};
+use super::tables::{Overlaid, Row, Tables, key_bytes};
 use crate::content::Extent;
-use crate::store::{self, Patience, Position, Store};
+use crate::store::{Patience, Position, Store};
 
-/// The database is locked for this many rows at a time, so that lookups get their turn.
-const SLICE: usize = 128;
 /// What a row in the overlay costs beyond its key and value.
 const ROW_OVERHEAD: usize = 160;
-/// A database that is locked for longer is being vacuumed, synced or rebuilt.
-const BRIEF: Duration = Duration::from_millis(2);
-
-/// The changes between two commits.
-pub struct Batch {
-    number: u64,
-    bytes: usize,
-    pub payload: Payload,
-}
-
-/// The database, which follows the journal. It has its own lock, and repairs itself.
-pub struct Mirror {
-    database: Mutex<Database>,
-    store: Arc<Store>,
-}
-
-impl Mirror {
-    /// A frozen view fails where the database had to be rebuilt, since that moves it to the head.
-    pub(super) fn query<T>(
-        &self,
-        frozen: Option<u64>,
-        query: impl Fn(&Database) -> Result<T>,
-    ) -> Result<T> {
-        let mut database = self.database.lock();
-        let outdated = || Error::Corrupt("it was rebuilt during a scan; try again".into());
-        if frozen.is_some_and(|generation| generation != database.generation) {
-            return Err(outdated());
-        }
-        match database.whole.then(|| query(&database)) {
-            Some(Err(Error::Corrupt(cause))) => {
-                log::warn!("the catalog is damaged ({cause}); rebuilding it")
-            }
-            Some(answer) => return answer,
-            None => {}
-        }
-        journal::rebuild(&mut database, &self.store)?;
-        if frozen.is_some() {
-            Err(outdated())
-        } else {
-            query(&database)
-        }
-    }
-
-    /// Fails with "would block" rather than wait for the database, or rebuild it from the nodes.
-    pub(super) fn query_briefly<T>(&self, query: impl Fn(&Database) -> Result<T>) -> Result<T> {
-        let database = self.database.try_lock_for(BRIEF).filter(|it| it.whole);
-        match database.map(|database| query(&database)) {
-            None | Some(Err(Error::Corrupt(_))) => Err(store::Error::WouldBlock.into()),
-            Some(answer) => answer,
-        }
-    }
-
-    /// Writes batches that the journal has. No frozen view may be in use.
-    pub fn apply(&self, batches: &[(Batch, Position)]) -> Result<()> {
-        let mut database = self.database.lock();
-        let generation = database.generation;
-        let mut write = || {
-            for (batch, position) in batches {
-                for rows in batch.payload.changes.0.chunks(SLICE) {
-                    database.apply(rows)?;
-                    MutexGuard::bump(&mut database);
-                    if database.generation != generation {
-                        return Ok(());
-                    }
-                }
-                database.mark.position = *position;
-                if let Some(parts) = &batch.payload.checkpoint {
-                    database.mark.checkpoint = parts.clone();
-                }
-            }
-            database.finish()
-        };
-        if let Err(error) = write() {
-            log::warn!("{error}; rebuilding it");
-            database.whole = false;
-        }
-        if database.whole {
-            Ok(())
-        } else {
-            journal::rebuild(&mut database, &self.store)
-        }
-    }
-
-    /// Passes every row of the database to `part` in encoded lists, and fails if any is missing or
-    /// altered. Nothing may be applied meanwhile.
-    pub fn dump<E: From<Error>>(
-        &self,
-        mut part: impl FnMut(&[u8]) -> std::result::Result<(), E>,
-    ) -> std::result::Result<(), E> {
-        let frozen = Some(self.database.lock().generation);
-        let (mut after, mut digest) = (None::<Blob>, 0);
-        loop {
-            let rows;
-            (rows, digest) = self.query(frozen, |database| {
-                let mut digest = digest;
-                let rows = database.dump(after.as_ref(), 64 << 10, &mut digest)?;
-                if rows.is_empty() && digest != database.mark.digest {
-                    return Err(Error::Corrupt("rows are missing".into()));
-                }
-                Ok((rows, digest))
-            })?;
-            let Some((last, _)) = rows.last() else {
-                return Ok(());
-            };
-            after = Some(last.clone());
-            part(&Changes(rows).encode())?;
-        }
-    }
-
-    pub fn vacuum(&self) -> Result<()> {
-        self.query(None, Database::vacuum)
-    }
-
-    pub fn close(&self) -> Result<()> {
-        self.database.lock().close()
-    }
-}
 
 pub struct Catalog {
     tables: Tables,
@@ -168,17 +46,11 @@ impl Deref for Catalog {
 
 impl Catalog {
     pub fn open(store: Arc<Store>, directory: Option<&Path>) -> Result<Catalog> {
-        let mut database = Database::claim(directory)?;
-        journal::open(&mut database, &store)?;
-        let checkpoint = database.mark.checkpoint.clone();
-        let mirror = Arc::new(Mirror {
-            database: Mutex::new(database),
-            store,
-        });
+        let (mirror, checkpoint) = Mirror::open(store, directory)?;
         Ok(Catalog {
             tables: Tables {
                 overlay: BTreeMap::new(),
-                mirror,
+                mirror: Arc::new(mirror),
                 frozen: None,
                 patience: Patience::Full,
             },
@@ -338,7 +210,7 @@ impl Catalog {
 
     /// The tables as they are now. It is valid until the next [`Mirror::apply`].
     pub fn freeze(&self) -> Tables {
-        let generation = self.tables.mirror.database.lock().generation;
+        let generation = self.tables.mirror.generation();
         Tables {
             overlay: self.tables.overlay.clone(),
             mirror: self.mirror(),

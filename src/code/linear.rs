@@ -9,10 +9,13 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::RwLock;
 
 use super::cauchy::Cauchy;
+use super::construction::Symbol;
 use super::construction::{Construction, Transfer};
+use super::product_matrix::ProductMatrix;
 use super::quasi_cyclic::{QuasiCyclicMbr, QuasiCyclicMsr};
+use super::recipe::Recipe;
 use super::recipe::{Goal, Request};
-use super::{Family, ProductMatrix, Recipe, Shape, ShapeError, Symbol};
+use super::shape::{Family, Shape, ShapeError};
 use crate::field::{Field, Gf256, Matrix, Span, Transform};
 
 /// A systematic linear code in one shape.

@@ -4,9 +4,10 @@
 //! Any D of the rows `ψ_i` are independent, so any D helpers can repair. Share `i` has the
 //! Reed-Solomon point 2^i.
 
+use super::construction::Symbol;
 use super::construction::{Construction, Transfer};
 use super::reed_solomon::ReedSolomon;
-use super::{Family, Shape, Symbol};
+use super::shape::{Family, Shape};
 use crate::field::{Field, Gf256, Matrix, Span};
 
 /// A product-matrix code of any size that the field allows, as the paper defines it.

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Code;
+use super::linear::Code;
 use crate::field::{Gf256, Matrix};
 
 struct Fetched {

@@ -4,7 +4,7 @@
 //! of the next k. `qc-msr` stores one coordinate on each share. `qc-mbr` lays the coordinates on the
 //! edges of a circulant graph, and a share stores the edges at its vertex, so a repair only copies.
 
-use super::Symbol;
+use super::construction::Symbol;
 use super::construction::{Construction, Transfer};
 use super::syndrome;
 use crate::field::{Field, Gf256, Matrix};

@@ -7,7 +7,8 @@ use std::sync::{Arc, LazyLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Shape, Symbol};
+use super::construction::Symbol;
+use super::shape::Shape;
 use crate::field::{Field, Gf256, Matrix, Transform};
 
 /// Bytes of recipes that the process keeps.

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use rangemap::RangeMap;
 
-use super::{Layout, Run, Source};
+use super::layout::{Layout, Run, Source};
 
 #[derive(Clone, Debug, Default)]
 pub struct Patch {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Extent, PAGE, Packing};
+use super::extent::{Extent, PAGE, Packing};
 use crate::store::{Address, Error, Patience, Store};
 
 const CACHE_BYTES: usize = 32 << 20;

@@ -15,7 +15,6 @@ use parking_lot::{Mutex, RwLock};
 use super::admission::{Admission, caller};
 use super::failure::{Failure, Result};
 use super::jobs::Jobs;
-use super::lifetime::Ending;
 use super::mounts::Table;
 use super::protocol::{Presence, Reply, Request, receive, send, socket_prefix};
 use super::requests::carry_out;
@@ -28,6 +27,14 @@ const CONNECTIONS_OF_OTHERS: usize = 64;
 const CONNECTIONS_OF_ONE_OTHER: usize = 8;
 const SLOWEST_CLIENT: Duration = Duration::from_secs(10);
 const SLOWEST_REQUEST_AT_EXIT: Duration = Duration::from_secs(60);
+
+/// Why the daemon is to end.
+pub enum Ending {
+    Unmounted(std::io::Result<()>),
+    Signalled,
+    /// `varvefs unmount` has removed the mount where it could see it.
+    Asked,
+}
 
 pub struct Control {
     pub socket: String,

@@ -14,7 +14,7 @@ use nix::sys::stat::{Mode, umask};
 use nix::unistd::getuid;
 
 use super::admission::Admission;
-use super::control::Control;
+use super::control::{Control, Ending};
 use super::events::Herald;
 use super::failure::{At, Exit, Failure, Result, shown};
 use super::logging::{log_to_stderr, log_to_syslog};
@@ -30,13 +30,6 @@ use crate::store::Environment;
 const LINGER: Duration = Duration::from_secs(2);
 /// How long changes that cannot be committed are held once the mount has ended.
 const LAST_CHANCE: Duration = Duration::from_secs(60);
-
-pub enum Ending {
-    Unmounted(io::Result<()>),
-    Signalled,
-    /// `varvefs unmount` has removed the mount where it could see it.
-    Asked,
-}
 
 struct Daemon {
     fs: Arc<Fs>,

@@ -6,7 +6,8 @@ use std::sync::LazyLock;
 
 use rusty_erasure::kernel::Kernels;
 
-use super::{Field, Gf256, Matrix};
+use super::element::{Field, Gf256};
+use super::matrix::Matrix;
 
 /// One implementation of matrix x buffers. Any length and alignment will do.
 #[derive(Clone, Copy, Debug)]

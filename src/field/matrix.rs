@@ -4,7 +4,7 @@
 
 use std::ops::{Index, IndexMut, Mul};
 
-use super::{Field, Gf256};
+use super::element::{Field, Gf256};
 
 /// A matrix, stored row by row and indexed by `(row, column)`.
 #[derive(Clone, Debug, PartialEq, Eq)]

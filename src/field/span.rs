@@ -3,7 +3,8 @@
 //! A vector that depends on earlier ones is never used in an answer, so the order in which vectors
 //! are offered is an order of preference.
 
-use super::{Field, Gf256, Matrix};
+use super::element::{Field, Gf256};
+use super::matrix::Matrix;
 
 /// The linear span of the vectors offered so far.
 #[derive(Clone, Debug)]

@@ -5,8 +5,10 @@
 
 use std::collections::BTreeMap;
 
+use super::element::{Field, Gf256};
+use super::kernel::Kernel;
 use super::kernel::Tables;
-use super::{Field, Gf256, Kernel, Matrix};
+use super::matrix::Matrix;
 
 /// Computes `outputs = matrix * inputs`, byte position by byte position.
 #[derive(Debug)]

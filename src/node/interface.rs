@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io;
 use std::sync::Arc;
 
-use super::Place;
+use super::place::Place;
 
 /// The file that identifies a node. If it disappears, the node was emptied.
 pub(super) const LABEL: &str = "label";

@@ -18,7 +18,6 @@ use std::sync::Arc;
 
 pub use clock::{Clock, SystemClock};
 pub(crate) use directory::cached_status;
-use interface::LABEL;
 pub use interface::{Connector, Node, Space};
 pub use place::{Place, printable};
 pub use size::parse_size;

@@ -5,16 +5,7 @@
 //! the last record can be in doubt. `docs/commits.md` has the argument.
 //!
 //! Each of `format`, `io`, `cluster`, `segments`, `commit` and `repair` uses only those before it.
-//! Locks are taken in the order of this table. Only the first three are held while waiting for a node.
-//!
-//! | owner | lock |
-//! |---|---|
-//! | `Repairer` | `work` |
-//! | `NodeMonitor` | `state` |
-//! | `Committer` | `writer` |
-//! | `Segments` | `sending`, then `table` |
-//! | `Cluster` | `members` |
-//! | `Segments`, `Repairer` | `capacity` or `progress` |
+//! `docs/design.md` has the order of the locks.
 
 mod cluster;
 mod commit;

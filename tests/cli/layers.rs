@@ -9,7 +9,7 @@ const LAYERS: [&str; 11] = [
     "field", "code", "node", "store", "content", "catalog", "fs", "fuse", "daemon", "cli", "fuzz",
 ];
 
-/// A layer that is divided into rooms. No import circle joins its files.
+/// A layer that is divided into rooms.
 struct House {
     layer: &'static str,
     /// The type that only the layer's `mod.rs` may implement.
@@ -18,23 +18,41 @@ struct House {
     rooms: &'static [&'static str],
 }
 
-const HOUSES: &[House] = &[House {
-    layer: "store",
-    facade: "Store",
-    rooms: &[
-        "ids",
-        "error",
-        "environment",
-        "format",
-        "io",
-        "cluster",
-        "segments",
-        "commit",
-        "repair",
-        "mod",
-        "fuzz",
-    ],
-}];
+const HOUSES: &[House] = &[
+    House {
+        layer: "store",
+        facade: "Store",
+        rooms: &[
+            "ids",
+            "error",
+            "environment",
+            "format",
+            "io",
+            "cluster",
+            "segments",
+            "commit",
+            "repair",
+            "mod",
+            "fuzz",
+        ],
+    },
+    House {
+        layer: "fs",
+        facade: "Fs",
+        rooms: &[
+            "error",
+            "when",
+            "signals",
+            "namespace",
+            "write",
+            "versions",
+            "compaction",
+            "workers",
+            "foreground",
+            "mod",
+        ],
+    },
+];
 
 /// The code of each module without its comments, by its path, such as `store::io`.
 type Sources = BTreeMap<String, String>;
@@ -132,18 +150,31 @@ fn misplaced_layers(sources: &Sources) -> Vec<String> {
     faults
 }
 
-impl House {
-    /// What each file of the layer uses of the layer, without its unit tests.
-    fn graph<'a>(&self, sources: &'a Sources) -> BTreeMap<&'a str, BTreeSet<&'a str>> {
-        let ours = sources.iter().filter(|it| layer_of(it.0) == self.layer);
-        let edges = ours.map(|(module, code)| {
-            let mut used = imports(sources, module, split_tests(code).0);
-            used.retain(|used| layer_of(used) == self.layer);
-            (module.as_str(), used)
-        });
-        edges.collect()
-    }
+/// What each file of the layer uses of the layer, without its unit tests.
+fn graph<'a>(sources: &'a Sources, layer: &str) -> BTreeMap<&'a str, BTreeSet<&'a str>> {
+    let ours = sources.iter().filter(|it| layer_of(it.0) == layer);
+    let edges = ours.map(|(module, code)| {
+        let mut used = imports(sources, module, split_tests(code).0);
+        used.retain(|used| layer_of(used) == layer);
+        (module.as_str(), used)
+    });
+    edges.collect()
+}
 
+/// The files that lie on an import circle.
+fn circles<'a>(sources: &'a Sources, layer: &str) -> Vec<&'a str> {
+    let graph = graph(sources, layer);
+    let reaches_itself = |start: &&str| {
+        let (mut seen, mut open) = (BTreeSet::new(), vec![*start]);
+        while let Some(module) = open.pop() {
+            open.extend(graph[module].iter().filter(|used| seen.insert(**used)));
+        }
+        seen.contains(start)
+    };
+    graph.keys().copied().filter(reaches_itself).collect()
+}
+
+impl House {
     fn misplaced_impls(&self, sources: &Sources) -> Vec<String> {
         let implements = |line: &str| {
             let head = line.trim().split(" where").next().unwrap();
@@ -163,7 +194,7 @@ impl House {
             self.rooms.iter().position(|other| *other == room)
         };
         let mut faults = Vec::new();
-        for (module, used) in self.graph(sources) {
+        for (module, used) in graph(sources, self.layer) {
             faults.extend(
                 rank(module)
                     .is_none()
@@ -173,19 +204,6 @@ impl House {
             faults.extend(later.map(|used| format!("{module} uses {used}")));
         }
         faults
-    }
-
-    /// The files that lie on an import circle.
-    fn circles<'a>(&self, sources: &'a Sources) -> Vec<&'a str> {
-        let graph = self.graph(sources);
-        let reaches_itself = |start: &&str| {
-            let (mut seen, mut open) = (BTreeSet::new(), vec![*start]);
-            while let Some(module) = open.pop() {
-                open.extend(graph[module].iter().filter(|used| seen.insert(**used)));
-            }
-            seen.contains(start)
-        };
-        graph.keys().copied().filter(reaches_itself).collect()
     }
 }
 
@@ -212,9 +230,8 @@ fn no_room_uses_one_after_it() {
 
 #[test]
 fn no_files_import_each_other_in_a_circle() {
-    for house in HOUSES {
-        assert_eq!(house.circles(&sources()), NONE);
-    }
+    let sources = sources();
+    assert_eq!(LAYERS.map(|layer| circles(&sources, layer)).concat(), NONE);
 }
 
 #[test]
@@ -255,5 +272,5 @@ fn each_rule_fails_on_a_line_that_breaks_it() {
     assert_eq!(faults, ["store::other is in no room"]);
     let sources = with("store::io::pool", "use super::queue::IoQueue;");
     let circle = ["store::io::pool", "store::io::queue"];
-    assert_eq!(store.circles(&sources), circle);
+    assert_eq!(circles(&sources, "store"), circle);
 }

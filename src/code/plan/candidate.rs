@@ -1,7 +1,8 @@
 //! What one shape would give and cost on a pool, taken from the recipes that a store would follow.
 
-use super::Pool;
-use crate::code::{Code, Family, Shape};
+use super::pool::Pool;
+use crate::code::linear::Code;
+use crate::code::shape::{Family, Shape};
 
 /// A shape on a pool. Repair figures are bytes for each byte rebuilt, averaged over the shares, and
 /// zero for a shape without parity.

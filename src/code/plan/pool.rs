@@ -4,7 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::code::{Rack, Shape, Threshold};
+use crate::code::shape::Shape;
+use crate::code::threshold::{Rack, Threshold};
 
 /// The most disks that can be planned for.
 pub const MAX_DISKS: usize = 1000;

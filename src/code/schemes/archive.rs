@@ -2,7 +2,7 @@
 //!
 //! Retrieval sees only shares, and what the chosen `Recovery` knows about each delta.
 
-use super::SparseCode;
+use super::sparse::SparseCode;
 use crate::field::Field;
 
 /// What is stored for a new version.

@@ -5,7 +5,7 @@
 //! where matching ended, and over the whole base at ever finer steps. The table has a fixed size,
 //! and a newer anchor replaces an older one.
 
-use super::Base;
+use super::reader::Base;
 use super::reader::{PAGE, Reader};
 
 /// An anchor is a hash of this many bytes, and its position is their end.

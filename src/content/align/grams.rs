@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::Base;
+use super::reader::Base;
 use super::reader::Reader;
 
 /// Bytes in an indexed string.

@@ -4,10 +4,10 @@
 
 use std::ops::Range;
 
-use super::Base;
 use super::anchors::Anchors;
 use super::budget::{Budget, Limits};
 use super::grams::Grams;
+use super::reader::Base;
 use super::reader::{PAGE, Reader};
 
 /// An insertion of about this many bytes is first sought in a narrow window.

@@ -4,10 +4,11 @@
 //! good match is extended backwards over both.
 
 use super::anchors::SPAN;
+use super::cover::Piece;
 use super::cover::{Cover, Match, gain};
+use super::reader::Base;
 use super::reader::PAGE;
 use super::search::Search;
-use super::{Base, Piece};
 
 /// Candidates are compared over this many bytes; only the winner is followed to its ends.
 const HORIZON: usize = 1024;

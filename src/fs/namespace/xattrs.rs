@@ -6,7 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 use nix::libc;
 
 use super::access::{Caller, mode_of};
-use super::names::MAX_NAME;
 use super::state::Namespace;
 use crate::catalog::{Ino, Inode, Xattr};
 use crate::fs::error::{Error, Result, refuse};
@@ -17,6 +16,7 @@ const CAPABILITIES: &[u8] = b"security.capability";
 /// In history, the mode as it was saved, with the setuid and setgid bits that `stat` does not show there.
 const SAVED_MODE: &[u8] = b"user.varvefs.mode";
 
+const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
 const MAX_TOTAL: usize = 128 << 10;
 /// The kernel lists no more than 64 KiB of names, and that of the ACL may come on top of these.

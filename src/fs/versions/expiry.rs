@@ -5,14 +5,25 @@
 
 use std::collections::HashMap;
 
-use super::prune::has_history_below;
 use super::walk::Versions;
-use crate::catalog::{EntryKey, HistoryId, Ino, Inode, LogicalTime, PastEntry, PastInode, Policy};
-use crate::fs::error::Result;
+use crate::catalog::{
+    EntryKey, Fate, HistoryId, Ino, Inode, LogicalTime, PastEntry, PastInode, PathHistory, Policy,
+};
+use crate::fs::error::{Error, Result};
 use crate::fs::namespace::Namespace;
 
 /// The policy in force in each directory where that is not the default.
 pub(super) type Policies = HashMap<HistoryId, Policy>;
+
+pub(super) fn has_history_below(ns: &Namespace, history: HistoryId) -> Result<bool> {
+    let mut found = false;
+    ns.catalog()
+        .each::<PathHistory, Error>(&history, |_, child| {
+            found |= child.fate != Fate::Expired;
+            Ok(())
+        })?;
+    Ok(found)
+}
 
 fn policy_of(policies: &Policies, inode: &Inode) -> Policy {
     inode

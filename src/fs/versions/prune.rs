@@ -8,11 +8,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::expiry::Policies;
+use super::expiry::{Policies, has_history_below};
 use super::policy::{Keep, has_expired, keeps, prunable_versions};
 use super::walk::{PathInfo, Versions, not_yours};
-use crate::catalog::{Fate, HistoryId, HistoryKey, PathHistory, Policy};
-use crate::fs::error::{Error, Result};
+use crate::catalog::{Fate, HistoryKey, PathHistory, Policy};
+use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, Namespace, newest_version};
 
 const MAX_LISTED: usize = 10_000;
@@ -38,16 +38,6 @@ impl Pruned {
             }
         }
     }
-}
-
-pub(super) fn has_history_below(ns: &Namespace, history: HistoryId) -> Result<bool> {
-    let mut found = false;
-    ns.catalog()
-        .each::<PathHistory, Error>(&history, |_, child| {
-            found |= child.fate != Fate::Expired;
-            Ok(())
-        })?;
-    Ok(found)
 }
 
 /// Retires a path that is gone and has nothing left to show. Its count of versions stays.

@@ -27,7 +27,8 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{SysconfVar, geteuid, sysconf};
 use parking_lot::Mutex;
 
-use super::{Clock, LABEL, Node, Space, SystemClock};
+use super::clock::{Clock, SystemClock};
+use super::interface::{LABEL, Node, Space};
 use files::Files;
 
 /// Where `put` prepares a file. One left by a crash is not listed, and is replaced by the next.

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use object_store::Error;
 use object_store::client::{HttpError, HttpErrorKind};
 
-use crate::node::printable;
+use crate::node::place::printable;
 
 /// An `io::Error` that several waiters can share.
 #[derive(Clone, Debug)]

@@ -12,8 +12,9 @@ use super::client::{Client, RETRY_FOR, Tagged};
 use super::failure::{Failure, Result};
 use super::head::{Head, Manifest};
 use super::holder::Holder;
+use crate::node::clock::{Clock, SystemClock};
+use crate::node::place::printable;
 use crate::node::url::BucketUrl;
-use crate::node::{Clock, SystemClock, printable};
 
 const ATTEMPTS: usize = 4;
 

@@ -24,8 +24,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::clock::{Clock, SystemClock};
+use super::interface::{LABEL, Node, Space};
+use super::place::Place;
 use super::url::{BucketUrl, is_plain};
-use super::{Clock, LABEL, Node, Place, Space, SystemClock};
 use client::Client;
 use contents::Contents;
 pub use credentials::Variables;

@@ -9,10 +9,11 @@ use fastrand::Rng;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
-use super::Counters;
+use super::faults::Counters;
 use super::faults::inject;
 use super::state::{Disk, State};
-use crate::node::{Node, Place, Space};
+use crate::node::interface::{Node, Space};
+use crate::node::place::Place;
 
 const HANG: Duration = Duration::from_secs(30);
 

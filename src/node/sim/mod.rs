@@ -33,7 +33,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Clock, Connector, Node, Place};
+use super::clock::Clock;
+use super::interface::{Connector, Node};
+use super::place::Place;
 pub use faults::{Counters, Faults, Stop};
 use medium::Medium;
 use state::{Disk, State};

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::faults::{Counters, Faults, Stop};
 use super::medium::Medium;
-use super::{Counters, Faults, Stop};
-use crate::node::Place;
+use crate::node::place::Place;
 
 /// 2030-01-01, in nanoseconds since 1970.
 const FIRST_DAY: i64 = 1_893_456_000_000_000_000;

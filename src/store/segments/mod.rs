@@ -203,7 +203,7 @@ impl Segments {
             (table.view(&members, at.segment), table.read(at, out)?)
         };
         let Some(view) = view.filter(|_| coded > 0) else {
-            let mismatch = || Error::Damaged("a link does not match its checksum".into());
+            let mismatch = || Error::Damaged("an extent does not match its checksum".into());
             return verify(out).then_some(()).ok_or_else(mismatch);
         };
         let limit = (patience == Patience::Full).then(|| self.environment().timeout());

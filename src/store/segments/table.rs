@@ -124,7 +124,7 @@ impl SegmentTable {
         let open = self.open.get(&at.segment);
         let end = at.offset.checked_add(out.len() as u64);
         if end.is_none_or(|end| end > open.map_or(coded, OpenSegment::length)) {
-            let reason = "a link lies past the end of its segment";
+            let reason = "an extent lies past the end of its segment";
             return Err(Error::Damaged(reason.into()));
         }
         Ok(open.map_or(out.len(), |open| open.read(at.offset, out)))
