@@ -112,7 +112,7 @@ impl Daemon {
                 self.linger(LINGER)
             }
         };
-        let flushed = self.mappings.flush_all(&self.fs);
+        let flushed = self.mappings.flush_all(&self.fs, getuid().as_raw());
         self.fs.stop_accepting();
         self.control.drain();
         // `varvefs unmount` has refused to go on in this case, unless it was forced.

@@ -44,7 +44,7 @@ pub fn carry_out(
             })
         }
         Request::Sync => {
-            let flushed = mappings.flush_all(fs);
+            let flushed = mappings.flush_all(fs, who.uid);
             answer(fs.sync().and(flushed)?)
         }
         Request::Log(path, wanted) => {
@@ -52,7 +52,7 @@ pub fn carry_out(
         }
         Request::Snapshots => answer(fs.versions().snapshots()?),
         Request::Snapshot(name) => {
-            let flushed = mappings.flush_all(fs).map_err(Failure::from);
+            let flushed = mappings.flush_all(fs, who.uid).map_err(Failure::from);
             fs.versions().snapshot(who, &name)?;
             answer(flushed.map_err(|why| why.about("the snapshot was made, but is not whole"))?)
         }

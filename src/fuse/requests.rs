@@ -236,8 +236,8 @@ impl Filesystem for Server {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (parent, name, doomed) = (Ino(parent.0), name.to_owned(), name.to_owned());
-        let mapped = move |it: &mut Operation| it.mappable_at(parent, &doomed);
+        let (parent, name, removed) = (Ino(parent.0), name.to_owned(), name.to_owned());
+        let mapped = move |it: &mut Operation| it.mappable_at(parent, &removed);
         let remove = move |it: &mut Operation| it.remove(parent, &name, false);
         self.change_names(parent, reply, mapped, remove, send_empty);
     }
@@ -263,11 +263,16 @@ impl Filesystem for Server {
             return reply.error(Errno::EINVAL);
         };
         let (from, to) = (Ino(parent.0), Ino(new_parent.0));
-        let [name, new_name, doomed] = [name, new_name, new_name].map(OsStr::to_owned);
+        let [name, new_name, moved, replaced] =
+            [name, new_name, name, new_name].map(OsStr::to_owned);
         if from != to {
             self.cache.note_move();
         }
-        let mapped = move |it: &mut Operation| it.mappable_at(to, &doomed);
+        let mapped = move |it: &mut Operation| {
+            Ok(it
+                .mappable_at(to, &replaced)?
+                .or(it.mappable_at(from, &moved)?))
+        };
         let rename = move |it: &mut Operation| it.rename((from, &name), (to, &new_name), how);
         self.change_names(to, reply, mapped, rename, send_empty);
     }

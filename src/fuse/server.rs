@@ -257,7 +257,7 @@ impl Server {
                 drop_privileges(it, cache, who, ino)?;
             }
             match is_mapped {
-                true => it.write_mapped(ino, offset, bytes)?,
+                true => it.write_mapped(handle, offset, bytes)?,
                 false => it.write(handle, offset, bytes)?,
             }
             Ok(bytes.len() as u64)
@@ -265,7 +265,7 @@ impl Server {
         let send = move |cache: &KernelCache, refusals: &Refusals, reply, outcome: Result<u64>| {
             if is_mapped && let Err(error) = &outcome {
                 cache.note_refusal(ino);
-                refusals.note(error);
+                refusals.note(ino, error);
             }
             send_count(reply, outcome);
         };

@@ -82,7 +82,6 @@ calls! {
     fn rename(from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> ();
     fn open(ino: Ino, opening: Opening) -> Handle;
     fn write(handle: Handle, offset: u64, bytes: &[u8]) -> ();
-    fn write_mapped(ino: Ino, offset: u64, bytes: &[u8]) -> ();
     fn copy_range(from: (Ino, u64), to: (Handle, u64), length: u64) -> u64;
     fn seek(ino: Ino, offset: u64, what: Seek) -> Option<u64>;
     fn xattr(ino: Ino, name: &OsStr) -> Vec<u8>;

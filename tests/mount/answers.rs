@@ -9,6 +9,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
 
 use crate::bytes::{MIB, open};
+use crate::mapping::Mapping;
 use crate::rig::{Rig, noise, wait_until};
 use crate::{inside, mounted, store};
 
@@ -164,16 +165,24 @@ fn frozen_disks_hold_up_only_the_programs_that_need_them() {
     .ok();
     rig.init(&[]);
     rig.mount(&[]);
+    let [busy, _idle] = ["busy", "idle"].map(|name| {
+        let file = open(&rig, name, 0);
+        file.set_len(MIB).unwrap();
+        Mapping::of(&file, MIB as usize)
+    });
     inside(&rig, "echo calm > calm; varvefs sync .; fsfreeze -f ../d0");
     std::thread::scope(|scope| {
         let copying = scope.spawn(|| rig.shell("head -c 400M /dev/urandom > mnt/large"));
         let size = || fs::metadata(rig.path("large")).map_or(0, |it| it.len());
         wait_until("the copy is under way", || size() > 32 * MIB);
-        let others =
-            rig.shell("cd mnt; timeout 20 sh -ec 'mkdir new; ls; df . >&2; chmod 600 calm'");
+        busy.store(0, b"waits for the disk");
+        scope.spawn(|| fs::metadata(rig.path("busy")).unwrap());
+        let others = rig.shell(
+            "cd mnt; timeout 20 sh -ec 'mkdir new; ls; df . >&2; stat idle >&2; chmod 600 calm'",
+        );
         let was_held_up = !copying.is_finished();
         rig.shell("fsfreeze -u d0").ok();
-        assert_eq!(others.ok(), "calm\nlarge\nnew\n");
+        assert_eq!(others.ok(), "busy\ncalm\nidle\nlarge\nnew\n");
         assert!(was_held_up);
         copying.join().unwrap().ok();
     });

@@ -63,6 +63,32 @@ fn a_snapshot_a_deletion_and_a_replacement_find_them() {
 }
 
 #[test]
+fn a_handle_without_a_mapping_does_not_end_their_save_and_a_hole_does_not_erase_them() {
+    let rig = mounted();
+    let mapping = mapped(&rig, "file", b"A...");
+    for (at, byte) in [(1, b"B"), (2, b"C"), (3, b"D")] {
+        inside(&rig, ": <> file");
+        mapping.store(at, byte);
+    }
+    inside(&rig, "fallocate --punch-hole -l 4 file");
+    drop(mapping);
+    assert_eq!(rig.versions("file"), [b"ABCD", &[0; 4]]);
+}
+
+#[test]
+fn each_user_is_told_once_that_some_were_refused_and_root_is_told_where() {
+    let rig = Rig::empty(1);
+    rig.shell("mount -t tmpfs -o size=32m tmpfs d0").ok();
+    rig.init(&[]);
+    rig.mount(crate::SHARED);
+    let _mapping = mapped(&rig, "secret", &noise(1, 40 << 20));
+    let told = crate::users::as_user(&rig, 4000, "varvefs sync .").fails(1, "are lost");
+    assert!(!told.stderr.contains("secret"));
+    rig.run(&["sync", "mnt"]).fails(1, "check secret");
+    rig.run(&["sync", "mnt"]).ok();
+}
+
+#[test]
 fn sync_and_sigterm_keep_them() {
     let rig = mounted();
     let synced = mapped(&rig, "synced", b"before the crash");

@@ -69,3 +69,19 @@ fn bytes_of_an_open_file_get_a_version_before_they_are_cut_off_replaced_or_delet
     assert_eq!(versions(&rig, "replaced"), ["unsaved", "new"]);
     assert_eq!(versions(&rig, "deleted"), ["unsaved"]);
 }
+
+#[test]
+fn two_open_files_that_are_exchanged_each_keep_their_own_bytes() {
+    let rig = mounted();
+    let _files = ["one", "two"].map(|name| {
+        let mut file = File::create(rig.path(name)).unwrap();
+        file.write_all(name.as_bytes()).map(|()| file).unwrap()
+    });
+    let (here, exchange) = (
+        nix::fcntl::AT_FDCWD,
+        nix::fcntl::RenameFlags::RENAME_EXCHANGE,
+    );
+    nix::fcntl::renameat2(here, &rig.path("one"), here, &rig.path("two"), exchange).unwrap();
+    assert_eq!(versions(&rig, "one"), ["one", "two"]);
+    assert_eq!(versions(&rig, "two"), ["two", "one"]);
+}

@@ -6,7 +6,7 @@ use crate::rig::{PROGRAM, Ran, Rig};
 use crate::{inside, mounted, store, survives_a_loss};
 
 /// Runs a script in the mount as the user and group `id`, who is also in the group 5000.
-fn as_user(rig: &Rig, id: u32, script: &str) -> Ran {
+pub fn as_user(rig: &Rig, id: u32, script: &str) -> Ran {
     let program = rig.scratch.join("varvefs");
     if !program.exists() {
         rig.shell(&format!("install '{PROGRAM}' varvefs")).ok();

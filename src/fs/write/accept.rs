@@ -56,7 +56,8 @@ impl Files {
 
     /// Takes pages that a program has already changed through a shared mapping. It may never learn
     /// of a refusal, so they may take a part of the reserve, and wait in memory for absent nodes.
-    pub fn write_mapped(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+    pub fn write_mapped(&mut self, handle: Handle, offset: u64, bytes: &[u8]) -> Result<()> {
+        let ino = handle.ino;
         let size = self.live_attributes(ino)?.size;
         let bytes = &bytes[..size.saturating_sub(offset).min(bytes.len() as u64) as usize];
         let length = bytes.len() as u64;
@@ -73,7 +74,7 @@ impl Files {
             Err(_) if self.overdraft + length <= limit => self.overdraft + length,
             Err(need) => return Err(need),
         };
-        self.accept(Author::Mapping(ino), offset, bytes)?;
+        self.accept(Author::Mapping(handle), offset, bytes)?;
         self.overdraft = overdraft;
         // The zeros that fill up a page were not written by anyone.
         if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
@@ -183,6 +184,14 @@ impl Files {
             if how.keep_size || end <= self.live_attributes(ino)?.size {
                 return Ok(());
             }
+        }
+        // A program that punches holes in its own writes, as a disk image's does, is in one save.
+        if how.zero
+            && let Some(buffer) = self.buffers.get_mut(ino)
+            && offset < buffer.unsaved_end
+            && !buffer.authors.include(handle)
+        {
+            self.end_save(ino);
         }
         self.settle_before(Author::Handle(handle))?;
         self.require_drained(ino)?;

@@ -4,6 +4,7 @@
 //! reached the nodes, against what is free.
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -12,9 +13,9 @@ use super::buffers::WriteBuffers;
 use super::gauges::Gauges;
 use super::handles::Handles;
 use super::staged::Staged;
-use crate::catalog::{ContentId, Ino, Inode};
+use crate::catalog::{ContentId, Ino, Inode, Name};
 use crate::fs::error::{Error, Need, Result};
-use crate::fs::namespace::{Attributes, Namespace};
+use crate::fs::namespace::{Attributes, Namespace, ROOT};
 use crate::fs::signals::Signals;
 
 /// Bytes in memory at which a writer has to help packing them.
@@ -80,6 +81,16 @@ impl Files {
             has_mappable_holes: found.allocated < found.size && self.is_mappable(ino),
             ..found
         })
+    }
+
+    /// One of the file's names, from the root of the store.
+    pub fn path_of(&self, ino: Ino) -> Result<Option<PathBuf>> {
+        let (mut names, mut at) = (Vec::new(), ino);
+        while let Some((directory, name)) = self.ns.inode(at)?.path {
+            names.push(name);
+            at = directory;
+        }
+        Ok((at == ROOT).then(|| names.iter().rev().map(Name::as_os_str).collect()))
     }
 
     pub(in crate::fs) fn stop_accepting(&mut self) {

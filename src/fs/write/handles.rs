@@ -122,8 +122,8 @@ impl Handles {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Author {
     Handle(Handle),
-    /// The kernel does not say which of the mappings.
-    Mapping(Ino),
+    /// The kernel names the handle that was mapped last, whichever mapping was stored to.
+    Mapping(Handle),
     /// `truncate(2)`, or O_TRUNC, which the kernel reports alike after the opening.
     Path(Ino),
 }
@@ -131,7 +131,8 @@ pub enum Author {
 impl Author {
     pub fn ino(self) -> Ino {
         match self {
-            Author::Handle(Handle { ino, .. }) | Author::Mapping(ino) | Author::Path(ino) => ino,
+            Author::Handle(handle) | Author::Mapping(handle) => handle.ino,
+            Author::Path(ino) => ino,
         }
     }
 }
@@ -142,7 +143,8 @@ pub struct Authors {
     /// The number of each handle. If a descriptor of it was closed since it last wrote, also the
     /// last number that had been given out then.
     handles: Vec<(u64, Option<u64>)>,
-    has_mapping: bool,
+    /// No handle that was opened after this one had a mapping when pages arrived.
+    last_mapped: Option<u64>,
 }
 
 impl Authors {
@@ -152,13 +154,17 @@ impl Authors {
             .map(|(_, flushed)| flushed)
     }
 
+    pub fn include(&mut self, handle: Handle) -> bool {
+        self.find(handle).is_some()
+    }
+
     pub fn add(&mut self, author: Author) {
         match author {
             Author::Handle(handle) => match self.find(handle) {
                 Some(flushed) => *flushed = None,
                 None => self.handles.push((handle.number, None)),
             },
-            Author::Mapping(_) => self.has_mapping = true,
+            Author::Mapping(handle) => self.last_mapped = self.last_mapped.max(Some(handle.number)),
             Author::Path(_) => {}
         }
     }
@@ -178,7 +184,7 @@ impl Authors {
     /// Whether the release of `handle` ends the save. Until a handle has written, any that could have counts.
     pub fn end_with(&mut self, handle: Handle) -> bool {
         self.find(handle).is_some()
-            || (self.has_mapping && handle.is_mappable())
-            || (!self.has_mapping && self.handles.is_empty() && handle.writes())
+            || (handle.is_mappable() && Some(handle.number) <= self.last_mapped)
+            || (self.last_mapped.is_none() && self.handles.is_empty() && handle.writes())
     }
 }

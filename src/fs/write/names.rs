@@ -122,6 +122,9 @@ impl Files {
         self.admit()?;
         let source = self.ns.entry(from.0, &from.1)?;
         let source = source.ok_or(Error::Posix(libc::ENOENT))?.ino;
+        if how == Renaming::Exchange {
+            self.save_before_removal(from.0, &from.1)?;
+        }
         self.settle(source)?;
         if how != Renaming::NoReplace {
             self.save_before_removal(to.0, &to.1)?;
