@@ -6,15 +6,18 @@ use std::os::unix::ffi::OsStrExt;
 use clap::{Args, ValueHint};
 
 use super::terminal::{note, print_lines, warn};
-use super::units::{count, quoted};
+use super::units::{count, quoted, size};
+use crate::code::plan::{Disk, Pool, much_roomier};
 use crate::code::{Code, Family, Shape};
 use crate::daemon::failure::{Failure, Result, shown};
 use crate::daemon::settings::place;
 use crate::node::Place;
-use crate::store::{Blueprint, Environment, Store};
+use crate::store::{Blueprint, Environment, NodeState, Store};
 
 /// Wider shapes save little more room, and make every repair read from more disks.
 const MOST_DATA_BY_DEFAULT: usize = 10;
+/// A bucket has no limit, and the sum of all nodes must stay a number.
+const LARGEST_DISK: u64 = 1 << 55;
 
 /// Make a new store on empty directories, best each on a disk of its own
 ///
@@ -89,12 +92,37 @@ impl Init {
             protection_and_cost(shape)?,
         ])?;
         warnings.iter().for_each(warn);
+        wasted_room(&blueprint).into_iter().for_each(warn);
         if let Some(first) = blueprint.nodes.first() {
             let first = quoted(&first.to_string());
             note(format!("Next: varvefs mount {first} MOUNTPOINT"));
         }
         Ok(())
     }
+}
+
+/// A warning, if another shape with the same protection would hold much more on these disks.
+fn wasted_room(blueprint: &Blueprint) -> Option<String> {
+    let status = Store::inspect(Environment::system(), blueprint.nodes.first()?).ok()?;
+    let nodes = status
+        .nodes
+        .iter()
+        .filter(|it| it.state != NodeState::Spare);
+    let disks = nodes.map(|node| Disk {
+        bytes: node.room_bytes.clamp(1, LARGEST_DISK),
+        rack: 0,
+    });
+    let pool = Pool::new(&Vec::from_iter(disks), 1.0, 0.0).ok()?;
+    let [given, best] = much_roomier(&pool, blueprint.shape)?;
+    Some(format!(
+        "on these disks {} holds {}, while {} would hold {} and survive as many losses; \
+         to change to it, mount the store and run `varvefs reshape --data {} MOUNTPOINT`",
+        given.shape,
+        size(given.usable_bytes),
+        best.shape,
+        size(best.usable_bytes),
+        best.shape.data
+    ))
 }
 
 fn protection_and_cost(shape: Shape) -> Result<String> {

@@ -76,6 +76,21 @@ fn the_chart_has_both_curves_and_a_point_for_each_code() {
 }
 
 #[test]
+fn init_keeps_its_shape_and_names_a_much_roomier_one() {
+    let rig = Rig::empty(4);
+    let init = |smallest: &str| {
+        rig.shell(&format!(
+            "mount -t tmpfs -o size={smallest} none d0
+             for disk in d{{1..3}}; do mount -t tmpfs -o size=128M none $disk; done
+             varvefs init d{{0..3}}"
+        ))
+    };
+    let mixed = init("32M").fails(0, "varvefs reshape --data 2 ");
+    assert!(mixed.stdout.contains("3 data + 1 parity"), "{mixed:?}");
+    assert!(!init("120M").exits(0).stderr.contains("warning"));
+}
+
+#[test]
 fn impossible_plans_are_refused() {
     let rig = Rig::empty(0);
     for (words, cause) in [

@@ -1,6 +1,6 @@
 //! The planner's figures, against cases that can be worked out by hand.
 
-use varvefs::code::plan::{Candidate, Disk, Pool, PoolError, recommend};
+use varvefs::code::plan::{Candidate, Disk, Pool, PoolError, much_roomier, recommend};
 use varvefs::code::{Family, Rack, Shape, Threshold};
 
 fn pool(racks: &[&[u64]], cross_rack_cost: f64, failure: f64) -> Pool {
@@ -93,6 +93,33 @@ fn the_recommendation_is_safe_first_then_roomy_then_cheap_to_repair() {
         recommended(&pool(&[&[100; 3], &[100; 3]], 1.0, 0.001)),
         "3+3 qc-msr"
     );
+}
+
+#[test]
+fn a_shape_is_wide_only_where_nothing_narrower_is_safe() {
+    let shape = |disks, failure| {
+        let name = recommended(&pool(&[&vec![100; disks]], 1.0, failure));
+        let (data, parity) = name.trim_end_matches(" sec").split_once('+').unwrap();
+        [data, parity].map(|it| it.parse::<usize>().unwrap())
+    };
+    for disks in [24, 60] {
+        let [data, parity] = shape(disks, 0.001);
+        assert!((8..=12).contains(&data) && data + parity <= 16, "{disks}");
+    }
+    let [data, parity] = shape(60, 0.1);
+    assert!(data <= 12 && parity > 16, "{data}+{parity}");
+}
+
+#[test]
+fn a_narrower_shape_is_named_only_where_it_holds_much_more() {
+    let roomier = |sizes: &[u64], data, parity| {
+        let shape = Shape::new(Family::Sec, data, parity, None).unwrap();
+        let found = much_roomier(&pool(&[sizes], 1.0, 0.001), shape);
+        found.map(|[given, best]| (given.usable_bytes, best.shape.data, best.usable_bytes))
+    };
+    assert_eq!(roomier(&[30, 120, 120, 120], 3, 1), Some((90, 2, 260)));
+    assert_eq!(roomier(&[100, 120, 120, 120], 3, 1), None);
+    assert_eq!(roomier(&[100; 6], 4, 2), None);
 }
 
 #[test]

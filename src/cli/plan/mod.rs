@@ -20,7 +20,7 @@ use crate::daemon::failure::{At, Failure, Result};
 ///
 /// For each way of using the disks it shows the usable space, how many may be lost, what a repair
 /// and an update cost, and the chance of losing data. It recommends the one with the most space
-/// among those that are safe enough. It needs no store, and touches no disk.
+/// among those that are safe enough, and not too wide to run. It needs no store, and touches no disk.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:

@@ -9,7 +9,7 @@ use super::findings::Findings;
 use crate::cli::terminal::Brush;
 use crate::cli::units::{count, size};
 use crate::code::Shape;
-use crate::code::plan::Candidate;
+use crate::code::plan::{Candidate, MOST_DATA, WIDEST};
 
 const FEW_ROWS: usize = 24;
 /// Headings and widths. The last two are shown only for a pool of several racks.
@@ -54,13 +54,22 @@ pub fn as_text(found: &Findings, all: bool) -> Vec<String> {
     lines.extend([String::new(), LEGEND.into()]);
     lines.extend(has_racks.then(|| LEGEND_OF_RACKS.into()));
     lines.push(String::new());
+    if found.candidates.iter().any(is_too_wide) {
+        lines.push(format!(
+            "More than {WIDEST} shares, or {MOST_DATA} of data, make every write and repair wait for too many disks."
+        ));
+    }
     lines.extend(verdict(found.best, found.risk));
     lines.push(format!("  {}", found.init));
     lines
 }
 
+fn is_too_wide(one: &Candidate) -> bool {
+    one.shape.shares() > WIDEST || one.shape.data > MOST_DATA
+}
+
 /// All of them if they are few. Otherwise the best, and the roomiest of each code for each
-/// parity near its own.
+/// parity near its own, of those that are not too wide.
 fn rows<'a>(found: &Findings<'a>, all: bool) -> Vec<&'a Candidate> {
     let mut rows: Vec<_> = found.candidates.iter().collect();
     if !all && rows.len() > FEW_ROWS {
@@ -68,6 +77,7 @@ fn rows<'a>(found: &Findings<'a>, all: bool) -> Vec<&'a Candidate> {
         rows.retain(|&one| {
             let Shape { family, parity, .. } = one.shape;
             let is_near = parity > 0 && parity.abs_diff(found.best.shape.parity) <= 2;
+            let is_near = is_near && !is_too_wide(one);
             (is_near && seen.insert((family, parity, one.survives_rack_loss))) || one == found.best
         });
     }

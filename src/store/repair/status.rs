@@ -8,7 +8,7 @@ use crate::store::cluster::{Cluster, Members};
 use crate::store::format::{Member, Role, Segment};
 use crate::store::ids::NodeId;
 use crate::store::segments::{
-    SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, tolerates,
+    SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, room, tolerates,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,6 +69,9 @@ pub struct NodeStatus {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub total_bytes: u64,
+    /// What shares may still take: its part of the free bytes, less its reserve.
+    #[serde(default)]
+    pub room_bytes: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub errors: u64,
@@ -142,6 +145,7 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         used_bytes: u64::from(has_journal) * table.head().end as u64 + shares.sum::<u64>(),
         free_bytes: space.map_or(0, |space| space.free),
         total_bytes: space.map_or(0, |space| space.total),
+        room_bytes: room(ledger, members, id).unwrap_or(0),
         read_bytes: peer.counters.read_bytes.load(Relaxed),
         written_bytes: peer.counters.written_bytes.load(Relaxed),
         errors: peer.counters.errors.load(Relaxed),
