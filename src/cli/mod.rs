@@ -21,6 +21,7 @@ mod target;
 mod terminal;
 mod units;
 mod upkeep;
+mod watchdog;
 
 use std::process::ExitCode;
 

@@ -75,6 +75,7 @@ pub struct Mount {
 impl Mount {
     pub fn run(mut self) -> Result<()> {
         let mut settings = Settings::at(self.paths.pop().unwrap_or_default().as_ref())?;
+        Table::read()?.require_answer(&settings.mountpoint)?;
         settings.foreground = self.foreground;
         for node in &self.paths {
             settings.add_node(node)?;
@@ -180,6 +181,10 @@ pub fn unmount(target: &Target, places: &[&Mounted], force: bool) -> Result<()> 
         .and_then(|()| target.ask::<()>(Request::Sync));
     match synced {
         Ok(()) => {}
+        Err(failure) if force && failure.is_hung => {
+            warn(failure);
+            return remove(true);
+        }
         Err(_) if (force && reached.is_err()) || mount.is_dead() => {
             let point = shown(&mount.point);
             warn(format!(

@@ -125,7 +125,7 @@ impl MountProgram {
         for list in &self.options {
             settings.add_options(list, self.sloppy)?;
         }
-        if self.fake || is_mounted_already(&settings) {
+        if self.fake || is_mounted_already(&settings)? {
             return Ok(());
         }
         daemon::mount(&settings)
@@ -139,16 +139,19 @@ fn is_booting() -> bool {
 }
 
 /// `mount -a` cannot tell, since the source of the mount is not the one in fstab.
-fn is_mounted_already(settings: &Settings) -> bool {
-    let report = || -> Option<Report> {
-        let table = Table::read().ok()?;
-        let mount = table.store_holding(&settings.mountpoint)?;
-        let client = (mount.point == settings.mountpoint).then(|| Client::connect(mount))?;
-        client.ok()?.ask(&Request::Status).ok()
+fn is_mounted_already(settings: &Settings) -> Result<bool> {
+    let table = Table::read()?;
+    let mount = table.store_holding(&settings.mountpoint);
+    let Some(mount) = mount.filter(|mount| mount.point == settings.mountpoint) else {
+        return Ok(false);
     };
-    let nodes = report().map_or(Vec::new(), |report| report.status.nodes);
+    let nodes = match Client::connect(mount).and_then(|it| it.ask::<Report>(&Request::Status)) {
+        Ok(report) => report.status.nodes,
+        Err(failure) if failure.is_hung => return Err(failure),
+        Err(_) => Vec::new(),
+    };
     let mut members = nodes.into_iter().map(|node| Place(node.path.into()));
-    members.any(|member| settings.nodes.contains(&member))
+    Ok(members.any(|member| settings.nodes.contains(&member)))
 }
 
 impl UnmountProgram {

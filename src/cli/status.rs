@@ -1,6 +1,7 @@
 //! `status`: health first, then what to do about it, then the nodes and the space.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::Args;
 use clap::builder::styling::{AnsiColor, Style};
@@ -10,14 +11,16 @@ use super::target::Target;
 use super::terminal::{Brush, print, print_json, print_lines};
 use super::units::{age, count, quoted, size, word};
 use crate::daemon::client::Client;
-use crate::daemon::failure::{Exit, Failure, Result, shown, tame};
-use crate::daemon::mounts::{Mounted, Table};
+use crate::daemon::failure::{At, Exit, Failure, Result, shown, tame};
+use crate::daemon::mounts::Table;
 use crate::daemon::protocol::{Report, Request, socket_prefix};
 use crate::daemon::settings;
 use crate::fs::Usage;
 use crate::store::{self, Environment, Health, NodeState, NodeStatus, Store};
 
 const BAR: usize = 20;
+/// A monitor needs an answer above all when the daemon gives none.
+const PATIENCE: Duration = Duration::from_secs(8);
 
 /// Show whether the data is safe, what to do if not, and how full the disks are
 #[derive(Args)]
@@ -29,7 +32,7 @@ Examples:
 
 Exit status:
   0   healthy: all data has its full protection
-  1   failed
+  1   failed, or the daemon has not answered within eight seconds
   2   wrong usage
   3   the store is not healthy")]
 pub struct Status {
@@ -47,10 +50,11 @@ pub struct Status {
 impl Status {
     pub fn run(self) -> Result<Exit> {
         let (report, mountpoint) = match Target::store(&self.mount) {
-            Ok(target) => (
-                target.ask(Request::Status)?,
-                Some(target.location.mount.point),
-            ),
+            Ok(target) => {
+                let mount = target.location.mount;
+                let report = Client::impatient(&mount, PATIENCE)?.ask(&Request::Status);
+                (report.at(&self.mount)?, Some(mount.point))
+            }
             Err(_) => self.inspect()?,
         };
         if self.json {
@@ -79,19 +83,19 @@ impl Status {
             let subject = "is neither inside a mounted store nor a node that can be read";
             Failure::from(error).about(format!("{place} {subject}"))
         })?;
-        let live = |mount: &Mounted| {
-            let report: Report = Client::connect(mount).ok()?.ask(&Request::Status).ok()?;
-            // A copy of a store has the same id, so check that this node belongs to the mounted one.
-            let is_member = report.status.nodes.iter().any(|node| *node.path == place.0);
-            is_member.then(|| (report, Some(mount.point.clone())))
-        };
+        let is_member = |report: &Report| report.status.nodes.iter().any(|it| *it.path == place.0);
         let (table, prefix) = (Table::read()?, socket_prefix(&status.store));
-        let mounted = table
-            .stores()
-            .filter(|mount| mount.source.starts_with(&prefix))
-            .find_map(live);
+        for mount in table.stores().filter(|it| it.source.starts_with(&prefix)) {
+            match Client::impatient(mount, PATIENCE).and_then(|it| it.ask(&Request::Status)) {
+                // A copy of a store has the same id, so check that this node belongs to the mounted one.
+                Ok(report) if is_member(&report) => return Ok((report, Some(mount.point.clone()))),
+                // The nodes of a hung daemon look healthy, and its store is not.
+                Err(failure) if failure.is_hung => return Err(failure),
+                _ => {}
+            }
+        }
         let usage = None;
-        Ok(mounted.unwrap_or((Report { status, usage }, None)))
+        Ok((Report { status, usage }, None))
     }
 }
 

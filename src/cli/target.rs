@@ -7,8 +7,9 @@ use serde::de::DeserializeOwned;
 
 use super::terminal::Progress;
 use super::units::{exact_time, local_time, now, quoted};
+use super::watchdog::watch;
 use crate::daemon::client::Client;
-use crate::daemon::failure::{At, Failure, Result, shown};
+use crate::daemon::failure::{At, Exit, Failure, Result, shown};
 use crate::daemon::mounts::{Links, Location, Table};
 use crate::daemon::protocol::Request;
 use crate::fs::when::parse_time;
@@ -30,11 +31,18 @@ impl Target {
 
     /// For commands about one path, which may have been deleted.
     pub fn path(path: &Path) -> Result<Target> {
+        Target::watched(path, Exit::Failed)
+    }
+
+    /// As `path`. Should the daemon hang from now on, the process ends with this code.
+    pub fn watched(path: &Path, exit: Exit) -> Result<Target> {
         let target = Target::find(path, Links::FollowAllButLast)?;
         if target.location.relative.starts_with(VERSIONS) {
             let advice = "this is a view of history; name the file itself, without .versions";
             return Err(Failure::usage(advice)).at(path);
         }
+        target.location.mount.require_answer()?;
+        watch(&target.location.mount, exit)?;
         Ok(target)
     }
 

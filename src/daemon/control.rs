@@ -22,9 +22,10 @@ use crate::fs::{Caller, Fs};
 use crate::fuse::Mappings;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
-const CONNECTIONS_OF_OPERATORS: usize = 128;
-const CONNECTIONS_OF_OTHERS: usize = 64;
-const CONNECTIONS_OF_ONE_OTHER: usize = 8;
+const CONNECTIONS_OF_OPERATORS: usize = 256;
+const CONNECTIONS_OF_OTHERS: usize = 128;
+/// A command may hold a second connection, to see whether the daemon still answers.
+const CONNECTIONS_OF_ONE_OTHER: usize = 16;
 const SLOWEST_CLIENT: Duration = Duration::from_secs(10);
 const SLOWEST_REQUEST_AT_EXIT: Duration = Duration::from_secs(60);
 

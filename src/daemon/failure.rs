@@ -24,6 +24,9 @@ pub enum Exit {
 pub struct Failure {
     pub exit: Exit,
     pub message: String,
+    /// Whether the command has given up on a daemon that does not answer.
+    #[serde(skip)]
+    pub is_hung: bool,
 }
 
 pub type Result<T> = std::result::Result<T, Failure>;
@@ -38,18 +41,23 @@ impl Failure {
     }
 
     pub fn with(exit: Exit, message: impl Display) -> Failure {
-        let message = message.to_string();
-        Failure { exit, message }
+        Failure {
+            exit,
+            message: message.to_string(),
+            is_hung: false,
+        }
     }
 
     /// Puts what the failure is about in front of its cause.
     pub fn about(self, subject: impl Display) -> Failure {
-        Failure::with(self.exit, format!("{subject}: {}", self.message))
+        let message = format!("{subject}: {}", self.message);
+        Failure { message, ..self }
     }
 
     /// Adds the next step.
     pub fn advise(self, advice: impl Display) -> Failure {
-        Failure::with(self.exit, format!("{}; {advice}", self.message))
+        let message = format!("{}; {advice}", self.message);
+        Failure { message, ..self }
     }
 }
 

@@ -9,6 +9,7 @@ mod events;
 pub(crate) mod failure;
 mod jobs;
 mod lifetime;
+pub(crate) mod liveness;
 mod logging;
 pub(crate) mod mounts;
 mod opening;

@@ -7,11 +7,14 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::mpsc::channel;
+use std::thread;
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 
 use super::failure::{At, Failure, Result, shown};
+use super::liveness::{LOOK_EVERY, PATIENCE_AT_FIRST, hung, is_hung};
 
 const TABLE: &str = "/proc/self/mountinfo";
 const MOST_SYMLINKS: usize = 40;
@@ -114,16 +117,21 @@ impl Table {
             true => PathBuf::new(),
             false => working_directory().at(".")?,
         };
-        let (mut ahead, mut followed) = (steps(path), 0);
+        let (mut ahead, mut followed, mut answered) = (steps(path), 0, None);
         while let Some(step) = ahead.pop() {
             if step == Path::new("..") {
                 resolved.pop();
                 continue;
             }
             resolved.push(step);
-            let as_it_is = self.store_holding(&resolved).is_some_and(|mount| {
+            let store = self.store_holding(&resolved);
+            let as_it_is = store.is_some_and(|mount| {
                 links == Links::Ignore || ahead.is_empty() || mount.point == resolved
             });
+            if let Some(store) = store.filter(|it| !as_it_is && answered != Some(it.id)) {
+                store.require_answer()?;
+                answered = Some(store.id);
+            }
             if !as_it_is && let Ok(target) = resolved.read_link() {
                 followed += 1;
                 if followed > MOST_SYMLINKS {
@@ -134,6 +142,12 @@ impl Table {
             }
         }
         Ok(resolved)
+    }
+
+    /// Fails if the path lies in a store whose daemon is hung. Other faults are left to its user.
+    pub fn require_answer(&self, path: &Path) -> Result<()> {
+        let found = self.locate(path, Links::Ignore);
+        found.map_or(Ok(()), |found| found.mount.require_answer())
     }
 
     pub fn locate(&self, path: &Path, links: Links) -> Result<Location> {
@@ -187,13 +201,26 @@ impl Mounted {
         self.parent == other.id && self.id != other.id
     }
 
-    /// Whether the kernel has lost the daemon. Blocks if the daemon is there but hung.
+    /// Whether the kernel has lost the daemon. If it is only hung, a thread is left waiting for it.
     pub fn is_dead(&self) -> bool {
+        let (point, (answer, answered)) = (self.point.clone(), channel());
+        let ask = move || _ = answer.send(nix::sys::statvfs::statvfs(&point));
+        let asking = thread::Builder::new().spawn(ask);
+        let (Ok(asking), Ok(answer)) = (asking, answered.recv_timeout(LOOK_EVERY)) else {
+            return false;
+        };
+        // The process may be about to fork.
+        let _ = asking.join();
         // A request that is under way as the daemon dies gets the second.
-        matches!(
-            nix::sys::statvfs::statvfs(&self.point),
-            Err(Errno::ENOTCONN | Errno::ECONNABORTED)
-        )
+        matches!(answer, Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    }
+
+    /// Comes before any call on the mount, which would wait for a hung daemon for ever.
+    pub fn require_answer(&self) -> Result<()> {
+        match is_hung(&self.source, PATIENCE_AT_FIRST) {
+            true => Err(hung(&self.point)),
+            false => Ok(()),
+        }
     }
 
     /// With `lazily`, succeeds even while programs use the mount. One that has gone since the

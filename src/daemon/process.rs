@@ -82,7 +82,7 @@ pub(super) fn exit_on_panic() {
 }
 
 /// Runs no destructor, so a thread that is stuck on a disk cannot hold it up.
-pub(super) fn exit_now(exit: Exit) -> ! {
+pub fn exit_now(exit: Exit) -> ! {
     // SAFETY: `_exit` can be called in any state.
     unsafe { libc::_exit(exit as i32) }
 }

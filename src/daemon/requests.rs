@@ -1,6 +1,8 @@
 //! Turns each admitted request into calls on the filesystem and the store.
 
 use std::path::Path;
+use std::sync::mpsc::channel;
+use std::thread;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -14,6 +16,8 @@ use crate::fuse::Mappings;
 
 /// How long `status` waits for a bucket.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
+/// A probe may have to wait out a hung node. `status` then tells what is known so far.
+const SLOWEST_PROBE: Duration = Duration::from_secs(5);
 
 pub fn carry_out(
     fs: &Fs,
@@ -37,7 +41,13 @@ pub fn carry_out(
     match request {
         Request::Presence | Request::Stop => Err(Failure::new("that is not about the store")),
         Request::Status => {
-            store.probe_afresh(STATUS_PATIENCE);
+            let (probed, (done, is_done)) = (store.clone(), channel());
+            let probe = move || {
+                probed.probe_afresh(STATUS_PATIENCE);
+                let _ = done.send(());
+            };
+            thread::Builder::new().name("status".into()).spawn(probe)?;
+            let _ = is_done.recv_timeout(SLOWEST_PROBE);
             answer(Report {
                 status: store.status(),
                 usage: fs.run(|call| Ok(call.usage())).ok(),

@@ -146,6 +146,9 @@ impl Settings {
 
 /// Reads a node as a user typed it. A URL that is refused may hold a key, so it is not repeated.
 pub fn place(text: &OsStr) -> Result<Place> {
+    if let (Some(path), Ok(table)) = (Place(text.into()).path(), Table::read()) {
+        table.require_answer(path)?;
+    }
     Place::parse(text).map_err(|error| match text.is_empty() {
         true => Failure::usage("an empty path names no node"),
         false => Failure::usage(error),

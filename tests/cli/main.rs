@@ -9,6 +9,7 @@ mod diff;
 mod disks;
 mod fixtures;
 mod history;
+mod hung;
 mod layers;
 mod main_job;
 mod manual;

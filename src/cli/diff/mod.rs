@@ -77,7 +77,7 @@ impl Diff {
     }
 
     fn sides(&self) -> Result<[Side; 2]> {
-        let target = Target::path(&self.path)?;
+        let target = Target::watched(&self.path, Exit::Usage)?;
         let Log::File { versions, deleted } = target.log(Selection::ALL)? else {
             let advice = "name a file in it, or use `diff -r` on .versions/.at/WHEN";
             return Err(Failure::usage("is a directory").advise(advice)).at(&self.path);
