@@ -62,7 +62,17 @@ pub fn metrics(report: &Report) -> String {
     let sent = of_nodes(|node| node.written_bytes);
     add("node_written_bytes_total", sent, "Written since the mount.");
     let errors = of_nodes(|node| node.errors);
-    add("node_errors_total", errors, "Errors since the mount.");
+    add("node_errors_total", errors, "Errors since it joined.");
+    if let Some(scrub) = &status.last_scrub {
+        let time = of_store(&(scrub.time / 1_000_000_000));
+        add("last_scrub_timestamp_seconds", time, "When it ended.");
+        let damaged = of_store(&scrub.damaged);
+        add(
+            "last_scrub_damaged_files",
+            damaged,
+            "What it could not heal.",
+        );
+    }
     text
 }
 

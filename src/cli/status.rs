@@ -9,7 +9,7 @@ use clap::builder::styling::{AnsiColor, Style};
 use super::prometheus::metrics;
 use super::target::Target;
 use super::terminal::{Brush, print, print_json, print_lines};
-use super::units::{age, count, quoted, size, word};
+use super::units::{age, count, exact_time, local_time, quoted, size, word};
 use crate::daemon::client::Client;
 use crate::daemon::failure::{At, Exit, Failure, Result, shown, tame};
 use crate::daemon::mounts::Table;
@@ -103,6 +103,9 @@ fn as_json(report: &Report) -> serde_json::Result<serde_json::Value> {
     let mut json = serde_json::to_value(&report.status)?;
     json["mounted"] = report.usage.is_some().into();
     json["space"] = serde_json::to_value(report.usage)?;
+    if let Some(scrub) = &report.status.last_scrub {
+        json["last_scrub"]["time"] = exact_time(scrub.time).into();
+    }
     Ok(json)
 }
 
@@ -138,11 +141,26 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
         "Store {}: {} data + {} parity, code {}.",
         status.store, status.data, status.parity, status.code
     )));
+    lines.push(last_scrub(status));
     match (&report.usage, mountpoint) {
         (Some(usage), Some(mountpoint)) => lines.extend(space(usage, mountpoint)),
         _ => lines.push("Mount it to see the space that files and history take.".into()),
     }
     lines
+}
+
+fn last_scrub(status: &store::Status) -> String {
+    let Some(scrub) = &status.last_scrub else {
+        return "No scrub is on record.".into();
+    };
+    let healed = count(scrub.healed, "place");
+    let result = match (scrub.healed, scrub.damaged) {
+        (0, 0) => "found nothing wrong".into(),
+        (_, 0) => format!("healed {healed}"),
+        (_, left) => format!("healed {healed}, and left {} damaged", count(left, "file")),
+    };
+    let time = local_time(scrub.time);
+    format!("The last scrub ended at {time}. It {result}.")
 }
 
 pub fn protection(status: &store::Status) -> String {
@@ -230,6 +248,9 @@ fn row(node: &NodeStatus, width: usize, brush: Brush) -> String {
     }
     if node.errors > 0 {
         row += &format!("  {}", count(node.errors, "error"));
+    }
+    if (1..node.errors).contains(&node.recent_errors) {
+        row += &format!(", {} since the mount", node.recent_errors);
     }
     row.trim_end().to_owned()
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
 use super::format::{Change, Coder, CommitWatermark, Journal, LABEL, Label, Ledger, Record};
-use super::format::{Member, Role, Roster, Segment, Share};
+use super::format::{FORMAT, Member, Note, Role, Roster, Segment, Share};
 use super::ids::NodeId;
 use super::{Environment, OpenOptions, Position, SegmentId, Store, StoreId, Tuning};
 use crate::code::{Code, Family, Shape};
@@ -27,6 +27,7 @@ fn places() -> Vec<(NodeId, Place)> {
 fn sound_label(node: NodeId) -> Label {
     let watermark = CommitWatermark::default();
     Label {
+        format: FORMAT,
         store: StoreId::default(),
         node,
         epoch: 1,
@@ -216,7 +217,7 @@ pub fn journal_sample() -> Vec<u8> {
     };
     let records = vec![
         vec![create, stripes],
-        vec![tail, share],
+        vec![tail, share, Change::Note(Note::Errors(node, 1))],
         vec![sound_epoch()],
     ];
     postcard::to_stdvec(&records).expect("they can be serialised")

@@ -25,6 +25,7 @@ use std::time::Duration;
 pub use commit::{Blueprint, OpenOptions};
 pub use environment::{Environment, Event, Tuning};
 pub use error::{Error, Result};
+pub use format::LastScrub;
 pub use ids::{Address, Position, SegmentId, StoreId, Stream};
 pub use io::ThreadPool;
 pub use repair::{Findings, Health, NodeState, NodeStatus, RepairStatus, Status};
@@ -227,6 +228,11 @@ impl Store {
     /// Verifies every live node's label and journal, writes the bad ones again, and returns their number.
     pub fn scrub_records(&self) -> Result<u64> {
         repair::scrub_records(&mut self.committer.lock())
+    }
+
+    /// Records the result of a scrub, for `status` in this mount and in later ones.
+    pub fn note_scrub(&self, scrub: LastScrub) -> Result<()> {
+        self.committer.lock().note_scrub(scrub)
     }
 }
 

@@ -64,12 +64,12 @@ fn a_store_of_format_1_opens_whole_and_can_be_repaired_in_every_code() {
 
 #[test]
 fn a_store_of_a_newer_format_or_with_an_unknown_feature_is_refused_and_left_unchanged() {
-    for (byte, words) in [(8, "newer varvefs, in format 2"), (12, "features")] {
+    for (byte, words) in [(8, "newer varvefs, in format 3"), (12, "features")] {
         let rig = unpacked("format-1", "sec");
         let label = rig.nodes[3].join("label");
         let mut copy = fs::read(&label).unwrap();
         copy.truncate(copy.len() / 3 - 8);
-        copy[byte] = 2;
+        copy[byte] = 3;
         copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
         fs::write(label, copy.repeat(3)).unwrap();
         let contents = || rig.shell("sha256sum d?/*").ok();

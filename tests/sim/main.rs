@@ -10,6 +10,7 @@ mod catalog;
 mod harm;
 mod machine;
 mod model;
+mod notes;
 mod recovery;
 mod run;
 mod sight;

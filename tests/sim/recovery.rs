@@ -10,24 +10,24 @@ use varvefs::store::{Address, Environment, OpenOptions, Patience, Result, Store,
 
 use crate::machine::{DISK_BYTES, Machine};
 
-fn machine(seed: u64, (data, parity): (usize, usize), nodes: usize) -> Machine {
+pub fn machine(seed: u64, (data, parity): (usize, usize), nodes: usize) -> Machine {
     let mut machine = Machine::new(seed);
     (0..nodes).for_each(|_| _ = machine.add_disk(false));
     machine.init(Shape::new(Family::Sec, data, parity, None).unwrap(), 0);
     machine
 }
 
-fn open(machine: &mut Machine) -> Arc<Store> {
+pub fn open(machine: &mut Machine) -> Arc<Store> {
     restart(machine);
     try_open(machine, OpenOptions::default()).unwrap()
 }
 
-fn restart(machine: &Machine) {
+pub fn restart(machine: &Machine) {
     machine.world.cancel_stop();
     machine.world.restart();
 }
 
-fn try_open(machine: &mut Machine, options: OpenOptions) -> Result<Arc<Store>> {
+pub fn try_open(machine: &mut Machine, options: OpenOptions) -> Result<Arc<Store>> {
     let environment = Environment {
         tuning: Tuning {
             stripe_bytes: 4096,
@@ -39,15 +39,15 @@ fn try_open(machine: &mut Machine, options: OpenOptions) -> Result<Arc<Store>> {
     Store::open(environment, &machine.disks, options)
 }
 
-struct Written(Address, Vec<u8>);
+pub struct Written(Address, Vec<u8>);
 
 impl Written {
-    fn to(store: &Store, length: usize) -> Written {
+    pub fn to(store: &Store, length: usize) -> Written {
         let bytes: Vec<_> = (0..length).map(|at| (1 + at % 251) as u8).collect();
         Written(store.append(Stream::Fresh, &bytes).unwrap(), bytes)
     }
 
-    fn is_in(&self, store: &Store) -> bool {
+    pub fn is_in(&self, store: &Store) -> bool {
         let (mut out, verify) = (vec![0; self.1.len()], |read: &[u8]| read == self.1);
         store
             .read(self.0, &mut out, &verify, Patience::Full)
@@ -61,7 +61,7 @@ fn holders(machine: &Machine) -> Vec<Place> {
     machine.disks.iter().filter(holds).cloned().collect()
 }
 
-fn repair(machine: &Machine, store: &Store) {
+pub fn repair(machine: &Machine, store: &Store) {
     for _ in 0..2 {
         machine.world.advance(Duration::from_secs(700));
         store.probe();
@@ -72,7 +72,7 @@ fn repair(machine: &Machine, store: &Store) {
     }
 }
 
-fn shares_healed_by_scrub(store: &Store) -> u64 {
+pub fn shares_healed_by_scrub(store: &Store) -> u64 {
     let scrub = |id| store.scrub_segment(id, &mut |_| true).unwrap().healed;
     store
         .segments()

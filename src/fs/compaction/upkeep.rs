@@ -17,7 +17,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::signals::Watch;
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
-use crate::store::{self, Event, Patience, SegmentId};
+use crate::store::{self, Event, LastScrub, Patience, SegmentId};
 
 /// What a scrub found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -153,6 +153,12 @@ impl Upkeep {
         self.resume_scrub_at(SegmentId(0))?;
         if self.committer.store().is_writable() {
             self.committer.sync()?;
+            self.committer.store().note_scrub(LastScrub {
+                time: self.committer.store().environment().clock.wall(),
+                checked_bytes: found.checked_bytes,
+                healed: found.healed,
+                damaged: found.damaged.len() as u64,
+            })?;
         }
         Ok(found)
     }

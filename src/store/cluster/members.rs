@@ -14,7 +14,7 @@ use super::probe::ProbeResult;
 use crate::node::Space;
 use crate::store::environment::{Environment, Event};
 use crate::store::error::{Error, Result, refuse};
-use crate::store::format::{Role, Roster};
+use crate::store::format::{Notes, Role, Roster};
 use crate::store::ids::NodeId;
 use crate::store::io::{Connection, Counters, Nodes};
 
@@ -37,6 +37,8 @@ pub struct Peer {
     /// What appends have taken of that space since it was measured.
     pub spent: u64,
     pub counters: Arc<Counters>,
+    /// The errors of earlier mounts.
+    earlier_errors: u64,
     pub away_since: Option<Duration>,
     /// The error that ended its last epoch, until it is known whether the node is faulty or gone.
     pub fault: Option<io::Error>,
@@ -58,6 +60,12 @@ pub struct Members {
 }
 
 impl Peer {
+    /// How many errors it has given since it joined the store.
+    pub fn errors(&self) -> u64 {
+        let recent = self.counters.errors.load(Relaxed);
+        self.earlier_errors.saturating_add(recent)
+    }
+
     fn connect(&mut self, found: &ProbeResult, threads: bool) {
         let is_same = |known: &Arc<Connection>| Arc::ptr_eq(&known.handle.node, &found.node);
         if !self.connection.as_ref().is_some_and(is_same) {
@@ -163,12 +171,13 @@ impl Members {
 
     /// Ends recovery, with a peer for each member and no other. `live` has the nodes that can be
     /// written, and how much of the journal each has synced.
-    pub fn start(&mut self, live: &BTreeMap<NodeId, Option<usize>>) {
+    pub fn start(&mut self, live: &BTreeMap<NodeId, Option<usize>>, notes: &Notes) {
         let members = &self.roster.members;
         self.peers.retain(|id, _| members.contains_key(id));
         for id in members.keys() {
             let peer = self.peers.entry(*id).or_default();
             (peer.live, peer.synced) = (live.contains_key(id), live.get(id).copied().flatten());
+            peer.earlier_errors = notes.errors(*id);
             let is_away = peer.connection.is_none() || (!self.stopped && !peer.live);
             peer.away_since = is_away.then(|| self.environment.now());
         }

@@ -9,7 +9,9 @@ use super::members::Members;
 use super::probe::ProbeResult;
 use super::scan::JournalScan;
 use crate::store::error::Result;
-use crate::store::format::{CommitWatermark, Fork, Head, LABEL, Label, Roster, have_diverged};
+use crate::store::format::{
+    CommitWatermark, FORMAT, Fork, Head, LABEL, Label, Roster, have_diverged,
+};
 use crate::store::ids::{NodeId, StoreId};
 use crate::store::io::{Completion, Nodes};
 
@@ -127,6 +129,7 @@ impl Promises {
         let reached = usize::from(next.shape.data).min(nodes.len() / 2 + 1);
         let puts = nodes.iter().enumerate().map(|(index, (&id, node))| {
             let label = Label {
+                format: FORMAT,
                 store: self.store,
                 node: id,
                 epoch: self.epoch,

@@ -8,7 +8,9 @@ use crate::node::Place;
 use crate::store::cluster::{ProbeResult, explain, require_apart};
 use crate::store::environment::Environment;
 use crate::store::error::{Error, Result, refuse};
-use crate::store::format::{Change, Journal, LABEL, Label, MAX_NODES, Record, Role, Roster};
+use crate::store::format::{
+    Change, FORMAT, Journal, LABEL, Label, MAX_NODES, Record, Role, Roster,
+};
 use crate::store::ids::{NodeId, Position, SegmentId, StoreId};
 use crate::store::io::spawn_io;
 use crate::store::segments::can_survive_rack_loss;
@@ -121,6 +123,7 @@ fn write(
     let places = Vec::from_iter(nodes.iter().map(|(id, probe)| (*id, probe.place.clone())));
     let writes = Vec::from_iter(nodes.iter().map(|(id, probe)| {
         let label = Label {
+            format: FORMAT,
             store,
             node: *id,
             epoch: 1,

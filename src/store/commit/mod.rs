@@ -5,6 +5,7 @@
 mod create;
 mod epoch;
 mod membership;
+mod notes;
 mod padding;
 mod recovery;
 mod writer;

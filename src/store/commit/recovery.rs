@@ -192,7 +192,7 @@ impl Recovery {
             let synced = synced.min(self.journal.head.start);
             (id, table.ledger().live.contains(&id).then_some(synced))
         });
-        members.start(&live.collect());
+        members.start(&live.collect(), &table.ledger().notes);
         self.segments.update_capacity(&table, &members);
     }
 

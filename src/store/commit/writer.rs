@@ -10,11 +10,13 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::epoch::{Epochs, NewEpoch};
+use super::notes::{new_error_counts, new_sizes};
 use super::padding::Preallocation;
 use crate::node::Space;
 use crate::store::cluster::ProbeResult;
 use crate::store::error::{Error, Result, refuse};
 use crate::store::format::{Change, Fork, Journal, MAX_JOURNAL, Record, Roster, Segment, Share};
+use crate::store::format::{LastScrub, Note};
 use crate::store::ids::{NodeId, Position, SegmentId};
 use crate::store::io::{Completion, Nodes};
 use crate::store::segments::{ObsoleteFiles, PendingStripe, SegmentTable, Segments};
@@ -48,6 +50,7 @@ pub struct Request<'a> {
     pub roster: Option<Roster>,
     /// An epoch, and the shares that repair wrote in it. In any other epoch they are ignored.
     pub rebuilt: (u64, &'a [(SegmentId, usize, Share)]),
+    pub scrub: Option<LastScrub>,
 }
 
 /// A record, and what was so when it was composed.
@@ -160,13 +163,24 @@ impl Writer {
         self.commit_record(request).map(drop)
     }
 
+    pub fn note_scrub(&mut self, scrub: LastScrub) -> Result<()> {
+        let request = Request {
+            scrub: Some(scrub),
+            ..Request::default()
+        };
+        self.commit_record(request).map(drop)
+    }
+
     pub fn close(&mut self) -> Result<()> {
         self.segments.table().seal_all();
         // The second record spares the next mount from examining the first.
         let mut outcome = Ok(());
         for _ in 0..2 {
-            let has_open = !self.segments.table().open().is_empty();
-            let is_needed = has_open || self.unconfirmed_since.is_some();
+            let has_news = {
+                let (table, members) = self.segments.lock();
+                !table.open().is_empty() || !new_error_counts(table.ledger(), &members).is_empty()
+            };
+            let is_needed = has_news || self.unconfirmed_since.is_some();
             if is_needed && self.segments.cluster().is_writable() {
                 outcome = self.commit_empty(None);
             }
@@ -262,6 +276,13 @@ impl Writer {
         changes.extend(new.iter().flat_map(|new| new.changes.clone()));
         changes.extend(table.open().values().flat_map(|open| open.changes(ledger)));
         let obsolete = request.describe(&table, epoch, &mut changes);
+        let notes = new_sizes(ledger, &members).into_iter();
+        let notes = notes.chain(new_error_counts(ledger, &members));
+        changes.extend(
+            notes
+                .chain(request.scrub.map(Note::Scrub))
+                .map(Change::Note),
+        );
         let applies = ledger.accepts(&changes[restated..]);
         assert!(applies, "a record must not contradict the ledger");
         Some(Prepared {

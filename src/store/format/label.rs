@@ -11,8 +11,8 @@ use crate::node::Place;
 use crate::store::ids::{NodeId, StoreId};
 
 pub const LABEL: &str = "label";
-/// The version of the format on the nodes.
-pub const FORMAT: u32 = 1;
+/// The format that this version writes. It reads every earlier one.
+pub const FORMAT: u32 = 2;
 pub const MAX_LABEL: u64 = 4 << 20;
 const MAGIC: &[u8; 8] = b"varvefs\0";
 /// The features that this version understands.
@@ -30,6 +30,9 @@ pub struct Fork {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
+    /// From the header. No record of a format is written before a majority has labels of it.
+    #[serde(skip)]
+    pub format: u32,
     pub store: StoreId,
     pub node: NodeId,
     pub epoch: u64,
@@ -55,7 +58,7 @@ impl Label {
     pub fn encode(&self) -> Vec<u8> {
         let body = postcard::to_stdvec(self).expect("labels can be serialised");
         let length = (body.len() as u32).to_le_bytes();
-        let (format, features) = (FORMAT.to_le_bytes(), FEATURES.to_le_bytes());
+        let (format, features) = (self.format.to_le_bytes(), FEATURES.to_le_bytes());
         let mut copy = [MAGIC, &format[..], &features, &length, &body].concat();
         copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
         copy.repeat(3)
@@ -76,8 +79,9 @@ impl Label {
             return Err(LabelError::Features(features & !FEATURES));
         }
         let label = postcard::from_bytes::<Label>(body).ok();
+        let label = label.map(|label| Label { format, ..label });
         let sound = |label: &Label| {
-            format == FORMAT && label.places.len() <= 2 * MAX_NODES && label.epoch < 1 << 62
+            format > 0 && label.places.len() <= 2 * MAX_NODES && label.epoch < 1 << 62
         };
         label.filter(sound).ok_or(LabelError::Damaged)
     }
@@ -117,6 +121,7 @@ mod tests {
 
     fn label() -> Label {
         Label {
+            format: FORMAT,
             store: StoreId([7; 16]),
             node: NodeId(1),
             epoch: 3,
@@ -147,7 +152,8 @@ mod tests {
     #[test]
     fn a_newer_format_and_an_unknown_feature_are_told_from_damage() {
         let decode = |at, value| Label::decode(&with_header_byte(at, value));
-        assert_eq!(decode(8, 2), Err(LabelError::Newer(2)));
+        assert_eq!(decode(8, 3), Err(LabelError::Newer(3)));
+        assert_eq!(decode(8, 1).map(|label| label.format), Ok(1));
         assert_eq!(decode(12, 4), Err(LabelError::Features(4)));
         assert_eq!(Label::decode(&[0; 100]), Err(LabelError::Damaged));
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::notes::{Note, Notes};
 use super::roster::{MAX_NODES, Roster};
 use super::segment::{MAX_SEGMENT, MAX_STRIPE, Segment, Share};
 use crate::code::{Code, Shape};
@@ -48,6 +49,8 @@ pub enum Change {
     Drop {
         segment: SegmentId,
     },
+    /// Since format 2.
+    Note(Note),
 }
 
 #[derive(Clone, Debug)]
@@ -59,6 +62,7 @@ pub struct Ledger {
     pub tails: BTreeMap<SegmentId, Vec<u8>>,
     /// The data in all stripes.
     pub coded_bytes: u64,
+    pub notes: Notes,
 }
 
 impl Ledger {
@@ -70,6 +74,7 @@ impl Ledger {
             segments: BTreeMap::new(),
             tails: BTreeMap::new(),
             coded_bytes: 0,
+            notes: Notes::default(),
         }
     }
 
@@ -107,6 +112,7 @@ impl Ledger {
                 require(roster.members.len() <= MAX_NODES && next_segment.0 < 1 << 62)?;
                 (self.roster, self.live) = (roster.clone(), live.clone());
                 self.next_segment = self.next_segment.max(*next_segment);
+                self.notes.follow(roster);
             }
             Change::Create {
                 segment,
@@ -157,6 +163,7 @@ impl Ledger {
                 self.coded_bytes -= self.segments.remove(segment)?.end.data;
                 self.tails.remove(segment);
             }
+            Change::Note(note) => self.notes.take(*note),
         }
         Some(())
     }
@@ -169,6 +176,7 @@ impl Ledger {
             live,
             next_segment: self.next_segment,
         }];
+        changes.extend(self.notes.restated().map(Change::Note));
         for (&id, segment) in &self.segments {
             changes.push(Change::create(segment));
             changes.extend(segment.runs().map(|(length, count)| Change::Stripes {
@@ -211,7 +219,7 @@ impl Ledger {
 impl Change {
     fn segment(&self) -> Option<SegmentId> {
         match *self {
-            Change::Epoch { .. } => None,
+            Change::Epoch { .. } | Change::Note(_) => None,
             Change::Create { segment, .. }
             | Change::Stripes { segment, .. }
             | Change::Tail { segment, .. }

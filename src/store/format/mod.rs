@@ -6,14 +6,16 @@ mod coding;
 mod journal;
 mod label;
 mod ledger;
+mod notes;
 mod roster;
 mod segment;
 mod watermark;
 
 pub use coding::{Coder, Decoded};
 pub use journal::{Head, Journal, MAX_JOURNAL, Record};
-pub use label::{Fork, LABEL, Label, LabelError, Lineage, MAX_LABEL, have_diverged};
+pub use label::{FORMAT, Fork, LABEL, Label, LabelError, Lineage, MAX_LABEL, have_diverged};
 pub use ledger::{Change, Ledger};
+pub use notes::{LastScrub, NodeSize, Note, Notes};
 pub use roster::{MAX_NODES, Member, Role, Roster};
 pub use segment::{BLOCK, Boundary, MAX_STRIPE, SUM, Segment, Share, Stripe};
 pub use watermark::CommitWatermark;

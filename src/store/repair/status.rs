@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use crate::store::cluster::{Cluster, Members};
-use crate::store::format::{Member, Role, Segment};
+use crate::store::format::{LastScrub, Member, Role, Segment};
 use crate::store::ids::NodeId;
 use crate::store::segments::{
     SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, room, tolerates,
@@ -51,6 +51,7 @@ pub struct Status {
     pub repair_read_bytes: u64,
     /// What they would have moved if each helper could combine its symbols before sending them.
     pub repair_moved_bytes: u64,
+    pub last_scrub: Option<LastScrub>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -74,7 +75,13 @@ pub struct NodeStatus {
     pub room_bytes: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
+    /// Since it joined the store.
     pub errors: u64,
+    /// Those of them that came since the mount.
+    #[serde(default)]
+    pub recent_errors: u64,
+    /// Its part of its disk's size when it was last here.
+    pub last_known_bytes: Option<u64>,
 }
 
 impl Status {
@@ -116,6 +123,7 @@ impl Status {
                 .map(|can| can && segments().all(|it| is_spread(it))),
             repair_read_bytes: traffic.0,
             repair_moved_bytes: traffic.1,
+            last_scrub: ledger.notes.last_scrub(),
         }
     }
 }
@@ -148,6 +156,8 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         room_bytes: room(ledger, members, id).unwrap_or(0),
         read_bytes: peer.counters.read_bytes.load(Relaxed),
         written_bytes: peer.counters.written_bytes.load(Relaxed),
-        errors: peer.counters.errors.load(Relaxed),
+        errors: peer.errors(),
+        recent_errors: peer.counters.errors.load(Relaxed),
+        last_known_bytes: ledger.notes.size(id).map(|size| size.total),
     }
 }
