@@ -7,8 +7,10 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use nix::libc;
+use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -44,6 +46,10 @@ pub(super) struct Database {
     connection: Connection,
     /// The file, and the lock that keeps other mounts from it.
     home: Option<(PathBuf, File)>,
+    /// Whether it has given up temporary files too.
+    is_in_memory: bool,
+    /// Why it is not in its directory. It can be read without the lock on the database.
+    pub trouble: Arc<Mutex<Option<String>>>,
     pub mark: Mark,
     /// Counts the times it was emptied.
     pub generation: u64,
@@ -87,22 +93,54 @@ impl Database {
                 Err(TryLockError::Error(error)) => Err(error),
             }
         };
-        let home = directory
-            .map(|path| lock(path).map_err(|error| local(path, error)))
-            .transpose()?;
-        if matches!(home, Some(None)) {
-            log::warn!(
-                "another mount is using the catalog, so this one keeps its own in a temporary file"
-            );
-        }
-        let connection = Connection::open_in_memory()?;
-        Ok(Database {
-            connection,
-            home: home.flatten(),
+        let mut database = Database {
+            connection: Connection::open_in_memory()?,
+            home: None,
+            is_in_memory: false,
+            trouble: Arc::default(),
             mark: Mark::default(),
             generation: 0,
             whole: false,
-        })
+        };
+        match directory.map(|path| (path, lock(path))) {
+            Some((_, Ok(Some(home)))) => database.home = Some(home),
+            Some((path, Ok(None))) => database.report(Some(path), "another mount is using it"),
+            Some((path, Err(error))) => database.report(Some(path), &error.to_string()),
+            None => {}
+        }
+        Ok(database)
+    }
+
+    /// Moves from its directory to a temporary file, or from that to memory, and is empty there. False
+    /// if it is in memory already.
+    pub fn retreat(&mut self, cause: &Error) -> bool {
+        if self.is_in_memory {
+            return false;
+        }
+        // The old files would keep names that are forgotten later.
+        _ = self.remove_files();
+        let home = self.home.take();
+        self.is_in_memory = home.is_none();
+        let (Error::Local(cause) | Error::Corrupt(cause)) = cause else {
+            return false;
+        };
+        self.report(home.as_ref().and_then(|(path, _)| path.parent()), cause);
+        true
+    }
+
+    fn report(&self, directory: Option<&Path>, cause: &str) {
+        let place = directory.map_or("a temporary file".into(), |it| printable(it.as_os_str()));
+        let mut trouble = self.trouble.lock();
+        let earlier = trouble.take().map_or(String::new(), |it| it + " ");
+        let instead = if self.is_in_memory {
+            "memory"
+        } else {
+            "a temporary file"
+        };
+        let text =
+            format!("The catalog cannot be kept in {place} ({cause}), so it went to {instead}.");
+        log::warn!("{text}");
+        *trouble = Some(earlier + &text);
     }
 
     pub fn connect(&mut self) -> Result<()> {
@@ -119,7 +157,12 @@ impl Database {
                 Connection::open(path)?
             }
             // An empty name is a private database that spills to a temporary file.
-            None => Connection::open("")?,
+            None if !self.is_in_memory => Connection::open("")?,
+            None => {
+                let connection = Connection::open_in_memory()?;
+                connection.execute_batch("PRAGMA temp_store = MEMORY")?;
+                connection
+            }
         };
         self.connection.execute_batch(SETUP)?;
         let mark = self
@@ -133,6 +176,11 @@ impl Database {
 
     /// Replaces the files with empty ones.
     pub fn reset(&mut self) -> Result<()> {
+        self.remove_files()?;
+        self.connect()
+    }
+
+    fn remove_files(&mut self) -> Result<()> {
         self.generation += 1;
         self.whole = false;
         self.connection = Connection::open_in_memory()?;
@@ -146,7 +194,7 @@ impl Database {
                 }
             }
         }
-        self.connect()
+        Ok(())
     }
 
     pub fn bytes(&self) -> Result<u64> {

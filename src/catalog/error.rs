@@ -19,10 +19,12 @@ impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Error {
         use rusqlite::ErrorCode::{
             CannotOpen, DatabaseBusy, DiskFull, OutOfMemory, PermissionDenied, ReadOnly,
+            SystemIoFailure,
         };
         match error.sqlite_error_code() {
             Some(
-                CannotOpen | DatabaseBusy | DiskFull | OutOfMemory | PermissionDenied | ReadOnly,
+                CannotOpen | DatabaseBusy | DiskFull | OutOfMemory | PermissionDenied | ReadOnly
+                | SystemIoFailure,
             ) => Error::Local(error.to_string()),
             _ => Error::Corrupt(error.to_string()),
         }

@@ -41,11 +41,18 @@ fn catch_up(database: &mut Database, store: &Store) -> Result<bool> {
     Ok(database.whole)
 }
 
+/// Builds it anew, in the first place that takes it.
 pub(super) fn rebuild(database: &mut Database, store: &Store) -> Result<()> {
-    database.reset()?;
-    database.mark.store = store.id().0;
-    database.whole = replay(database, store, true)?;
-    Ok(())
+    loop {
+        let built = database.reset().and_then(|()| {
+            database.mark.store = store.id().0;
+            replay(database, store, true)
+        });
+        match built {
+            Err(cause @ (Error::Local(_) | Error::Corrupt(_))) if database.retreat(&cause) => {}
+            built => return built.map(|whole| database.whole = whole),
+        }
+    }
 }
 
 fn replay(database: &mut Database, store: &Store, from_nothing: bool) -> Result<bool> {

@@ -29,6 +29,7 @@ pub struct Batch {
 pub struct Mirror {
     database: Mutex<Database>,
     store: Arc<Store>,
+    trouble: Arc<Mutex<Option<String>>>,
 }
 
 impl Mirror {
@@ -40,8 +41,20 @@ impl Mirror {
         let mut database = Database::claim(directory)?;
         journal::open(&mut database, &store)?;
         let checkpoint = database.mark.checkpoint.clone();
-        let database = Mutex::new(database);
-        Ok((Mirror { database, store }, checkpoint))
+        let (trouble, database) = (database.trouble.clone(), Mutex::new(database));
+        Ok((
+            Mirror {
+                database,
+                store,
+                trouble,
+            },
+            checkpoint,
+        ))
+    }
+
+    /// Why the database is not in its directory, if it is not.
+    pub fn trouble(&self) -> Option<String> {
+        self.trouble.lock().clone()
     }
 
     pub(super) fn generation(&self) -> u64 {
@@ -63,6 +76,7 @@ impl Mirror {
             Some(Err(Error::Corrupt(cause))) => {
                 log::warn!("the catalog is damaged ({cause}); rebuilding it")
             }
+            Some(Err(cause @ Error::Local(_))) if database.retreat(&cause) => {}
             Some(answer) => return answer,
             None => {}
         }
@@ -78,7 +92,9 @@ impl Mirror {
     pub(super) fn query_briefly<T>(&self, query: impl Fn(&Database) -> Result<T>) -> Result<T> {
         let database = self.database.try_lock_for(BRIEF).filter(|it| it.whole);
         match database.map(|database| query(&database)) {
-            None | Some(Err(Error::Corrupt(_))) => Err(store::Error::WouldBlock.into()),
+            None | Some(Err(Error::Corrupt(_) | Error::Local(_))) => {
+                Err(store::Error::WouldBlock.into())
+            }
             Some(answer) => answer,
         }
     }
@@ -104,7 +120,9 @@ impl Mirror {
             database.finish()
         };
         if let Err(error) = write() {
-            log::warn!("{error}; rebuilding it");
+            if !(matches!(error, Error::Local(_)) && database.retreat(&error)) {
+                log::warn!("{error}; rebuilding it");
+            }
             database.whole = false;
         }
         if database.whole {

@@ -94,8 +94,12 @@ impl Status {
                 _ => {}
             }
         }
-        let usage = None;
-        Ok((Report { status, usage }, None))
+        let unmounted = Report {
+            status,
+            usage: None,
+            catalog_warning: None,
+        };
+        Ok((unmounted, None))
     }
 }
 
@@ -106,6 +110,7 @@ fn as_json(report: &Report) -> serde_json::Result<serde_json::Value> {
     if let Some(scrub) = &report.status.last_scrub {
         json["last_scrub"]["time"] = exact_time(scrub.time).into();
     }
+    json["catalog_warning"] = report.catalog_warning.clone().into();
     Ok(json)
 }
 
@@ -129,6 +134,9 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
         lines.push(format!("Repair has done {done} of {total}{left}."));
     }
     lines.extend(advice(status, mountpoint));
+    lines.extend(report.catalog_warning.iter().map(|warning| {
+        tame(warning) + " Nothing is lost, but the next mount has to rebuild it. Make room there, or mount with `--catalog`."
+    }));
     lines.push(String::new());
     let widths = status
         .nodes

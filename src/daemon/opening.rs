@@ -4,9 +4,8 @@
 //! is staying is not.
 
 use std::collections::BTreeSet;
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::sleep;
@@ -45,7 +44,7 @@ fn open_fs(settings: &Settings, store: &Arc<Store>) -> Result<Arc<Fs>> {
     let members = status.nodes.iter().map(|node| Path::new(&node.path));
     check_apart(settings, members)?;
     let catalog = match &settings.catalog {
-        Some(directory) => Some(prepare_catalog(directory.clone())?),
+        Some(directory) => Some(wait_for_catalog(directory.clone())),
         None => default_catalog(settings, store)
             .inspect_err(|why| log::warn!("keeping the catalog in a temporary file instead: {why}"))
             .ok(),
@@ -229,20 +228,18 @@ fn default_catalog(settings: &Settings, store: &Store) -> Result<PathBuf> {
     if directory.starts_with(&settings.mountpoint) {
         return Err(Failure::new("it is inside the mount point")).at(&directory);
     }
-    prepare_catalog(directory)
+    Ok(wait_for_catalog(directory))
 }
 
 /// The last daemon lets go of the nodes before it lets go of its catalog, and a mount that finds
 /// the catalog taken has to build another.
-fn prepare_catalog(directory: PathBuf) -> Result<PathBuf> {
-    let made = DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(&directory);
-    let lock = made.and_then(|()| File::open(&directory)).at(&directory)?;
+fn wait_for_catalog(directory: PathBuf) -> PathBuf {
+    let Ok(lock) = File::open(&directory) else {
+        return directory;
+    };
     let start = Instant::now();
     while matches!(lock.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < 12 * GRACE {
         sleep(POLL);
     }
-    Ok(directory)
+    directory
 }

@@ -79,6 +79,9 @@ pub struct Report {
     pub status: Status,
     /// Known only while the store is mounted.
     pub usage: Option<Usage>,
+    /// Why the catalog is not in its directory, if it is not.
+    #[serde(default)]
+    pub catalog_warning: Option<String>,
 }
 
 /// How the name of the socket starts for every daemon of this store. The rest is random, so that

@@ -18,6 +18,8 @@ use crate::fuse::Mappings;
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
 /// A probe may have to wait out a hung node. `status` then tells what is known so far.
 const SLOWEST_PROBE: Duration = Duration::from_secs(5);
+/// How long it waits for history to be counted.
+const CENSUS_PATIENCE: Duration = Duration::from_secs(2);
 
 pub fn carry_out(
     fs: &Fs,
@@ -50,12 +52,13 @@ pub fn carry_out(
             let _ = is_done.recv_timeout(SLOWEST_PROBE);
             answer(Report {
                 status: store.status(),
-                usage: fs.run(|call| Ok(call.usage())).ok(),
+                usage: Some(fs.census().usage(CENSUS_PATIENCE)),
+                catalog_warning: fs.catalog_trouble(),
             })
         }
         Request::Sync => {
             let flushed = mappings.flush_all(fs, who.uid);
-            answer(fs.sync().and(flushed)?)
+            answer(fs.sync_and_release().and(flushed)?)
         }
         Request::Log(path, wanted) => {
             answer(fs.versions().select_log(who, Path::new(&path), wanted)?)

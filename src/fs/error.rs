@@ -20,6 +20,10 @@ pub enum Need {
     Memory,
     /// Fewer rows in memory.
     FewerRows,
+    /// Ballast behind what is in memory, and behind so many more bytes.
+    Credit(u64),
+    /// Room on the nodes beyond what deleting needs.
+    Slack,
     /// To know whether two contents hold the same bytes.
     Comparison([ContentId; 2]),
 }

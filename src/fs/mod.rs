@@ -27,7 +27,7 @@ use signals::Signals;
 use write::{Committer, FileReader, FilesLock, Gauges, Packer};
 
 pub use crate::catalog::{Ino, Policy, Time};
-pub use compaction::{Compacted, Compactor, Damage, Scrubbed, Upkeep};
+pub use compaction::{Census, Compacted, Compactor, Damage, Scrubbed, Upkeep};
 pub use error::{Error, Need, Result};
 pub use foreground::{Foreground, Operation};
 pub(crate) use namespace::leads_into_history;
@@ -56,6 +56,7 @@ pub struct Fs {
     committer: Arc<Committer>,
     versions: Arc<Versions>,
     compactor: Arc<Compactor>,
+    census: Arc<Census>,
     upkeep: Upkeep,
 }
 
@@ -92,6 +93,7 @@ impl Fs {
         Ok(Arc::new(Fs {
             foreground: Foreground::new(files, gauges, signals, options.show_versions),
             upkeep: Upkeep::new(committer.clone(), versions.clone(), compactor.clone()),
+            census: Arc::new(Census::new(committer.clone())),
             committer,
             versions,
             compactor,
@@ -114,6 +116,10 @@ impl Fs {
         &self.compactor
     }
 
+    pub fn census(&self) -> &Census {
+        &self.census
+    }
+
     pub fn upkeep(&self) -> &Upkeep {
         &self.upkeep
     }
@@ -123,6 +129,7 @@ impl Fs {
             self.committer.clone(),
             self.versions.clone(),
             self.compactor.clone(),
+            self.census.clone(),
         )
     }
 
@@ -145,6 +152,8 @@ impl Fs {
                 Need::Room { data, rows } => self.compactor.find_room(data, rows)?,
                 Need::Memory => committer.wait_for_memory()?,
                 Need::FewerRows => committer.shed_rows()?,
+                Need::Credit(more) => committer.find_credit(more)?,
+                Need::Slack => self.compactor.find_slack()?,
                 Need::Comparison(pair) => {
                     attempts.comparison = Some(packer.reader().compare(pair)?)
                 }
@@ -162,6 +171,11 @@ impl Fs {
         self.committer.sync()
     }
 
+    /// As `sync`, and gives the disks back the room that was held for writes.
+    pub fn sync_and_release(&self) -> Result<()> {
+        self.sync().inspect(|()| self.committer.credit().release())
+    }
+
     /// As `sync`. A file that has been open and changing for a while gets a version.
     pub fn fsync(&self, ino: Ino) -> Result<()> {
         self.committer.files().note_fsync(ino);
@@ -176,7 +190,12 @@ impl Fs {
 
     /// Updates the database and writes a checkpoint if one is due, where there are no workers.
     pub fn follow_journal(&self) -> Result<()> {
-        self.committer.follow_journal()
+        self.committer.checkpointer().follow_journal()
+    }
+
+    /// Why the catalog is not where it should be, if it is not.
+    pub fn catalog_trouble(&self) -> Option<String> {
+        self.committer.mirror().trouble()
     }
 
     /// From now on operations change nothing, so that the next commit holds all that was accepted.

@@ -43,11 +43,12 @@ pub enum Worker {
     Probe,
     Repair,
     Compact,
+    Census,
 }
 
 #[derive(Default)]
 pub struct Signals {
-    wakeups: [Wakeup; 6],
+    wakeups: [Wakeup; 7],
     /// Counts reads and writes, so that background work can tell when to step aside.
     activity: AtomicU64,
     is_stopping: AtomicBool,

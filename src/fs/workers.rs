@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::compaction::Compactor;
+use super::compaction::{Census, Compactor};
 use super::error::{Error, Result};
 use super::namespace::BATCH_BYTES;
 use super::signals::Worker;
@@ -35,6 +35,7 @@ impl Workers {
         committer: Arc<Committer>,
         versions: Arc<Versions>,
         compactor: Arc<Compactor>,
+        census: Arc<Census>,
     ) -> Workers {
         let mut workers = Workers {
             committer,
@@ -46,6 +47,8 @@ impl Workers {
         workers.spawn("probe", Worker::Probe, probe);
         workers.spawn("repair", Worker::Repair, repair);
         workers.spawn("compact", Worker::Compact, compact(versions, compactor));
+        let count = move |_: &Committer| census.count_if_wanted().map(|()| None);
+        workers.spawn("count", Worker::Census, count);
         workers
     }
 
@@ -88,12 +91,14 @@ fn pack(committer: &Committer) -> Result<Option<Duration>> {
 
 fn probe(committer: &Committer) -> Result<Option<Duration>> {
     committer.store().probe();
+    committer.credit().release_when_idle();
     committer.signals().wake(Worker::Repair);
     Ok(Some(PROBE_EVERY))
 }
 
 fn repair(committer: &Committer) -> Result<Option<Duration>> {
     let (store, mut throttle) = (committer.store(), committer.throttle());
+    committer.renew_checkpoint()?;
     while !committer.signals().is_stopping() && store.is_writable() && store.repair_step()? {
         throttle.step_aside();
     }
@@ -111,7 +116,7 @@ fn mirror() -> impl Step {
         if waited {
             return Ok(Some(MIRROR_DELAY));
         }
-        committer.follow_journal()?;
+        committer.checkpointer().follow_journal()?;
         Ok(Some(Duration::ZERO))
     }
 }
@@ -121,8 +126,11 @@ fn compact(versions: Arc<Versions>, compactor: Arc<Compactor>) -> impl Step {
     let mut last_retention: Option<Instant> = None;
     move |committer: &Committer| {
         let is_short = compactor.space().is_short_of_space();
+        let is_owing = committer.store().is_writable() && compactor.space().owes_much();
         let pause = match is_short {
+            true if is_owing => RETRY_AFTER + last_took,
             true => RETRY_AFTER * 10 + last_took,
+            false if is_owing => RETRY_AFTER.max(last_took * COMPACT_SHARE),
             false => COMPACT_EVERY.max(last_took * COMPACT_SHARE),
         };
         if let Some(wait) = pause.checked_sub(last_end.elapsed()) {
@@ -135,7 +143,7 @@ fn compact(versions: Arc<Versions>, compactor: Arc<Compactor>) -> impl Step {
                 outcome = versions.apply_policies();
             }
             let has_garbage = committer.namespace().has_garbage();
-            if has_garbage || compactor.has_other_shapes() {
+            if has_garbage || is_owing || compactor.has_other_shapes() {
                 outcome = outcome.and_then(|()| compactor.compact_in_background());
             }
             if is_short {

@@ -14,13 +14,15 @@ pub(super) const LABEL: &str = "label";
 pub struct Space {
     pub total: u64,
     pub free: u64,
+    /// What the node holds as ballast. It is not part of `free`.
+    pub ballast: u64,
     /// Equal for nodes that draw on the same free space.
     pub device: u64,
 }
 
 /// A flat set of named files. Any call may block for ever, except where it says otherwise.
 pub trait Node: Send + Sync {
-    /// Every entry with its length, foreign ones included, except `lost+found`.
+    /// Every entry with its length, foreign ones included, except `lost+found` and the ballast.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
 
     /// Fills `buffer` unless the file ends first, and returns the count. Sees unsynced writes.
@@ -61,6 +63,11 @@ pub trait Node: Send + Sync {
     fn claim(&self) -> io::Result<()>;
 
     fn space(&self) -> io::Result<Space>;
+
+    /// Holds so much of the disk, in a way that no other program can take. A bucket holds nothing.
+    fn set_ballast(&self, _length: u64) -> io::Result<()> {
+        Ok(())
+    }
 
     /// The mount point that the node lies on. An empty node is adopted only on the recorded one.
     fn anchor(&self) -> io::Result<OsString>;

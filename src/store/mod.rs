@@ -116,6 +116,16 @@ impl Store {
         self.segments.capacity()
     }
 
+    /// Tells the store of the metadata, whose size its reserve follows. No ballast changes before that.
+    pub fn describe_metadata(&self, checkpoint: &[SegmentId], files: u64) {
+        self.segments.describe_metadata(checkpoint, files);
+    }
+
+    /// Holds room on the disks for so much data that is yet to be appended, and measures them.
+    pub fn hold(&self, bytes: u64) {
+        self.segments.hold(bytes);
+    }
+
     /// What that many bytes take on the nodes, with parity.
     pub fn stored_size(&self, bytes: u64) -> u64 {
         Code::of(self.shape()).map_or(bytes, |code| segments::stored_size(&code, bytes))
@@ -203,6 +213,7 @@ impl Store {
     /// Returns within seconds unless it has to commit. What it cannot finish, the next call does.
     pub fn probe(&self) {
         self.monitor.probe();
+        segments::top_up(&self.segments.cluster().lock());
     }
 
     /// A probe that a user has asked for. Remote nodes, which otherwise answer from memory, are

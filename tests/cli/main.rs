@@ -8,6 +8,7 @@ mod daemon;
 mod diff;
 mod disks;
 mod fixtures;
+mod full;
 mod history;
 mod hung;
 mod layers;

@@ -7,6 +7,7 @@ mod audit;
 #[path = "../calls/mod.rs"]
 pub mod calls;
 mod catalog;
+mod full;
 mod harm;
 mod machine;
 mod model;
@@ -21,6 +22,7 @@ mod work;
 use std::panic::catch_unwind;
 use std::time::{Duration, Instant};
 
+use full::FullRun;
 use run::Run;
 use tally::Tally;
 use varvefs::node::sim::Faults;
@@ -54,6 +56,14 @@ fn setting(name: &str) -> Option<u64> {
     )
 }
 
+/// Runs on full disks take many steps to get there, so few seeds are given to them.
+fn play(seed: u64) -> Tally {
+    match seed % 100 {
+        99 => FullRun::new(seed).play(),
+        _ => Run::new(seed).play(),
+    }
+}
+
 #[test]
 fn no_seed_breaks_a_promise() {
     let (first, seconds) = (setting("SIM_FIRST").unwrap_or(0), setting("SIM_SECONDS"));
@@ -68,7 +78,7 @@ fn no_seed_breaks_a_promise() {
     );
     let (mut total, mut failed, mut ran) = (Tally::default(), Vec::new(), 0);
     for seed in (first..first.saturating_add(count)).take_while(|_| start.elapsed() < limit) {
-        match catch_unwind(|| Run::new(seed).play()) {
+        match catch_unwind(|| play(seed)) {
             Ok(tally) => total.add(tally),
             Err(_) => {
                 eprintln!("seed {seed} failed; trace it with `make simulate FIRST={seed} SEEDS=1`");

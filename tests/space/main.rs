@@ -9,5 +9,6 @@ mod cost;
 mod erasing;
 mod interruption;
 mod pool;
+mod reserve;
 mod samples;
 mod upkeep;

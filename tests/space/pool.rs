@@ -8,7 +8,7 @@ use std::sync::Arc;
 use varvefs::code::{Family, Shape};
 use varvefs::fs::{Caller, Fs, Handle, Ino, Keep, Opening, Options, ROOT, Renaming, Result};
 use varvefs::node::sim::World;
-use varvefs::node::{Connector, Place};
+use varvefs::node::{Connector, Place, Space};
 use varvefs::store::{Blueprint, Environment, OpenOptions, Store, Tuning};
 
 use crate::calls::Calls;
@@ -245,6 +245,11 @@ impl Pool {
         self.fs.sync().unwrap();
         let files = self.places.iter().flat_map(|place| self.world.files(place));
         files.map(|(_, length)| length as usize).sum::<usize>() * 2 / 3
+    }
+
+    pub fn space(&self, node: usize) -> Space {
+        let node = self.world.connect(&self.places[node]).unwrap();
+        node.space().unwrap()
     }
 
     /// Every byte on the nodes.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use nix::libc;
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
@@ -12,9 +13,6 @@ use crate::fs::signals::{Watch, Worker};
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
 use crate::store::{self, Stream};
-
-/// A catalog that has given out fewer ids is worth the slowest compression.
-const SMALL_CATALOG: u64 = 100_000;
 
 /// What the store took on the nodes, with parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,12 +92,26 @@ impl Compactor {
     }
 
     /// Finds room for a writer that has found the store full. A commit turns what was set aside into what
-    /// is really used, which is less. Then compaction has its chance.
+    /// is really used, which is less. Then compaction has its chance, and then a checkpoint.
     pub(in crate::fs) fn find_room(&self, data: u64, rows: u64) -> Result<()> {
-        let has_room = || self.committer.files().require_room(data, rows).is_ok();
+        self.find(|| self.committer.files().require_room(data, rows).is_ok())
+    }
+
+    pub(in crate::fs) fn find_slack(&self) -> Result<()> {
+        self.find(|| !self.committer.store().capacity().headroom.is_exhausted)
+    }
+
+    fn find(&self, has_room: impl Fn() -> bool) -> Result<()> {
         self.committer.sync()?;
+        // Another program may have made room since the disks were measured.
+        self.committer.credit().measure();
         if !has_room() {
-            self.make_room()?;
+            // A pass that runs out of room may still have freed some.
+            let made = self.make_room();
+            made.or_else(|error| (error.errno() == libc::ENOSPC).then_some(()).ok_or(error))?;
+        }
+        if !has_room() {
+            self.committer.checkpointer().shorten_journal()?;
         }
         if has_room() {
             return Ok(());
@@ -111,8 +123,12 @@ impl Compactor {
     fn make_room(&self) -> Result<()> {
         // A compaction that is under way may be enough.
         drop(self.hold_off());
-        let has_garbage = self.committer.namespace().has_garbage();
-        if has_garbage && self.space().is_short_of_space() {
+        let may_gain = {
+            let ns = self.committer.namespace();
+            ns.has_garbage() || !ns.reclaimable().is_known_to_be_nothing()
+        };
+        let is_owed = self.committer.files().reclaimable_bytes() > 0;
+        if is_owed || (may_gain && self.space().is_short_of_space()) {
             self.run_unwatched(Goal::Room)?;
         }
         self.reclaim()
@@ -164,23 +180,15 @@ impl Pass<'_> {
     /// Replaces the journal and the checkpoint, which hold old rows, and old names with them.
     fn finish(&mut self) -> Result<()> {
         let committer = self.committer;
-        let (shape, checkpoint) = (committer.store().shape(), committer.checkpoint_segments());
-        let has_old_shape = committer
-            .store()
-            .segments()
-            .iter()
-            .any(|segment| checkpoint.contains(&segment.id) && segment.shape != shape);
         let is_thorough = self.goal == Goal::Asked || self.erases;
-        if !is_thorough && !has_old_shape && self.goal != Goal::Shape {
-            return committer.follow_journal();
+        if !is_thorough && self.goal != Goal::Shape {
+            return committer.checkpointer().follow_journal();
         }
         // The last bytes of an open stream would be carried into the new journal.
         committer.store().seal(Stream::Cold);
-        let level = if committer.namespace().counters().last_id < SMALL_CATALOG {
-            19
-        } else {
-            3
-        };
-        committer.checkpoint(level, is_thorough)
+        match committer.checkpointer().write_now(is_thorough) {
+            Err(Error::Store(store::Error::NoSpace)) => Err(Error::Refused(libc::ENOSPC, "the data is compacted, but a disk is too full for a checkpoint, so the journal keeps forgotten names; make room on the fullest disk, and compact again".into())),
+            outcome => outcome,
+        }
     }
 }

@@ -25,7 +25,7 @@ pub struct Slots {
 }
 
 impl Slots {
-    fn within(window: Range<u64>) -> Slots {
+    pub fn within(window: Range<u64>) -> Slots {
         Slots {
             used: Ranges::default(),
             window,
@@ -39,6 +39,11 @@ impl Slots {
             true => self.used.within(range).collect(),
             false => vec![range],
         }
+    }
+
+    /// Where the next round has to begin, if the window ends before `next_slot`.
+    pub fn rest(&self, next_slot: u64) -> Option<u64> {
+        (self.window.end < next_slot).then(|| self.window.end - MAX_EXTENT as u64)
     }
 
     pub fn count(&self, range: Range<u64>) -> u64 {
@@ -138,22 +143,34 @@ impl Pass<'_> {
         pins.contents
             .iter()
             .for_each(|content| contents.insert(content.0));
-        // The slots of a live base are marked at its own row, so no chain has to be resolved.
-        let mut slots = pins.slots;
-        self.each(tables, |id: ContentId, content: Content| {
-            if contents.contains(id.0) {
-                slots.extend(on_live_base(tables, &contents, content)?.layout.slots());
-            }
-            Ok(())
-        })?;
-        let rest =
-            (slots.window.end < pins.next_slot).then(|| slots.window.end - MAX_EXTENT as u64);
+        let slots = self.mark_slots(tables, &contents, pins.slots)?;
         Ok(Marks {
+            rest: slots.rest(pins.next_slot),
             contents,
             slots,
             is_held_open,
-            rest,
         })
+    }
+
+    /// Adds the slots of the current files.
+    pub fn mark_current(&mut self, tables: &Tables, slots: Slots, last_id: u64) -> Result<Slots> {
+        let mut contents = Ids::up_to(last_id);
+        self.each(tables, |_, inode: Inode| {
+            contents.insert(inode.content().0);
+            Ok(())
+        })?;
+        self.mark_slots(tables, &contents, slots)
+    }
+
+    fn mark_slots(&mut self, tables: &Tables, contents: &Ids, mut slots: Slots) -> Result<Slots> {
+        // The slots of a live base are marked at its own row, so no chain has to be resolved.
+        self.each(tables, |id: ContentId, content: Content| {
+            if contents.contains(id.0) {
+                slots.extend(on_live_base(tables, contents, content)?.layout.slots());
+            }
+            Ok(())
+        })?;
+        Ok(slots)
     }
 }
 

@@ -5,6 +5,7 @@
 //! `docs/space.md` makes the argument.
 
 mod batch;
+mod census;
 mod compactor;
 mod dedup;
 mod deltas;
@@ -18,5 +19,6 @@ mod unreferenced;
 mod upkeep;
 mod victims;
 
+pub use census::Census;
 pub use compactor::{Compacted, Compactor};
 pub use upkeep::{Damage, Scrubbed, Upkeep};

@@ -6,12 +6,20 @@ use crate::store::NodeState;
 /// Space is short below one part in this many, within these bounds.
 const SHORT_SHARE: u64 = 20;
 const SHORT_BYTES: (u64, u64) = (2 << 20, 8 << 30);
+/// One part in so many of the store, or so many bytes, is much.
+const OWED: (u64, u64) = (100, 1 << 30);
 
 pub struct Space<'a>(pub &'a Committer);
 
 impl Space<'_> {
     pub fn is_short_of_space(&self) -> bool {
         self.room() < self.low_water()
+    }
+
+    /// Whether so much counts as free on an estimate that compaction should make it true.
+    pub fn owes_much(&self) -> bool {
+        let total = self.0.store().capacity().total;
+        self.0.files().estimated_garbage() > (total / OWED.0).min(OWED.1)
     }
 
     /// Whether some data lacks the store's shape, and there are nodes enough to give it that.
@@ -21,7 +29,7 @@ impl Space<'_> {
             .store()
             .segments()
             .iter()
-            .any(|segment| segment.shape != shape)
+            .any(|segment| segment.lacks_shape(shape))
             && self.has_full_width()
     }
 

@@ -24,6 +24,11 @@ impl Pass<'_> {
         loop {
             let (marks, selection) = self.mark_and_select(from_slot, &stuck)?;
             self.outcome.is_hindered |= marks.is_held_open;
+            let dead = selection.reclaimable;
+            self.committer
+                .namespace()
+                .reclaimable_mut()
+                .end_survey(dead);
             self.remove_dead_rows(&marks)?;
             self.empty_segments(&marks, &selection, &mut stuck)?;
             match marks.rest {
@@ -131,6 +136,11 @@ impl Pass<'_> {
             let ids: BTreeSet<_> = victims.iter().map(|victim| victim.id).collect();
             emptied.retain(|id| ids.contains(id) && !stuck.contains(id));
             self.committer.sync_and_drop(&emptied)?;
+            let freed = victims.iter().map(|victim| victim.reclaimable).sum();
+            self.committer
+                .namespace()
+                .reclaimable_mut()
+                .note_freed(freed);
             self.pause()?;
         }
         self.outcome.is_hindered |= !stuck.is_empty();

@@ -22,6 +22,7 @@ impl Pass<'_> {
     pub fn drop_unreferenced(&mut self) -> Result<()> {
         let note = |files: &mut Files| {
             let ns = files.namespace();
+            ns.reclaimable_mut().begin_survey();
             (
                 ns.counters().last_id,
                 ns.orphans().map(|(ino, _)| *ino).collect(),

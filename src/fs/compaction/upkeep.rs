@@ -76,6 +76,7 @@ impl Upkeep {
         if !self.committer.store().is_writable() {
             return Err(Error::ReadOnly);
         }
+        self.committer.renew_checkpoint()?;
         let mut throttle = self.committer.throttle();
         let (clock, mut due) = (&self.committer.store().environment().clock, Duration::ZERO);
         let (mut done, mut total) = (0, 0);
@@ -108,7 +109,7 @@ impl Upkeep {
             .store()
             .segments()
             .iter()
-            .filter(|segment| segment.shape != shape)
+            .filter(|segment| segment.lacks_shape(shape))
             .count()
         {
             0 => Ok(()),
@@ -141,7 +142,7 @@ impl Upkeep {
                 .iter()
                 .any(|part| touches(&losses, part));
             if is_hit && self.committer.store().is_writable() {
-                self.committer.checkpoint(1, false)?;
+                self.committer.checkpointer().write_now(false)?;
                 found.healed += 1;
             }
         }

@@ -19,6 +19,7 @@ const SMALL_SEGMENTS: usize = 8;
 pub struct Victim {
     pub id: SegmentId,
     pub live_bytes: u64,
+    pub reclaimable: u64,
     /// The first slot of each extent that is in use, in order.
     pub extents: Vec<u64>,
 }
@@ -27,6 +28,8 @@ pub struct VictimSelection {
     /// The emptiest first, which is the order in which a full store can afford them.
     pub victims: Vec<Victim>,
     pub has_more: bool,
+    /// The dead bytes that would be freed if space were short, in these segments and others.
+    pub reclaimable: u64,
 }
 
 #[derive(Default)]
@@ -41,6 +44,12 @@ struct Tally {
 }
 
 impl Tally {
+    /// What rewriting the segment would free, if that is worth it when space is short.
+    fn reclaimable(&self, segment: &SegmentInfo) -> u64 {
+        let dead = segment.length.saturating_sub(self.live);
+        dead * u64::from(dead > segment.length / 50)
+    }
+
     fn add(&mut self, extent: &Extent, used: u64) {
         let (stored, held) = (
             u64::from(extent.stored),
@@ -112,11 +121,16 @@ impl Pass<'_> {
             Victim {
                 id: segment.id,
                 live_bytes: tallies[&segment.id].live,
+                reclaimable: tallies[&segment.id].reclaimable(segment),
                 extents,
             }
         };
         Ok(VictimSelection {
             has_more: chosen.len() < wanted,
+            reclaimable: sealed
+                .iter()
+                .map(|it| tallies[&it.id].reclaimable(it))
+                .sum(),
             victims: chosen.iter().map(victim).collect(),
         })
     }
@@ -138,7 +152,7 @@ impl Pass<'_> {
         let is_wanted = |segment: &&SegmentInfo| {
             let tally = &tallies[&segment.id];
             let dead = segment.length.saturating_sub(tally.live);
-            if tally.extents == 0 || (segment.shape != shape && has_full_width) {
+            if tally.extents == 0 || (segment.lacks_shape(shape) && has_full_width) {
                 return true;
             }
             if self.erases && (tally.has_dead_slots || tally.linked < segment.length) {
@@ -147,7 +161,7 @@ impl Pass<'_> {
             let is_small = |least: usize| small.len() >= least && small.contains(&segment.id);
             match self.goal {
                 Goal::Shape => false,
-                Goal::Room => dead > segment.length / 50,
+                Goal::Room => tally.reclaimable(segment) > 0,
                 // With nodes absent, the copy would have less parity than the original gets back with them.
                 _ if !has_full_width => false,
                 Goal::Asked => dead + tally.slack > segment.length / 100 || is_small(2),

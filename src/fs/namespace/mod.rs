@@ -14,6 +14,7 @@ mod names;
 mod past;
 mod path_history;
 mod paths;
+mod reclaimable;
 mod rename;
 mod saves;
 mod state;

@@ -174,9 +174,13 @@ impl Namespace {
         let entry = self
             .entry(directory, name)?
             .ok_or(Error::Posix(libc::ENOENT))?;
-        self.detach_history(directory, name, &self.inode(entry.ino)?.access)?;
-        self.unname(directory, name, entry, is_directory)?;
-        self.touch_directory(directory, -i32::from(is_directory))
+        let is_unkept = self.detach_history(directory, name, &self.inode(entry.ino)?.access)?;
+        let left = self.unname(directory, name, entry, is_directory)?;
+        self.touch_directory(directory, -i32::from(is_directory))?;
+        if is_unkept && left.links == 0 {
+            self.reclaimable.note_unkept(entry.ino);
+        }
+        Ok(())
     }
 
     /// Takes a name from its inode, and returns what is left of that.

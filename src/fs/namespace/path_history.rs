@@ -111,8 +111,8 @@ impl Namespace {
     }
 
     /// Notes that the name is being deleted. It comes before the entry goes, so that the moment
-    /// before a deletion's time still has the file.
-    pub fn detach_history(&mut self, directory: Ino, name: &Name, access: &Access) -> Result<()> {
+    /// before a deletion's time still has the file. Returns whether its history went with it.
+    pub fn detach_history(&mut self, directory: Ino, name: &Name, access: &Access) -> Result<bool> {
         let key = (self.inode(directory)?.history()?, name.clone());
         let mut history = match self.catalog.get::<PathHistory>(&key)? {
             Some(history)
@@ -121,7 +121,7 @@ impl Namespace {
                 history
             }
             // A link or a device has no versions, and must not open up those of an earlier file.
-            Some(_) => return Ok(()),
+            Some(_) => return Ok(false),
             None => PathHistory::new(HistoryId(self.new_id()), Fate::Expired),
         };
         let at = self.timeline.stamp();
@@ -139,12 +139,12 @@ impl Namespace {
                 versions
                     .iter()
                     .for_each(|((_, number), _)| self.drop_version(history.id, *number));
-                self.discard_history(&key, history)?;
+                return self.discard_history(&key, history).map(|()| true);
             }
         } else if access.is_file() && history.last_number == 0 {
             self.discard_history(&key, history)?;
         }
-        Ok(())
+        Ok(false)
     }
 
     /// Removes a history without versions, unless something still hangs on it.
@@ -261,6 +261,9 @@ impl Namespace {
             && !self.is_pinned(old.saved, next.saved)
         {
             self.drop_version(history.id, number);
+            // A later save of the same file may share all that it has with this one.
+            let shared = next.allocated * u64::from(next.ino == old.ino);
+            self.note_unkept_bytes(old.allocated.saturating_sub(shared));
         }
         Ok(())
     }

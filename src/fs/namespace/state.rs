@@ -8,6 +8,7 @@ use nix::libc;
 
 use super::garbage::{Collected, PendingGarbage};
 use super::layouts::Layouts;
+use super::reclaimable::Reclaimable;
 use super::timeline::Timeline;
 use crate::catalog::{
     Batch, Catalog, Counters, Ino, Inode, LogicalTime, Policy, Row, Snapshot, Time,
@@ -43,6 +44,7 @@ pub struct Namespace {
     /// Inodes without a name that are still in use. They have no row, so a crash leaves nothing to clean up.
     pub(super) orphans: BTreeMap<Ino, Inode>,
     pub(super) layouts: Layouts,
+    pub(super) reclaimable: Reclaimable,
     progress: Progress,
     garbage: PendingGarbage,
     signals: Arc<Signals>,
@@ -70,9 +72,8 @@ impl Namespace {
             counters,
             progress: Progress::default(),
             snapshots,
-
             orphans: BTreeMap::new(),
-
+            reclaimable: Reclaimable::default(),
             layouts: Layouts::default(),
             garbage: PendingGarbage::default(),
             signals,
@@ -179,6 +180,22 @@ impl Namespace {
     /// Something was replaced or removed.
     pub fn note_garbage(&mut self) {
         self.counters.has_garbage = true;
+    }
+
+    /// So many bytes of files have gone without leaving history.
+    pub(super) fn note_unkept_bytes(&mut self, bytes: u64) {
+        if bytes > 0 {
+            self.reclaimable.add(bytes);
+            self.signals.wake(Worker::Compact);
+        }
+    }
+
+    pub fn reclaimable(&self) -> &Reclaimable {
+        &self.reclaimable
+    }
+
+    pub fn reclaimable_mut(&mut self) -> &mut Reclaimable {
+        &mut self.reclaimable
     }
 
     /// Names or bytes were forgotten, and must leave the nodes.

@@ -88,6 +88,9 @@ impl Files {
         if self.pauses > 0 || self.has_outrun_the_packer() || self.gauges.has_outrun_the_nodes() {
             return Err(Need::Memory.into());
         }
+        if self.is_over_credit(bytes.len() as u64) && self.gauges.is_writable() {
+            return Err(Need::Credit(bytes.len() as u64).into());
+        }
         self.settle_before(author)?;
         self.change_buffer(author)?;
         self.buffers.write(author.ino(), offset, bytes);
@@ -175,7 +178,7 @@ impl Files {
         how: Allocation,
     ) -> Result<()> {
         let (ino, end) = (handle.ino, end_of(offset, length)?);
-        self.admit()?;
+        self.admit_growth()?;
         if !how.zero {
             let unwritten = length - self.allocated_within(ino, offset..end)?;
             if unwritten > 0 {

@@ -89,6 +89,10 @@ impl WriteBuffers {
     }
 
     /// The most that write buffers will add to the journal, until they have all become versions.
+    pub fn unrecorded_bytes(&self) -> u64 {
+        self.unrecorded_bytes
+    }
+
     pub fn owed_rows(&self) -> u64 {
         self.unrecorded_bytes + self.by_ino.len() as u64 * SAVE_BYTES
     }

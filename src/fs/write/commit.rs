@@ -1,4 +1,4 @@
-//! Makes the state at one moment durable, and keeps the database and the journal's length in step.
+//! Makes the state at one moment durable, and keeps the database in step with the journal.
 //!
 //! A batch is cut only when every byte accepted so far is in an extent and every open file is recorded,
 //! so the tree after a crash is one that existed.
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
+use super::credit::Credit;
 use super::files::Files;
 use super::lock::FilesLock;
 use super::packer::{COMMIT_BYTES, Packer};
@@ -17,25 +18,27 @@ use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{BATCH_BYTES, Namespace, SECOND};
 use crate::fs::signals::{Signals, Throttle};
-use crate::store::{SegmentId, Store, Stream};
+use crate::store::{SegmentId, Store};
 
 /// Leaves half of the promised five seconds for the commit itself.
 const COMMIT_DELAY: Duration = Duration::from_millis(2500);
-/// The journal may grow by this much, or by the size of the checkpoint if that is more.
-const JOURNAL_BYTES: u64 = 4 << 20;
-/// The store keeps its journal in memory.
-const LONGEST_JOURNAL: u64 = 64 << 20;
-const CHECKPOINT_PART: usize = 2 << 20;
+
+#[derive(Default)]
+pub(super) struct Schedule {
+    /// No checkpoint is written merely for its shape before this.
+    pub not_renewed_before: Duration,
+}
 
 /// The way into the namespace for commands and background work, which may wait for commits.
 pub struct Committer {
     store: Arc<Store>,
     files: Arc<FilesLock>,
     packer: Packer,
+    credit: Credit,
     signals: Arc<Signals>,
     mirror: Arc<Mirror>,
-    /// Held to apply batches to the database, or to keep it still. Holds the size of the journal at its start.
-    mirroring: Mutex<u64>,
+    /// Held to apply batches to the database, or to keep it still.
+    pub(super) mirroring: Mutex<Schedule>,
     /// One commit at a time.
     committing: Mutex<()>,
 }
@@ -48,15 +51,21 @@ impl Committer {
         signals: Arc<Signals>,
     ) -> Committer {
         let mirror = files.lock().ns.catalog().mirror();
-        Committer {
+        let committer = Committer {
+            credit: Credit::new(store.clone(), files.clone()),
             store,
             files,
             packer,
             signals,
             mirror,
-            mirroring: Mutex::new(0),
+            mirroring: Mutex::default(),
             committing: Mutex::new(()),
-        }
+        };
+        let checkpoint = Vec::from_iter(committer.checkpoint_segments());
+        let files = committer.namespace().counters().inodes;
+        committer.store.describe_metadata(&checkpoint, files);
+        committer.store.hold(0);
+        committer
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -65,6 +74,14 @@ impl Committer {
 
     pub fn packer(&self) -> &Packer {
         &self.packer
+    }
+
+    pub fn credit(&self) -> &Credit {
+        &self.credit
+    }
+
+    pub fn mirror(&self) -> &Mirror {
+        &self.mirror
     }
 
     pub fn signals(&self) -> &Signals {
@@ -95,7 +112,32 @@ impl Committer {
             return Err(Error::ReadOnly);
         }
         let is_crowded = self.namespace().holds_too_many_rows();
-        if is_crowded { self.shed_rows() } else { Ok(()) }
+        if is_crowded {
+            self.shed_rows()
+        } else {
+            self.find_credit(0)
+        }
+    }
+
+    /// Has the nodes hold room for what is in memory and `more`, or else commits it.
+    pub fn find_credit(&self, more: u64) -> Result<()> {
+        let is_over = || self.files.lock().is_over_credit(more);
+        if is_over() {
+            self.credit.raise(more);
+        }
+        if !is_over() {
+            return Ok(());
+        }
+        let turn = self.committing.lock();
+        if is_over() && self.files.lock().bytes_in_flight() > 0 {
+            self.commit(&turn, None, &[])?;
+        }
+        drop(turn);
+        let growth = self.files.lock().journal_growth();
+        match growth > self.store.capacity().headroom.journal {
+            true => self.checkpointer().follow_journal(),
+            false => Ok(()),
+        }
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
@@ -204,7 +246,11 @@ impl Committer {
         };
         self.namespace()
             .end_commit(cut, outcome.as_ref().ok().copied());
-        Ok(outcome.map(drop)?)
+        outcome?;
+        let files = self.namespace().counters().inodes;
+        self.store.describe_metadata(&[], files);
+        self.credit.follow_capacity();
+        Ok(())
     }
 
     /// Takes one step towards there being memory for more bytes, and no commit that is catching up.
@@ -232,7 +278,7 @@ impl Committer {
     }
 
     /// Writes committed batches to the database, and lets go of their memory.
-    fn apply_settled(&self, _turn: &MutexGuard<u64>) -> Result<()> {
+    pub(super) fn apply_settled(&self, _turn: &MutexGuard<Schedule>) -> Result<()> {
         let batches = self.namespace().take_unmirrored();
         if batches.is_empty() {
             return Ok(());
@@ -242,69 +288,9 @@ impl Committer {
         Ok(outcome?)
     }
 
-    /// Does what follows commits: updates the database, and writes a checkpoint if the journal is long.
-    pub fn follow_journal(&self) -> Result<()> {
-        let mut turn = self.mirroring.lock();
-        self.apply_settled(&turn)?;
-        let checkpoint: u64 = self
-            .namespace()
-            .catalog()
-            .checkpoint()
-            .iter()
-            .map(|part| u64::from(part.stored))
-            .sum();
-        if self.store.is_writable()
-            && self.store.journal_bytes()
-                > *turn + JOURNAL_BYTES.max(checkpoint.min(LONGEST_JOURNAL))
-        {
-            self.write_checkpoint(&mut turn, 1)?;
-        }
-        Ok(())
-    }
-
-    /// Writes every row to new segments, and starts a journal that refers to them. With `vacuums` the
-    /// database is rewritten too, so that no removed row stays in its file.
-    pub fn checkpoint(&self, level: i32, vacuums: bool) -> Result<()> {
-        let mut turn = self.mirroring.lock();
-        self.write_checkpoint(&mut turn, level)?;
-        Ok(if vacuums {
-            self.mirror.vacuum()
-        } else {
-            Ok(())
-        }?)
-    }
-
-    fn write_checkpoint(&self, turn: &mut MutexGuard<u64>, level: i32) -> Result<()> {
-        self.sync()?;
-        self.apply_settled(turn)?;
-        self.store.seal(Stream::Checkpoint);
-        let (mut parts, mut unpacked) = (Vec::new(), Vec::new());
-        let mut pack = |unpacked: &mut Vec<u8>, least: usize| -> Result<()> {
-            while unpacked.len() >= least {
-                let part = unpacked.drain(..unpacked.len().min(CHECKPOINT_PART));
-                parts.push(Extent::pack(
-                    &self.store,
-                    Stream::Checkpoint,
-                    part.as_slice(),
-                    Some(level),
-                )?);
-            }
-            if self.store.uncommitted_bytes() > COMMIT_BYTES {
-                self.sync_and_drop(&[])
-            } else {
-                Ok(())
-            }
-        };
-        self.mirror.dump(|rows| {
-            unpacked.extend_from_slice(rows);
-            pack(&mut unpacked, CHECKPOINT_PART)
-        })?;
-        pack(&mut unpacked, 1)?;
-        self.store.seal(Stream::Checkpoint);
-        let old = Vec::from_iter(self.checkpoint_segments());
-        self.commit(&self.committing.lock(), Some(parts), &old)?;
-        **turn = self.store.journal_bytes();
-        self.apply_settled(turn)
+    /// A commit that begins a new journal, from a checkpoint of the database.
+    pub(super) fn restart_journal(&self, parts: Vec<Extent>, dropped: &[SegmentId]) -> Result<()> {
+        self.commit(&self.committing.lock(), Some(parts), dropped)
     }
 
     pub fn checkpoint_segments(&self) -> BTreeSet<SegmentId> {
@@ -320,15 +306,13 @@ impl Committer {
     pub fn close(&self) -> Result<()> {
         self.files.lock().stop_accepting();
         let committed = self.last_commit();
-        let mut turn = self.mirroring.lock();
-        // A long journal would make the next mount slow. Nothing is lost if this fails.
-        let mirrored = match committed.is_ok()
-            && self.store.is_writable()
-            && self.store.journal_bytes() > *turn + JOURNAL_BYTES
-        {
-            true => self.write_checkpoint(&mut turn, 1),
-            false => self.apply_settled(&turn),
+        // Nothing is lost if this fails.
+        let mut checkpointer = self.checkpointer();
+        let mirrored = match committed {
+            Ok(()) => checkpointer.prepare_next_mount(),
+            Err(_) => self.apply_settled(&checkpointer.schedule),
         };
+        self.credit.release();
         if let Err(error) = mirrored.and(self.mirror.close().map_err(Into::into)) {
             log::warn!("the next mount may have to rebuild the catalog: {error}");
         }

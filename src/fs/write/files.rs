@@ -24,8 +24,9 @@ const MAX_UNPACKED: u64 = 40 << 20;
 /// Space in bytes before parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
-    /// An estimate: files share storage with their history, so what is used is split by their sizes.
+    /// With the metadata.
     pub current_bytes: u64,
+    /// What no current file shares.
     pub history_bytes: u64,
     pub free_bytes: u64,
     pub total_bytes: u64,
@@ -43,6 +44,10 @@ pub struct Files {
     pub(super) pauses: u32,
     /// What shared mappings have written since the store was last found to have room.
     pub(super) overdraft: u64,
+    /// The bytes in memory for which the nodes hold ballast, beyond what their reserve covers.
+    pub(super) credit: u64,
+    /// The length of the journal after the last try at a checkpoint.
+    pub(super) journal_start: u64,
     /// Counts the times compaction has looked for dead slots. A layout from before may name some.
     pub(super) markings: u64,
     /// Set for good before the last commit.
@@ -60,6 +65,8 @@ impl Files {
             signals,
             pauses: 0,
             overdraft: 0,
+            credit: 0,
+            journal_start: 0,
             markings: 0,
             is_stopping: false,
         }
@@ -105,9 +112,41 @@ impl Files {
             Err(Error::ReadOnly)
         } else if self.ns.holds_too_many_rows() {
             Err(Need::FewerRows.into())
+        } else if self.is_over_credit(0) {
+            Err(Need::Credit(0).into())
         } else {
             Ok(())
         }
+    }
+
+    /// As `admit`, for a change that frees nothing and that a program can repeat without end.
+    pub(super) fn admit_growth(&self) -> Result<()> {
+        self.admit()?;
+        match self.gauges.capacity().headroom.is_exhausted {
+            true => Err(Need::Slack.into()),
+            false => Ok(()),
+        }
+    }
+
+    fn unjournaled_bytes(&self) -> u64 {
+        self.ns.catalog().unjournaled_bytes() + self.buffers.unrecorded_bytes()
+    }
+
+    /// The room that the next commit may take.
+    pub(super) fn bytes_in_flight(&self) -> u64 {
+        let data = self.unpacked_bytes() + self.gauges.uncommitted_bytes();
+        self.gauges.cost(data, self.unjournaled_bytes())
+    }
+
+    pub(super) fn is_over_credit(&self, more: u64) -> bool {
+        let headroom = self.gauges.capacity().headroom;
+        self.bytes_in_flight() + more > self.credit + headroom.credit
+            || self.journal_growth() + self.unjournaled_bytes() > headroom.journal
+    }
+
+    pub(super) fn journal_growth(&self) -> u64 {
+        let length = self.gauges.capacity().headroom.journal_bytes;
+        length.saturating_sub(self.journal_start)
     }
 
     /// Bytes that were accepted and have not reached the store.
@@ -134,15 +173,29 @@ impl Files {
         }
     }
 
+    pub(in crate::fs) fn reclaimable_bytes(&self) -> u64 {
+        let used = self.gauges.capacity().used;
+        self.ns.reclaimable().bytes(&self.ns.counters(), used)
+    }
+
+    /// The part of the reclaimable bytes that compaction has not seen.
+    pub(in crate::fs) fn estimated_garbage(&self) -> u64 {
+        let used = self.gauges.capacity().used;
+        self.ns.reclaimable().estimate(&self.ns.counters(), used)
+    }
+
+    /// What is used is split between current files and history by their sizes, which is only a guess.
     pub fn usage(&self) -> Usage {
         let (capacity, counters) = (self.gauges.capacity(), self.ns.counters());
+        let reclaimable = self.reclaimable_bytes().min(capacity.used);
         let linked = counters.extent_bytes.max(counters.current_bytes).max(1);
         let current_bytes = (u128::from(capacity.used) * u128::from(counters.current_bytes)
             / u128::from(linked)) as u64;
+        let current_bytes = current_bytes.min(capacity.used - reclaimable);
         Usage {
             current_bytes,
-            history_bytes: capacity.used - current_bytes,
-            free_bytes: self.room(),
+            history_bytes: capacity.used - reclaimable - current_bytes,
+            free_bytes: self.room() + reclaimable,
             total_bytes: capacity.total,
             files: counters.inodes,
         }
@@ -160,6 +213,11 @@ impl Files {
 
     pub fn mappable_files(&self) -> Vec<Ino> {
         self.handles.mappable().collect()
+    }
+
+    /// Adds the slots of the saves that are under way.
+    pub(in crate::fs) fn unsaved_slots(&self, slots: &mut impl Extend<Range<u64>>) {
+        self.buffers.pins(&mut Vec::new(), slots);
     }
 
     /// The contents that are in use without being in a row. Slots in such use are added to `slots`.

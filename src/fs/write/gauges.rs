@@ -27,10 +27,14 @@ impl Gauges {
         self.store.capacity()
     }
 
-    /// Rows go to the journal of every node, which takes the room of K times as much data, and
-    /// later to a checkpoint.
+    /// Rows go to the journal of every node, which takes the room of K times as much data, and as
+    /// much again may have to be kept back for a checkpoint.
     pub fn cost(&self, data: u64, rows: u64) -> u64 {
-        data.saturating_add(rows * (u64::from(self.store.shape().data) + 1))
+        data.saturating_add(rows * 2 * u64::from(self.store.capacity().data_shares))
+    }
+
+    pub fn uncommitted_bytes(&self) -> u64 {
+        self.store.uncommitted_bytes()
     }
 
     pub fn has_outrun_the_nodes(&self) -> bool {

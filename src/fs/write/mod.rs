@@ -2,7 +2,7 @@
 //!
 //! | step | by | the byte is then |
 //! |---|---|---|
-//! | accept | [`Files`], under its lock | dirty, in the file's [`WriteBuffer`](buffer::write buffer), with room set aside |
+//! | accept | [`Files`], under its lock | dirty, in the file's [`WriteBuffer`](buffer::WriteBuffer), with room set aside |
 //! | drain | [`Packer`] | found in the previous version, or staged in a fresh slot |
 //! | pack | [`Packer`] | in an extent, in the store's memory |
 //! | commit | [`Committer`] | durable |
@@ -13,7 +13,9 @@
 mod accept;
 mod buffer;
 mod buffers;
+mod checkpoint;
 mod commit;
+mod credit;
 mod drain;
 mod files;
 mod gauges;

@@ -119,7 +119,7 @@ impl Files {
     ) -> Result<()> {
         let from = (from.0, changeable(from.0, from.1)?);
         let to = (to.0, changeable(to.0, to.1)?);
-        self.admit()?;
+        self.admit_growth()?;
         let source = self.ns.entry(from.0, &from.1)?;
         let source = source.ok_or(Error::Posix(libc::ENOENT))?.ino;
         if how == Renaming::Exchange {
@@ -161,7 +161,10 @@ impl Files {
     }
 
     pub fn set_attributes(&mut self, ino: Ino, set: SetAttributes) -> Result<Attributes> {
-        self.admit()?;
+        match set.size == Some(0) && self.live_attributes(ino)?.size > 0 {
+            true => self.admit()?,
+            false => self.admit_growth()?,
+        }
         self.settle(ino)?;
         if let Some(size) = set.size {
             let handle = set.handle.map(|number| Handle { ino, number });
@@ -183,7 +186,7 @@ impl Files {
         flags: i32,
     ) -> Result<()> {
         check_xattr(name, value)?;
-        self.admit()?;
+        self.admit_growth()?;
         if let Some(value) = value {
             // The inode's row is written again whole, and its old state is kept.
             let held = self.ns.inode(ino)?.xattr_bytes();

@@ -121,7 +121,7 @@ impl Files {
         Ok(())
     }
 
-    /// Without a base there is nothing to read, so such a write buffer is drained on the info.
+    /// Without a base there is nothing to read, so such a write buffer is drained on the spot.
     pub(super) fn require_drained(&mut self, ino: Ino) -> Result<()> {
         self.ns.require_whole()?;
         match self

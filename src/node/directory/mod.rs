@@ -3,6 +3,7 @@
 //! All I/O goes through a descriptor of the directory as it was found. If its disk is unmounted,
 //! nothing is written below the bare mount point; [`Node::check`] then reports the loss.
 
+mod ballast;
 mod files;
 mod system;
 
@@ -29,6 +30,7 @@ use parking_lot::Mutex;
 
 use super::clock::{Clock, SystemClock};
 use super::interface::{LABEL, Node, Space};
+use ballast::{BALLAST, BallastFile};
 use files::Files;
 
 /// Where `put` prepares a file. One left by a crash is not listed, and is replaced by the next.
@@ -64,6 +66,8 @@ pub struct Directory {
     /// Held while flushing. It keeps a failure until a caller of `sync` has been told.
     flushing: Mutex<Option<io::Error>>,
     putting: Mutex<()>,
+    /// Locked while it changes, so that no measurement counts its room twice.
+    ballast: Mutex<BallastFile>,
 }
 
 impl Directory {
@@ -84,6 +88,7 @@ impl Directory {
             inherited: AtomicBool::new(false),
             flushing: Mutex::new(None),
             putting: Mutex::new(()),
+            ballast: Mutex::default(),
         };
         *node.label.lock() = node.find_label()?;
         Ok(node)
@@ -219,9 +224,11 @@ fn gone(why: impl Into<String>) -> io::Error {
 impl Node for Directory {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         let entries = system::entries(&self.directory, UNLISTED)?.into_iter();
-        Ok(entries
-            .map(|(name, status)| (name, status.st_size as u64))
-            .collect())
+        let mut files = Vec::from_iter(entries.map(|(name, status)| (name, status.st_size as u64)));
+        let has_label = files.iter().any(|(name, _)| name == LABEL);
+        let is_ours = || has_label || BallastFile::has_header(&self.directory);
+        files.retain(|(name, _)| name != BALLAST || !is_ours());
+        Ok(files)
     }
 
     fn read_at(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
@@ -379,14 +386,24 @@ impl Node for Directory {
     }
 
     fn space(&self) -> io::Result<Space> {
+        let ballast = self.ballast.lock();
         let status = fstatvfs(&self.directory)?;
         let block = u128::from(status.fragment_size());
         let bytes = |blocks| u64::try_from(u128::from(blocks) * block).unwrap_or(u64::MAX);
         Ok(Space {
             total: bytes(status.blocks()),
             free: bytes(status.blocks_available()),
+            ballast: ballast.held(&self.directory)?,
             device: self.found.dev(),
         })
+    }
+
+    fn set_ballast(&self, length: u64) -> io::Result<()> {
+        let mut ballast = self.ballast.lock();
+        match length {
+            0 => system::unlink(&self.directory, BALLAST).map(drop),
+            _ => ballast.resize(&self.directory, &self.open_or_create(BALLAST)?, length),
+        }
     }
 
     fn anchor(&self) -> io::Result<OsString> {

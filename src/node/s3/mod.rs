@@ -316,6 +316,7 @@ impl Node for Bucket {
         let url = &self.url;
         let location = format!("{}/{}/{}", url.endpoint, url.bucket, url.prefix);
         Ok(Space {
+            ballast: 0,
             total: url.size,
             free: url.size.saturating_sub(self.contents.index.read().used()),
             device: twox_hash::XxHash3_64::oneshot(location.as_bytes()),

@@ -267,8 +267,17 @@ impl Node for Handle {
             Ok(Space {
                 total: disk.capacity,
                 free: disk.free(),
+                ballast: disk.medium.ballast,
                 device: disk.device,
             })
+        })
+    }
+
+    fn set_ballast(&self, length: u64) -> io::Result<()> {
+        self.call(|Call { disk, .. }| {
+            let most = disk.medium.ballast + disk.free();
+            disk.medium.ballast = if disk.remote { 0 } else { length.min(most) };
+            Ok(())
         })
     }
 

@@ -70,6 +70,7 @@ pub struct Losses {
 
 #[derive(Clone, Default)]
 pub struct Medium {
+    pub ballast: u64,
     inodes: BTreeMap<u64, Inode>,
     next_inode: u64,
     visible: BTreeMap<String, u64>,

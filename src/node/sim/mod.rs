@@ -169,7 +169,16 @@ impl World {
     }
 
     pub fn set_capacity(&self, place: &Place, capacity: u64) {
-        self.0.lock().disk(place).capacity = capacity;
+        let mut state = self.0.lock();
+        let disk = state.disk(place);
+        (disk.capacity, disk.taken) = (capacity, 0);
+    }
+
+    /// Another program takes all that is free on a disk. [`World::set_capacity`] gives it back.
+    pub fn fill(&self, place: &Place) {
+        let mut state = self.0.lock();
+        let disk = state.disk(place);
+        disk.taken += disk.free();
     }
 
     /// Changes the mount point that a disk reports. After a wipe, `/` makes it a bare mount point.

@@ -18,6 +18,8 @@ pub struct Disk {
     pub medium: Medium,
     pub faults: Faults,
     pub capacity: u64,
+    /// What other programs hold of it.
+    pub taken: u64,
     pub device: u64,
     pub anchor: OsString,
     pub remote: bool,
@@ -36,6 +38,7 @@ impl Disk {
             medium: Medium::default(),
             faults: Faults::default(),
             capacity,
+            taken: 0,
             device,
             anchor: place.0.clone(),
             remote,
@@ -53,7 +56,8 @@ impl Disk {
     }
 
     pub fn free(&self) -> u64 {
-        self.capacity.saturating_sub(self.medium.used())
+        let used = self.medium.used() + self.medium.ballast + self.taken;
+        self.capacity.saturating_sub(used)
     }
 }
 

@@ -50,6 +50,8 @@ pub struct Members {
     roster: Roster,
     /// One for each member, and for a node that is being added.
     peers: BTreeMap<NodeId, Peer>,
+    /// What each node keeps back besides its base.
+    reserve: u64,
     steady: bool,
     epoch: u64,
     writable: Arc<AtomicBool>,
@@ -83,6 +85,7 @@ impl Members {
             environment,
             roster,
             peers: BTreeMap::new(),
+            reserve: 0,
             steady: false,
             epoch: 0,
             writable: Arc::default(),
@@ -128,6 +131,14 @@ impl Members {
     /// `None` if the node is absent.
     pub fn space(&self, id: NodeId) -> Option<Space> {
         self.connection(id).and_then(|_| self.peers[&id].space)
+    }
+
+    pub fn reserve(&self) -> u64 {
+        self.reserve
+    }
+
+    pub fn set_reserve(&mut self, bytes: u64) {
+        self.reserve = bytes;
     }
 
     pub fn is_steady(&self) -> bool {
@@ -272,6 +283,19 @@ impl Members {
     pub fn set_space(&mut self, id: NodeId, space: Space, settled: u64) {
         self.update(id, |peer| {
             (peer.space, peer.spent) = (Some(space), peer.spent.saturating_sub(settled))
+        });
+    }
+
+    /// Takes a measurement that was made beside the writes. Bytes on their way count as spent already,
+    /// so unless all `is_settled`, a loss is taken in only if they cannot explain it.
+    pub fn observe_space(&mut self, id: NodeId, space: Space, is_settled: bool) {
+        let room = |space: Space| space.free + space.ballast;
+        self.update(id, |peer| {
+            let known = peer.space.map_or(0, room);
+            let is_explained = (known.saturating_sub(peer.spent)..=known).contains(&room(space));
+            if is_settled || !is_explained {
+                peer.space = Some(space);
+            }
         });
     }
 

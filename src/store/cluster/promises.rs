@@ -9,10 +9,9 @@ use super::members::Members;
 use super::probe::ProbeResult;
 use super::scan::JournalScan;
 use crate::store::error::Result;
-use crate::store::format::{
-    CommitWatermark, FORMAT, Fork, Head, LABEL, Label, Roster, have_diverged,
-};
+use crate::store::format::{CommitWatermark, FORMAT, Fork, Head, Label, Roster, have_diverged};
 use crate::store::ids::{NodeId, StoreId};
+use crate::store::io::ballast::put_label;
 use crate::store::io::{Completion, Nodes};
 
 #[derive(Default)]
@@ -137,7 +136,7 @@ impl Promises {
                 forks: self.forks.clone(),
                 watermark: old.share(new, index, nodes.len(), reached),
             };
-            let put = node.change(move |handle| handle.node.put(LABEL, &label.encode()));
+            let put = node.change(move |handle| put_label(&*handle.node, &label.encode()));
             (id, put)
         });
         puts.collect()

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use super::probe::ProbeResult;
 use crate::node::{Connector, Node, Place, Space};
-use crate::store::format::{Fork, LABEL, have_diverged};
+use crate::store::format::{Fork, have_diverged};
 use crate::store::ids::{NodeId, StoreId};
+use crate::store::io::ballast::put_label;
 
 pub enum Report {
     StillThere(Space),
@@ -79,7 +80,7 @@ impl MemberSearch {
             // The first sync may still report the error for which the node was left behind.
             let _ = claimed.node.sync();
             if let Some(label) = claimed.label() {
-                claimed.node.put(LABEL, &label.encode())?;
+                put_label(&*claimed.node, &label.encode())?;
             }
             claimed.node.sync().map(|()| claimed)
         };

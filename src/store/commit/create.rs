@@ -13,7 +13,7 @@ use crate::store::format::{
 };
 use crate::store::ids::{NodeId, Position, SegmentId, StoreId};
 use crate::store::io::spawn_io;
-use crate::store::segments::can_survive_rack_loss;
+use crate::store::segments::{base_reserve, can_survive_rack_loss};
 
 #[derive(Clone, Debug)]
 pub struct Blueprint {
@@ -133,9 +133,15 @@ fn write(
         };
         let record = roster.members[id].votes.then(|| record.encode());
         let (node, file) = (probe.node.clone(), Journal::file_after(parent));
+        let shares_disk = |(_, it): &&(_, ProbeResult)| it.space.device == probe.space.device;
+        let ballast =
+            base_reserve(probe.space.total / nodes.iter().filter(shares_disk).count() as u64);
         spawn_io(environment, move || {
             node.put(LABEL, &label.encode())?;
-            record.map_or(Ok(()), |record| node.write_at(&file, 0, &record))?;
+            if let Some(record) = record {
+                node.write_at(&file, 0, &record)?;
+                _ = node.set_ballast(ballast);
+            }
             node.sync()
         })
     }));
@@ -148,7 +154,10 @@ fn write(
     }
     for node in nodes.iter().map(|(_, probe)| probe.node.clone()) {
         let file = Journal::file_after(parent);
-        let undo = move || node.remove(&file).and(node.remove(LABEL)).and(node.sync());
+        let undo = move || {
+            let emptied = node.set_ballast(0).and(node.remove(&file));
+            emptied.and(node.remove(LABEL)).and(node.sync())
+        };
         let _ = spawn_io(environment, undo).wait(timeout);
     }
     refuse(format!("{}; no store was made", failures.join("\n")))

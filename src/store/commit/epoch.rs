@@ -12,6 +12,7 @@ use crate::store::error::{Error, Result};
 use crate::store::format::{Change, Fork, Journal, Ledger, Roster, Segment, Share};
 use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::Nodes;
+use crate::store::io::ballast::require_room_for;
 use crate::store::segments::{OpenSegment, Segments};
 
 const JOURNAL_PIECE: usize = 4 << 20;
@@ -165,6 +166,13 @@ impl Epochs {
         live: &BTreeSet<NodeId>,
     ) -> Option<Vec<(NodeId, Files)>> {
         let synced = self.resend_stripes(live);
+        for (id, _) in synced
+            .iter()
+            .filter(|(_, it)| it.unwrap_or(0) < bytes.len())
+        {
+            let (file, length) = (file.clone(), bytes.len() as u64);
+            nodes[id].change(move |it| require_room_for(&*it.node, &file, length));
+        }
         for (number, piece) in bytes.chunks(JOURNAL_PIECE).enumerate() {
             let (start, piece) = (number * JOURNAL_PIECE, Arc::<[u8]>::from(piece));
             for (id, synced) in &synced {

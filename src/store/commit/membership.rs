@@ -2,6 +2,7 @@
 //!
 //! These only change the roster. Repair then moves the shares, and a node leaves when it has none.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use super::epoch::is_journal_or_share;
@@ -11,7 +12,7 @@ use crate::node::Place;
 use crate::store::cluster::{Members, ProbeResult, explain};
 use crate::store::error::{Error, Result, refuse};
 use crate::store::format::{LABEL, Ledger, MAX_NODES, Member, Role, Roster};
-use crate::store::ids::NodeId;
+use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::NodeHandle;
 use crate::store::segments::{data_that_fits, room, stored_size};
 
@@ -23,12 +24,13 @@ impl Committer {
     }
 
     pub fn drain_node(&self, place: &Place) -> Result<()> {
+        let metadata = self.segments().table().reserve().metadata().clone();
         self.lock().change_roster(|ledger, members, roster| {
             let id = member_at(roster, place)?;
             let member = roster.members[&id].clone();
             roster.drain(id, member.successor(), false);
             match member.takes_shares() {
-                true => require_fit(ledger, members, roster, id),
+                true => require_fit(ledger, members, roster, id, &metadata),
                 false => Ok(()),
             }
         })
@@ -199,9 +201,20 @@ fn member_at(roster: &Roster, place: &Place) -> Result<NodeId> {
 }
 
 /// Refuses unless repair would find a node for every share of `leaver`, which drains in `roster`.
-fn require_fit(ledger: &Ledger, members: &Members, roster: &Roster, leaver: NodeId) -> Result<()> {
+/// The `metadata` segments need none: the next checkpoint replaces them, on the nodes that stay.
+fn require_fit(
+    ledger: &Ledger,
+    members: &Members,
+    roster: &Roster,
+    leaver: NodeId,
+    metadata: &BTreeSet<SegmentId>,
+) -> Result<()> {
     let (place, count) = (&roster.members[&leaver].place, roster.data_nodes().count());
-    let widths = ledger.segments.values().map(|segment| segment.shares.len());
+    let widths = ledger
+        .segments
+        .values()
+        .filter(|it| !metadata.contains(&it.id));
+    let widths = widths.map(|segment| segment.shares.len());
     let width = widths.fold(roster.shape.shares(), usize::max);
     if count < width {
         return refuse(format!(
@@ -210,7 +223,10 @@ fn require_fit(ledger: &Ledger, members: &Members, roster: &Roster, leaver: Node
     }
     let live = roster.data_nodes().filter(|&id| members.is_live(id));
     let mut rooms = Vec::from_iter(live.filter_map(|id| Some((room(ledger, members, id)?, id))));
-    for (segment, _) in ledger.shares_on(leaver) {
+    for (segment, _) in ledger
+        .shares_on(leaver)
+        .filter(|it| !metadata.contains(&it.0.id))
+    {
         let suits = |(room, id): &&mut _| *room >= segment.end.file && !segment.is_on(*id);
         let Some((room, _)) = rooms.iter_mut().filter(suits).max() else {
             return refuse(format!(
@@ -226,6 +242,7 @@ fn require_fit(ledger: &Ledger, members: &Members, roster: &Roster, leaver: Node
 fn wipe(NodeHandle { node, .. }: &NodeHandle) -> io::Result<()> {
     let mut ours = (node.list()?.into_iter()).filter(|(name, _)| is_journal_or_share(name));
     ours.try_for_each(|(name, _)| node.remove(&name))?;
+    node.set_ballast(0)?;
     node.sync()?;
     node.remove(LABEL)?;
     // This sync reports that the label has gone, which is no failure here.

@@ -3,15 +3,16 @@
 //! They ride on records that are written anyway, so they never make an idle mount write.
 
 use crate::store::cluster::Members;
-use crate::store::format::{Ledger, NodeSize, Note, Role};
+use crate::store::format::{Ledger, NodeSize, Note};
 use crate::store::ids::NodeId;
+use crate::store::segments::Disk;
 
 /// A size is noted again once it is off by this part of the disk.
 const PRECISION: u64 = 64;
 
 pub fn new_sizes(ledger: &Ledger, members: &Members) -> Vec<Note> {
     let note = |&id: &NodeId| {
-        let (total, free) = part_of_disk(members, id)?;
+        let (total, free) = Disk::of(members, id).map(|it| (it.size, it.measured))?;
         let is_near = |a: u64, b: u64| a.abs_diff(b) <= total / PRECISION;
         let known = ledger.notes.size(id);
         let is_current = known.is_some_and(|it| is_near(it.total, total) && is_near(it.free, free));
@@ -30,15 +31,4 @@ pub fn new_error_counts(ledger: &Ledger, members: &Members) -> Vec<Note> {
     let counts = members.peers().iter().map(|(&id, it)| (id, it.errors()));
     let new = counts.filter(|&(id, count)| count != ledger.notes.errors(id));
     new.map(|(id, count)| Note::Errors(id, count)).collect()
-}
-
-/// A node's part of its disk's size and free space. `None` if it is absent.
-fn part_of_disk(members: &Members, id: NodeId) -> Option<(u64, u64)> {
-    let space = members.space(id)?;
-    let others = members.roster().members.iter().filter(|&(&other, member)| {
-        let device = members.space(other).map(|space| space.device);
-        other != id && member.role != Role::Spare && device == Some(space.device)
-    });
-    let sharers = 1 + others.count() as u64;
-    Some((space.total / sharers, space.free / sharers))
 }

@@ -193,7 +193,7 @@ impl Recovery {
             (id, table.ledger().live.contains(&id).then_some(synced))
         });
         members.start(&live.collect(), &table.ledger().notes);
-        self.segments.update_capacity(&table, &members);
+        self.segments.update_capacity(&table, &mut members);
     }
 
     fn require_enough(&self) -> Result<()> {

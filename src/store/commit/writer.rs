@@ -315,7 +315,8 @@ impl Writer {
         let (end, is_urgent) = (offset + encoded.len() as u64, !record.payload.is_empty());
         let environment = self.segments.environment();
         let (now, step) = (environment.now(), environment.tuning.tail_bytes as usize);
-        let padding = self.preallocation.after(end, is_urgent, now, 32 * step);
+        let zeros = (32 * step).min(self.segments.capacity().headroom.padding as usize);
+        let padding = self.preallocation.after(end, is_urgent, now, zeros);
         let flushes = nodes.iter().map(|(&id, node)| {
             let (file, encoded) = (file.clone(), encoded.clone());
             let flush = node.change(move |handle| {

@@ -12,8 +12,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::ballast::{self, Ballast};
 use super::queue::{Completion, IoQueue};
 use crate::node::{Node, Place, Space};
+use crate::store::format::Journal;
 use crate::store::ids::NodeId;
 
 /// Reads go round a node that keeps one waiting for this long, if parity allows.
@@ -35,6 +37,7 @@ pub struct Counters {
 pub struct NodeHandle {
     pub node: Arc<dyn Node>,
     pub counters: Arc<Counters>,
+    pub ballast: Ballast,
     /// The first change that failed.
     failure: Mutex<Option<io::Error>>,
 }
@@ -71,12 +74,18 @@ impl NodeHandle {
     pub fn write(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let count = bytes.len() as u64;
         self.counters.written_bytes.fetch_add(count, Relaxed);
-        self.node.write_at(file, offset, bytes)
+        let floor = self.ballast.floor() * u64::from(!Journal::is_file(file));
+        let write = || self.node.write_at(file, offset, bytes);
+        ballast::spending(&*self.node, bytes.len(), floor, write)
     }
 
     pub fn sync(&self) -> io::Result<Space> {
-        self.node.sync()?;
-        self.node.space()
+        // Some filesystems find only now that they are full. The next epoch writes it all again.
+        let synced = self.node.sync();
+        if synced.as_ref().is_err_and(ballast::is_full) {
+            ballast::spend(&*self.node, self.ballast.floor(), 0);
+        }
+        synced.and_then(|()| self.ballast.adjust(&*self.node))
     }
 
     fn attempt<T>(&self, change: impl FnOnce(&NodeHandle) -> io::Result<T>) -> io::Result<T> {
@@ -99,6 +108,7 @@ impl Connection {
         let handle = Arc::new(NodeHandle {
             node,
             counters,
+            ballast: Ballast::default(),
             failure: Mutex::new(None),
         });
         Arc::new(Connection {

@@ -2,6 +2,7 @@
 //!
 //! A call to a node may never return, so it runs on a queue's thread and the caller can give up.
 
+pub mod ballast;
 mod connection;
 mod pool;
 mod queue;

@@ -124,7 +124,7 @@ impl NodeMonitor {
         let is_steady = {
             let (table, mut members) = segments.lock();
             self.leave_the_hung(&state, &mut members);
-            segments.update_capacity(&table, &members);
+            segments.update_capacity(&table, &mut members);
             members.is_steady()
         };
         let is_urgent = !reports.is_empty() || !is_steady || next_change(segments).is_some();
@@ -226,12 +226,8 @@ impl NodeMonitor {
         let faulted = members.take_fault(id)?;
         match answer {
             Ok(Report::StillThere(space)) => {
-                // Bytes on their way count as spent already, so only a gain is taken in meanwhile.
-                let known = members.peers()[&id].space;
-                let has_gained = known.is_none_or(|known| space.free > known.free);
-                let is_fresh = began_at == table.head().position;
-                if is_fresh && (has_gained || segments.uncommitted_bytes() == 0) {
-                    members.set_space(id, space, 0);
+                if began_at == table.head().position {
+                    members.observe_space(id, space, segments.uncommitted_bytes() == 0);
                 }
                 if faulted {
                     members.count_error(id);

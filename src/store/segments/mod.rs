@@ -3,9 +3,11 @@
 //! Committed bytes are never overwritten with other bytes, and no file that the ledger names is removed.
 
 mod check;
+mod hold;
 mod open;
 mod placement;
 mod redundancy;
+mod reserve;
 mod space;
 mod table;
 mod view;
@@ -15,10 +17,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 
 pub use check::{ShareState, StripeCheck};
+pub use hold::top_up;
 pub use open::{OpenSegment, PendingStripe};
 pub use placement::{can_survive_rack_loss, most_in_a_rack};
 pub use redundancy::{can_write_off, margin, tolerates};
-pub use space::{Capacity, data_that_fits, room, stored_size};
+pub use space::{Capacity, Disk, base_reserve, data_that_fits, room, stored_size};
 pub use table::{SegmentInfo, SegmentTable};
 pub use view::{Patience, SegmentView};
 
@@ -28,7 +31,7 @@ use crate::store::environment::{Environment, Event};
 use crate::store::error::{Error, Result, refuse};
 use crate::store::format::{Change, Coder, Head, Stripe};
 use crate::store::ids::{Address, NodeId, SegmentId, Stream};
-use crate::store::io::SLOW;
+use crate::store::io::{Completion, SLOW};
 
 const MAX_APPEND: usize = 64 << 20;
 
@@ -111,10 +114,40 @@ impl Segments {
         self.uncommitted.load(Relaxed)
     }
 
-    pub fn update_capacity(&self, table: &SegmentTable, members: &Members) {
-        if let Some(capacity) = Capacity::of(table.ledger(), members, self.uncommitted_bytes()) {
+    pub fn update_capacity(&self, table: &SegmentTable, members: &mut Members) {
+        let (reserve, uncommitted) = (table.reserve(), self.uncommitted_bytes());
+        members.set_reserve(reserve.bytes(members.roster(), table.head().end as u64));
+        if reserve.is_known() {
+            reserve::set_reserves(members);
+        }
+        let headroom = table.headroom(members);
+        if let Some(capacity) = Capacity::of(table.ledger(), members, uncommitted, headroom) {
             *self.capacity.lock() = capacity;
         }
+    }
+
+    /// Takes in the segments of the checkpoint and the number of files, which the reserve follows.
+    pub fn describe_metadata(&self, checkpoint: &[SegmentId], files: u64) {
+        let (mut table, mut members) = self.lock();
+        if table.describe_metadata(checkpoint, files) {
+            self.update_capacity(&table, &mut members);
+        }
+    }
+
+    /// Holds room for so much data besides the reserve, and measures the nodes. None is waited for long.
+    pub fn hold(&self, bytes: u64) {
+        let (began_at, measurements) = {
+            let (table, members) = self.lock();
+            (table.head(), hold::start(table.ledger(), &members, bytes))
+        };
+        let answer = |(id, it): &(_, Completion<_>)| Some((*id, it.poll(SLOW)?.ok()?));
+        let spaces = Vec::from_iter(measurements.iter().filter_map(answer));
+        let (table, mut members) = self.lock();
+        // A commit meanwhile has measured them later.
+        for (id, space) in spaces.into_iter().filter(|_| began_at == table.head()) {
+            members.observe_space(id, space, self.uncommitted_bytes() == 0);
+        }
+        self.update_capacity(&table, &mut members);
     }
 
     /// Takes bytes, codes each stripe that fills, and queues its shares. It never waits for a node.
@@ -154,7 +187,7 @@ impl Segments {
         members.set_roster(&table.ledger().roster);
         spaces.for_each(|((id, space), settled)| members.set_space(id, space, settled));
         self.uncommitted.fetch_sub(bytes, Relaxed);
-        self.update_capacity(&table, &members);
+        self.update_capacity(&table, &mut members);
     }
 
     /// Removes files from the live nodes, and returns when their space is free. The other nodes are
@@ -181,7 +214,7 @@ impl Segments {
             for (id, space) in spaces {
                 members.set_space(id, space, 0);
             }
-            self.update_capacity(&table, &members);
+            self.update_capacity(&table, &mut members);
         }
     }
 

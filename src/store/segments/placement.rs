@@ -4,7 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use super::space::{has_room, room};
+use super::space::{Draw, has_room, room};
+use crate::code::Shape;
 use crate::store::cluster::Members;
 use crate::store::format::{Ledger, Roster};
 use crate::store::ids::{NodeId, SegmentId};
@@ -17,8 +18,8 @@ pub fn most_in_a_rack(roster: &Roster, nodes: impl Iterator<Item = NodeId>) -> u
 }
 
 /// The first nodes in this order that leave no rack with more than `limit`, if they are enough.
-fn pick(roster: &Roster, order: &[NodeId], limit: usize) -> Option<Vec<NodeId>> {
-    let (width, mut counts) = (roster.shape.shares(), BTreeMap::<_, usize>::new());
+fn pick(roster: &Roster, order: &[NodeId], width: usize, limit: usize) -> Option<Vec<NodeId>> {
+    let mut counts = BTreeMap::<_, usize>::new();
     let fits = |&id: &NodeId| {
         let count = counts.entry(roster.rack(id).ok_or(id)).or_default();
         *count += 1;
@@ -32,15 +33,30 @@ fn pick(roster: &Roster, order: &[NodeId], limit: usize) -> Option<Vec<NodeId>> 
 pub fn can_survive_rack_loss(roster: &Roster) -> Option<bool> {
     roster.members.values().find(|it| it.rack.is_some())?;
     let nodes = Vec::from_iter(roster.data_nodes());
-    Some(pick(roster, &nodes, roster.shape.parity.into()).is_some())
+    Some(
+        pick(
+            roster,
+            &nodes,
+            roster.shape.shares(),
+            roster.shape.parity.into(),
+        )
+        .is_some(),
+    )
 }
 
 /// The nodes for a new segment, in the order of its shares. Each has room for `cost`.
-pub fn place(ledger: &Ledger, members: &Members, new: SegmentId, cost: u64) -> Option<Vec<NodeId>> {
+pub fn place(
+    ledger: &Ledger,
+    members: &Members,
+    new: SegmentId,
+    shape: Shape,
+    cost: u64,
+    draw: Draw,
+) -> Option<Vec<NodeId>> {
     let (roster, turn) = (members.roster(), new.0 as usize);
-    let (shape, room) = (roster.shape, |id| room(ledger, members, id));
+    let room = |id| room(ledger, members, id);
     let mut order = Vec::from_iter(roster.data_nodes());
-    order.retain(|&id| has_room(ledger, members, id, cost));
+    order.retain(|&id| has_room(ledger, members, id, cost, draw));
     // Nodes on one disk report about the same room, and take turns.
     let length = order.len().max(1);
     order.rotate_left(turn % length);
@@ -56,7 +72,7 @@ pub fn place(ledger: &Ledger, members: &Members, new: SegmentId, cost: u64) -> O
     let live = order.iter().filter(|&&id| members.is_live(id)).count();
     order.truncate(live.max(shape.shares()));
     let mut limits = usize::from(shape.parity).max(1)..=shape.shares();
-    let mut nodes = limits.find_map(|limit| pick(roster, &order, limit))?;
+    let mut nodes = limits.find_map(|limit| pick(roster, &order, shape.shares(), limit))?;
     // Parity rotates, but goes to far and absent nodes first, so that reads need neither.
     nodes.sort_unstable();
     nodes.rotate_left(turn % shape.shares());

@@ -1,6 +1,6 @@
 //! How much more each node, and the store, can take.
 //!
-//! Some of every node is kept for the journal and the label, and some of the store for compaction.
+//! Some of every node is kept back, its reserve at least, and some of the store for compaction.
 
 use std::cmp::Reverse;
 
@@ -10,8 +10,10 @@ use crate::store::environment::Tuning;
 use crate::store::format::{BLOCK, Ledger, Role, SUM};
 use crate::store::ids::NodeId;
 
-/// A twentieth of each node, up to this, is never given to segments. The journal and the label need it.
+/// A twentieth of each node, up to this, is given to segments only when nothing else is left.
 const MOST_KEPT_FREE: u64 = 256 << 20;
+/// A thirty-second of each node, up to this, is the base of its reserve.
+const BASE_RESERVE: u64 = 4 << 20;
 /// A sixteenth of the store, up to this, is left for compaction and checkpoints.
 const MOST_RESERVED: u64 = 1 << 30;
 /// The reserve holds four segments.
@@ -24,21 +26,111 @@ pub struct Capacity {
     pub used: u64,
     /// Without the reserve, which only an append can still use.
     pub free: u64,
+    /// K, of the shape of new segments.
+    pub data_shares: u8,
+    pub headroom: Headroom,
+}
+
+/// What the store may take before it has to commit, or write a checkpoint.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Headroom {
+    /// The data that the ballast has room for, should another program fill the disks now.
+    pub credit: u64,
+    /// How far the journal may grow before a checkpoint has to replace it.
+    pub journal: u64,
+    /// The length of the journal.
+    pub journal_bytes: u64,
+    /// The most zeros that may follow it.
+    pub padding: u64,
+    /// Whether what is left is needed for deleting.
+    pub is_exhausted: bool,
+    /// Whether a new checkpoint would have a better shape than the present one.
+    pub wants_checkpoint: bool,
+}
+
+/// A node's part of the disk below it.
+pub struct Disk {
+    pub size: u64,
+    /// What was free when it was last measured, with the ballast.
+    pub measured: u64,
+    /// Without what appends have spent since.
+    pub available: u64,
+}
+
+/// Which of a node's room an append may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Draw {
+    Room,
+    /// All but what the journal and the label need.
+    Reserve,
+}
+
+pub fn base_reserve(disk_size: u64) -> u64 {
+    (disk_size / 32).min(BASE_RESERVE)
+}
+
+impl Disk {
+    /// `None` if the node is absent.
+    pub fn of(members: &Members, id: NodeId) -> Option<Disk> {
+        let (space, spent) = (members.space(id)?, members.peers()[&id].spent);
+        let sharers = members.roster().members.iter().filter(|&(&other, member)| {
+            let device = members.space(other).map(|space| space.device);
+            (member.role != Role::Spare || other == id) && device == Some(space.device)
+        });
+        let sharers = sharers.count().max(1) as u64;
+        let measured = space.free / sharers + space.ballast;
+        Some(Disk {
+            size: space.total / sharers,
+            measured,
+            available: measured.saturating_sub(spent),
+        })
+    }
+
+    pub fn base(&self) -> u64 {
+        base_reserve(self.size)
+    }
+
+    /// What no share may take.
+    pub fn floor(&self) -> u64 {
+        self.base() / 4
+    }
+
+    fn room(&self, ledger: &Ledger, members: &Members) -> u64 {
+        let ours = self.measured.saturating_add(ledger.coded_bytes);
+        let kept = (self.size.min(ours) / 20).min(MOST_KEPT_FREE);
+        let reserve = self.base() + members.reserve();
+        self.available.saturating_sub(kept.max(reserve))
+    }
 }
 
 impl Capacity {
-    pub(super) fn of(ledger: &Ledger, members: &Members, uncommitted: u64) -> Option<Capacity> {
+    pub(super) fn of(
+        ledger: &Ledger,
+        members: &Members,
+        uncommitted: u64,
+        headroom: Headroom,
+    ) -> Option<Capacity> {
         let code = Code::of(members.roster().shape).ok()?;
         let tails: u64 = ledger.tails.values().map(|tail| tail.len() as u64).sum();
         let used = ledger.coded_bytes + tails + uncommitted;
         let nodes = members.roster().data_nodes();
-        let rooms = Vec::from_iter(nodes.map(|id| room(ledger, members, id)));
-        // An absent node is taken to be like the roomiest.
-        let most = rooms.iter().flatten().copied().max().unwrap_or(0);
-        let fits = data_that_fits(&code, rooms.iter().map(|it| it.unwrap_or(most)).collect());
+        let rooms = Vec::from_iter(nodes.map(|id| (id, room(ledger, members, id))));
+        // An absent node has no more room than the roomiest, or than its disk had.
+        let most = rooms.iter().filter_map(|it| it.1).max().unwrap_or(0);
+        let presumed = |id| room_when_back(ledger, members, id).map_or(most, |it| it.min(most));
+        let rooms = rooms
+            .iter()
+            .map(|&(id, room)| room.unwrap_or_else(|| presumed(id)));
+        let fits = data_that_fits(&code, rooms.collect());
         let free = fits.saturating_sub(((used + fits) / 16).min(MOST_RESERVED));
         let total = used + free;
-        Some(Capacity { total, used, free })
+        Some(Capacity {
+            total,
+            used,
+            free,
+            data_shares: code.shape().data,
+            headroom,
+        })
     }
 
     pub(super) fn take(&mut self, bytes: u64) {
@@ -88,21 +180,31 @@ pub fn data_that_fits(code: &Code, mut rooms: Vec<u64>) -> u64 {
 
 /// What segments may still take of a node. `None` if it is absent.
 pub fn room(ledger: &Ledger, members: &Members, id: NodeId) -> Option<u64> {
-    let space = members.space(id)?;
-    let sharers = members.roster().members.iter().filter(|&(&other, member)| {
-        let device = members.space(other).map(|space| space.device);
-        (member.role != Role::Spare || other == id) && device == Some(space.device)
-    });
-    let sharers = sharers.count().max(1) as u64;
-    let free = space.free / sharers;
-    let size = (space.total / sharers).min(free.saturating_add(ledger.coded_bytes));
-    let usable = free.saturating_sub((size / 20).min(MOST_KEPT_FREE));
-    Some(usable.saturating_sub(members.peers()[&id].spent))
+    Some(Disk::of(members, id)?.room(ledger, members))
+}
+
+/// What an absent node would have left with all its shares. `None` if its size is not known.
+fn room_when_back(ledger: &Ledger, members: &Members, id: NodeId) -> Option<u64> {
+    let noted = ledger.notes.size(id)?;
+    let available = noted
+        .free
+        .saturating_add(noted.held)
+        .saturating_sub(ledger.bytes_on(id));
+    let disk = Disk {
+        size: noted.total,
+        measured: available,
+        available,
+    };
+    Some(disk.room(ledger, members))
 }
 
 /// An absent node is taken to have room: its shares wait for it, or for its successor.
-pub fn has_room(ledger: &Ledger, members: &Members, id: NodeId, bytes: u64) -> bool {
-    !members.is_live(id) || room(ledger, members, id).is_some_and(|room| room >= bytes)
+pub fn has_room(ledger: &Ledger, members: &Members, id: NodeId, bytes: u64, draw: Draw) -> bool {
+    let disk = Disk::of(members, id).filter(|_| members.is_live(id));
+    disk.is_none_or(|disk| match draw {
+        Draw::Room => disk.room(ledger, members) >= bytes,
+        Draw::Reserve => disk.available >= bytes + disk.floor(),
+    })
 }
 
 #[cfg(test)]

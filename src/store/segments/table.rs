@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use super::open::{OpenSegment, PendingStripe};
 use super::placement::place;
-use super::space::{Capacity, has_room, share_cost};
+use super::reserve::{Reserve, best_metadata_shape, metadata_shape};
+use super::space::{Capacity, Draw, Headroom, has_room, share_cost};
 use super::view::SegmentView;
 use crate::code::{Code, Shape};
 use crate::store::cluster::Members;
@@ -22,8 +23,17 @@ pub struct SegmentInfo {
     /// Its data, before parity.
     pub length: u64,
     pub shape: Shape,
+    /// Whether it holds a checkpoint, which has a shape of its own.
+    pub is_metadata: bool,
     /// Whether it takes no more bytes.
     pub sealed: bool,
+}
+
+impl SegmentInfo {
+    /// Whether it holds data that a reshape to `shape` has yet to rewrite.
+    pub fn lacks_shape(&self, shape: Shape) -> bool {
+        !self.is_metadata && self.shape != shape
+    }
 }
 
 pub struct SegmentTable {
@@ -37,6 +47,7 @@ pub struct SegmentTable {
     cached: BTreeMap<(SegmentId, u32), Arc<Vec<u8>>>,
     /// Segments whose damage has been reported.
     damaged: BTreeSet<SegmentId>,
+    reserve: Reserve,
 }
 
 impl SegmentTable {
@@ -54,6 +65,7 @@ impl SegmentTable {
             ledger,
             cached: BTreeMap::new(),
             damaged: BTreeSet::new(),
+            reserve: Reserve::default(),
         }
     }
 
@@ -66,6 +78,37 @@ impl SegmentTable {
 
     pub fn ledger(&self) -> &Ledger {
         &self.ledger
+    }
+
+    pub fn reserve(&self) -> &Reserve {
+        &self.reserve
+    }
+
+    /// False if the reserve stays as it is.
+    pub(super) fn describe_metadata(&mut self, checkpoint: &[SegmentId], files: u64) -> bool {
+        self.reserve.describe(&self.ledger, checkpoint, files)
+    }
+
+    pub(super) fn headroom(&self, members: &Members) -> Headroom {
+        let (roster, journal) = (members.roster(), self.head.end as u64);
+        let (best, count) = (best_metadata_shape(roster), roster.data_nodes().count());
+        let ids = self.reserve.metadata().iter();
+        let shapes = ids.filter_map(|id| Some(self.ledger.segments.get(id)?.code.shape()));
+        let fits = || {
+            let bytes = self.reserve.checkpoint_left(journal);
+            self.placement(members, best, bytes, Draw::Reserve)
+                .is_some()
+        };
+        let mut others = shapes.filter(|&shape| shape != best).peekable();
+        let is_leaving = |id| {
+            self.ledger
+                .segments
+                .get(id)
+                .is_some_and(|it| it.nodes().any(|id| roster.is_leaving(id)))
+        };
+        let can_improve = others.peek().is_some() || self.reserve.metadata().iter().any(is_leaving);
+        let wants = can_improve && (others.any(|it| it.shares() > count) || fits());
+        self.reserve.headroom(members, journal, wants)
     }
 
     pub fn head(&self) -> Head {
@@ -108,6 +151,7 @@ impl SegmentTable {
                 id,
                 length: open.map_or(segment.end.data, OpenSegment::length),
                 shape: segment.code.shape(),
+                is_metadata: self.reserve.is_metadata(id),
                 sealed: open.is_none_or(|open| open.stream().is_none()),
             })
         };
@@ -139,10 +183,12 @@ impl SegmentTable {
         bytes: &[u8],
     ) -> Result<(Address, Vec<PendingStripe>)> {
         let (limit, length) = (capacity.segment_bytes(&self.tuning), bytes.len() as u64);
-        let segment = match self.segment_with_room(members, stream, length, limit) {
-            Some(id) => id,
-            None => self.begin_segment(members, stream, length)?,
-        };
+        // Bytes were accepted before they come here, so they may take the reserve if nothing else is left.
+        let found = [Draw::Room, Draw::Reserve].into_iter().find_map(|draw| {
+            let open = self.segment_with_room(members, stream, length, limit, draw);
+            open.or_else(|| self.begin_segment(members, stream, length, draw))
+        });
+        let segment = found.ok_or(Error::NoSpace)?;
         let open = self.open.get_mut(&segment).expect("it was just found");
         open.assert_continues(&self.ledger);
         let (offset, cost) = (open.length(), share_cost(&open.segment().code, length));
@@ -150,6 +196,9 @@ impl SegmentTable {
         for id in open.segment().nodes() {
             members.spend(id, cost);
         }
+        let is_metadata = stream == Stream::Checkpoint;
+        self.reserve
+            .note_append(segment, is_metadata, offset + length, length);
         Ok((Address { segment, offset }, stripes))
     }
 
@@ -160,16 +209,31 @@ impl SegmentTable {
         stream: Stream,
         length: u64,
         limit: u64,
+        draw: Draw,
     ) -> Option<SegmentId> {
         let open = self.open.values().find(|it| it.stream() == Some(stream))?;
         let (segment, roster) = (open.segment(), members.roster());
         let cost = share_cost(&segment.code, length);
         let suits = |id| {
             roster.members.get(&id).is_some_and(|it| it.takes_shares())
-                && has_room(&self.ledger, members, id, cost)
+                && has_room(&self.ledger, members, id, cost, draw)
         };
-        let is_usable = !open.is_full(limit) && segment.code.shape() == roster.shape;
+        let has_shape = stream == Stream::Checkpoint || segment.code.shape() == roster.shape;
+        let is_usable = !open.is_full(limit) && has_shape;
         (is_usable && segment.nodes().all(suits)).then_some(segment.id)
+    }
+
+    /// The code and the nodes for the next segment, if those have room for so many bytes.
+    fn placement(
+        &self,
+        members: &Members,
+        shape: Shape,
+        bytes: u64,
+        draw: Draw,
+    ) -> Option<(Arc<Code>, Vec<NodeId>)> {
+        let code = Code::of(shape).ok()?;
+        let (id, cost) = (self.next_segment, share_cost(&code, bytes));
+        Some((code, place(&self.ledger, members, id, shape, cost, draw)?))
     }
 
     fn begin_segment(
@@ -177,18 +241,30 @@ impl SegmentTable {
         members: &mut Members,
         stream: Stream,
         length: u64,
-    ) -> Result<SegmentId> {
+        draw: Draw,
+    ) -> Option<SegmentId> {
+        let (roster, id) = (members.roster(), self.next_segment);
+        let mut choices = Vec::new();
+        if stream == Stream::Checkpoint {
+            let bytes = length.max(self.reserve.checkpoint_left(self.head.end as u64));
+            choices.push((best_metadata_shape(roster), bytes));
+            // A checkpoint with less parity is better than none. It is replaced when there is room.
+            if draw == Draw::Reserve {
+                let narrow = metadata_shape(roster.shape, roster.shape.shares());
+                choices.extend([(narrow, bytes), (roster.shape, length)]);
+            }
+        } else {
+            choices.push((roster.shape, length));
+        }
+        let place = |(shape, bytes)| self.placement(members, shape, bytes, draw);
+        let (code, nodes) = choices.into_iter().find_map(place)?;
         self.seal(stream);
-        let code = Code::of(members.roster().shape);
-        let code = code.map_err(|error| Error::Damaged(error.to_string()))?;
-        let (id, cost) = (self.next_segment, share_cost(&code, length));
-        let nodes = place(&self.ledger, members, id, cost).ok_or(Error::NoSpace)?;
         assert!(self.segment(id).is_none(), "no segment id is given twice");
         self.next_segment.0 += 1;
         let segment = Arc::new(Segment::new(id, code, members.random().u64(..), &nodes));
         let open = OpenSegment::new(segment, Some(stream), Vec::new());
         self.open.insert(id, open);
-        Ok(id)
+        Some(id)
     }
 
     pub fn seal(&mut self, stream: Stream) {
@@ -215,6 +291,7 @@ impl SegmentTable {
 
     pub(super) fn acknowledge(&mut self, head: Head, changes: &[Change]) {
         assert_eq!(head.parent, self.head.position, "records apply in order");
+        let is_first = head.start == 0;
         let applied = self.ledger.apply(changes);
         applied.expect("the changes were derived from this ledger");
         self.head = head;
@@ -222,6 +299,11 @@ impl SegmentTable {
             open.release_committed(&self.ledger);
             !open.is_done() && !changes.contains(&Change::Drop { segment })
         });
+        if is_first || changes.iter().any(|it| matches!(it, Change::Drop { .. })) {
+            let exists =
+                |id: &_| self.open.contains_key(id) || self.ledger.segments.contains_key(id);
+            self.reserve.measure(&self.ledger, exists);
+        }
     }
 
     pub fn cache(&mut self, id: SegmentId, stripe: u32, data: Vec<u8>) {

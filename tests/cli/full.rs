@@ -1,0 +1,130 @@
+//! Full disks, with the steps that docs/recovery.md gives for them.
+
+use std::fs;
+
+use crate::rig::{Rig, noise, wait_until};
+
+/// A mounted 2+1 store, with each node in a directory of its own small disk.
+fn on_small_disks(mib: usize) -> Rig {
+    let mut rig = Rig::empty(3);
+    rig.shell(&format!(
+        "for d in d?; do mount -t tmpfs -o size={mib}m none $d; mkdir $d/node; done"
+    ))
+    .ok();
+    rig.nodes.iter_mut().for_each(|node| node.push("node"));
+    rig.init(&[]);
+    rig.mount(&[]);
+    rig
+}
+
+const FILL_THE_DISKS: &str = "for d in d?; do cat /dev/zero >>$d/other 2>/dev/null || true; done";
+
+fn free(rig: &Rig) -> u64 {
+    let space = nix::sys::statvfs::statvfs(&rig.root).unwrap();
+    space.blocks_available() * space.fragment_size()
+}
+
+#[test]
+fn a_full_store_gets_its_room_back_by_the_manual() {
+    let rig = on_small_disks(16);
+    rig.shell("mkdir mnt/old; head -c 9M /dev/urandom >mnt/draft; echo short >mnt/draft")
+        .ok();
+    rig.shell("cat /dev/urandom >mnt/old/large")
+        .fails(1, "No space left");
+    rig.shell("rm -r mnt/old; head -c 3M /dev/urandom >mnt/new")
+        .fails(1, "No space left");
+    assert!(rig.run(&["status", "mnt"]).ok().contains("varvefs prune"));
+    assert!(rig.status()["space"]["history_bytes"].as_u64().unwrap() > 20 << 20);
+    rig.shell(
+        "varvefs prune --yes --keep-last 1 mnt; varvefs forget --yes mnt/old; varvefs compact mnt
+         head -c 20M /dev/urandom >mnt/new; varvefs sync mnt",
+    )
+    .ok();
+}
+
+#[test]
+fn another_program_that_fills_every_disk_costs_no_accepted_byte_and_stops_no_deletion() {
+    let rig = on_small_disks(64);
+    let content = noise(1, 30 << 20);
+    fs::write(rig.scratch.join("source"), &content).unwrap();
+    rig.shell(&format!("cp source mnt/junk; {FILL_THE_DISKS}"))
+        .ok();
+    rig.shell("cp source mnt/late").fails(1, "No space left");
+    rig.shell(&format!("varvefs sync mnt; {FILL_THE_DISKS}"))
+        .ok();
+    let accepted = fs::read(rig.path("late")).unwrap();
+    rig.lose(&[]);
+    assert!(content.starts_with(&accepted) && fs::read(rig.path("late")).unwrap() == accepted);
+    assert!(fs::read(rig.path("junk")).unwrap() == content);
+    rig.shell(
+        "rm mnt/junk; varvefs forget --yes mnt/junk; varvefs compact mnt
+         head -c 5M source >mnt/after; varvefs sync mnt; varvefs status mnt",
+    )
+    .ok();
+}
+
+#[test]
+fn the_ballast_is_small_at_rest_comes_back_and_is_never_somebody_elses_file() {
+    let rig = Rig::mounted(1, 1);
+    let held = || fs::metadata(rig.nodes[0].join("ballast")).map_or(0, |it| it.len());
+    rig.shell(
+        "head -c 1M /dev/urandom >part; for i in {1..60}; do cat part; done >mnt/file; rm mnt/file
+        varvefs forget --yes mnt/file; varvefs compact mnt; varvefs sync mnt",
+    )
+    .ok();
+    wait_until("the ballast is small", || {
+        (4 << 20..5 << 20).contains(&held())
+    });
+    fs::remove_file(rig.nodes[0].join("ballast")).unwrap();
+    wait_until("the ballast is back", || held() >= 4 << 20);
+    rig.shell("mkdir theirs; echo precious >theirs/ballast; varvefs node add mnt theirs")
+        .fails(1, "not empty");
+    assert_eq!(rig.shell("cat theirs/ballast").ok(), "precious\n");
+    rig.shell("mkdir new; varvefs node replace mnt d0 new; rmdir d0")
+        .ok();
+}
+
+#[test]
+fn df_follows_a_deletion_where_no_history_is_kept() {
+    let rig = on_small_disks(32);
+    rig.shell("varvefs policy --keep none mnt; for f in a b c; do head -c 10M /dev/urandom >mnt/$f; done; varvefs sync mnt").ok();
+    let before = free(&rig);
+    fs::remove_file(rig.path("b")).unwrap();
+    wait_until("df has the room", || {
+        free(&rig).abs_diff(before + (10 << 20)) < 1 << 20
+    });
+    let used = || rig.status()["nodes"][0]["used_bytes"].as_u64().unwrap();
+    wait_until("the nodes have it", || used() < 11 << 20);
+}
+
+#[test]
+fn a_catalog_that_cannot_be_written_costs_only_speed() {
+    let harms = [
+        "cat /dev/zero >catalog/other || true",
+        "varvefs unmount mnt; mount -o remount,ro catalog; varvefs mount --catalog catalog d0 mnt",
+    ];
+    for harm in harms {
+        let rig = Rig::empty(2);
+        rig.shell("mkdir catalog; mount -t tmpfs -o size=4m none catalog")
+            .ok();
+        rig.init(&[]);
+        rig.mount(&[]);
+        rig.shell("echo before >mnt/first; varvefs sync mnt").ok();
+        assert!(rig.status()["catalog_warning"].is_null());
+        rig.shell(harm).ok();
+        rig.shell("touch mnt/{1..2000}; rm mnt/1; varvefs forget --yes mnt/1; varvefs compact mnt")
+            .ok();
+        assert!(
+            rig.run(&["status", "mnt"])
+                .ok()
+                .contains("The catalog cannot be kept in")
+        );
+        assert_eq!(
+            rig.shell("cat mnt/first; ls mnt | wc -l").ok(),
+            "before\n2000\n"
+        );
+        rig.unmount();
+        rig.mount(&[]);
+        assert_eq!(rig.shell("ls mnt | wc -l").ok(), "2000\n");
+    }
+}
