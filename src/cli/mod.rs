@@ -4,6 +4,7 @@
 
 mod compare;
 mod diff;
+mod dry_run;
 mod init;
 mod log;
 mod manual;
@@ -72,6 +73,8 @@ enum Command {
     #[command(subcommand, after_help = nodes::EXAMPLES)]
     Node(nodes::Node),
     Reshape(nodes::Reshape),
+    Rebalance(nodes::Rebalance),
+    Cancel(nodes::Cancel),
     Plan(plan::Plan),
     Completions(manual::Completions),
     #[command(hide = true)]
@@ -117,6 +120,8 @@ impl Command {
             Command::Scrub(command) => command.run(),
             Command::Node(command) => command.run(),
             Command::Reshape(command) => command.run(),
+            Command::Rebalance(command) => command.run(),
+            Command::Cancel(command) => command.run(),
             Command::Plan(command) => command.run(),
             Command::Completions(command) => command.run(Arguments::command()),
             Command::Manual(command) => command.run(Arguments::command()),

@@ -1,4 +1,4 @@
-//! `node` and `reshape`: changing the disks under a mounted store.
+//! `node`, `reshape`, `rebalance` and `cancel`: changing the disks under a mounted store.
 //!
 //! They call a disk free to unplug only once the store no longer lists it.
 
@@ -6,16 +6,19 @@ use std::ffi::{OsStr, OsString};
 
 use clap::{Args, Subcommand, ValueHint};
 
+use super::dry_run::DryRun;
 use super::init::ShapeFlags;
 use super::status::protection;
 use super::target::Target;
 use super::terminal::print_lines;
+use super::units::size;
 use super::upkeep::{InStore, unfinished};
 use crate::daemon::failure::{Failure, Result, tame};
 use crate::daemon::protocol::Request;
 use crate::daemon::settings;
+use crate::fs::{Cancelled, Rebalanced};
 use crate::node::Place;
-use crate::store::Status;
+use crate::store::{Health, NodeState, NodeStatus, Status};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -36,6 +39,8 @@ pub enum Node {
         #[arg(long, value_name = "NAME")]
         rack: Option<String>,
         #[command(flatten)]
+        dry_run: DryRun,
+        #[command(flatten)]
         store: InStore,
         /// An empty directory, or s3://BUCKET/PREFIX?endpoint=URL
         #[arg(value_hint = ValueHint::DirPath)]
@@ -44,9 +49,11 @@ pub enum Node {
     /// Move a node's data to the others, then drop it from the store
     ///
     /// The data keeps its protection all the while. If the other nodes are too few or too full,
-    /// nothing changes. If you interrupt the command, the move goes on.
+    /// nothing changes. If you interrupt the command, the move goes on; `varvefs cancel` calls it off.
     #[command(after_help = "Examples:\n  varvefs node remove /srv/files /mnt/disk1")]
     Remove {
+        #[command(flatten)]
+        dry_run: DryRun,
         #[command(flatten)]
         store: InStore,
         /// The node, as `varvefs status` lists it; it may be a lost one
@@ -56,6 +63,8 @@ pub enum Node {
     /// Put an empty node in the place of another
     #[command(after_help = "Examples:\n  varvefs node replace /srv/files /mnt/disk2 /mnt/disk9")]
     Replace {
+        #[command(flatten)]
+        dry_run: DryRun,
         #[command(flatten)]
         store: InStore,
         /// The node to drop, as `varvefs status` lists it; it may be a lost one
@@ -73,31 +82,47 @@ impl Node {
             Node::Add {
                 spare,
                 rack,
+                dry_run,
                 store,
                 node,
             } => {
                 let target = store.target()?;
                 let place = new_node(&target, &node)?;
                 let message = format!("Added {place}{}.", if spare { " as a spare" } else { "" });
-                target
-                    .follow::<Status>("Spreading data", Request::AddNode { place, spare, rack })?;
-                print_lines([message])
+                let request = Request::AddNode { place, spare, rack };
+                dry_run.run(&target, "Spreading data", request, |_| Ok(message))
             }
-            Node::Remove { store, node } => {
-                let target = store.target()?;
-                let place = settings::place(&node)?;
-                let status = target.follow("Moving data", Request::RemoveNode(place.clone()))?;
-                check_gone(&place, &status, &target)?;
-                print_lines([format!("Removed {place}; it can be unplugged.")])
+            Node::Remove {
+                dry_run,
+                store,
+                node,
+            } => {
+                let (target, place) = (store.target()?, settings::place(&node)?);
+                let request = Request::RemoveNode(place.clone());
+                dry_run.run(&target, "Moving data", request, |status| {
+                    check_gone(&place, status, &target)?;
+                    Ok(format!("Removed {place}; it can be unplugged."))
+                })
             }
-            Node::Replace { store, old, new } => {
+            Node::Replace {
+                dry_run,
+                store,
+                old,
+                new,
+            } => {
                 let target = store.target()?;
                 let (old, new) = (settings::place(&old)?, new_node(&target, &new)?);
                 let message = format!("Replaced {old} with {new}.");
                 let removed = (old != new).then(|| old.clone());
-                let status = target.follow("Moving data", Request::ReplaceNode { old, new })?;
-                removed.map_or(Ok(()), |place| check_gone(&place, &status, &target))?;
-                print_lines([message])
+                dry_run.run(
+                    &target,
+                    "Moving data",
+                    Request::ReplaceNode { old, new },
+                    |status| {
+                        removed.map_or(Ok(()), |place| check_gone(&place, status, &target))?;
+                        Ok(message)
+                    },
+                )
             }
         }
     }
@@ -120,25 +145,30 @@ fn new_node(target: &Target, text: &OsStr) -> Result<Place> {
 
 fn check_gone(place: &Place, status: &Status, target: &Target) -> Result<()> {
     let path = place.0.to_string_lossy();
-    if status.nodes.iter().any(|node| node.path == path) {
-        let what = format!("{place} still holds data that could not be moved");
-        return Err(unfinished(&what, status, target));
-    }
-    Ok(())
+    let what = match status.nodes.iter().find(|node| node.path == path) {
+        None => return Ok(()),
+        Some(node) if matches!(node.state, NodeState::Online | NodeState::Stale) => {
+            format!("the move was called off, and {place} stays in use")
+        }
+        Some(_) => format!("{place} still holds data that could not be moved"),
+    };
+    Err(unfinished(&what, status, target))
 }
 
 /// Change how many nodes may be lost, or the code, and rewrite the data to match
 ///
 /// What is not named stays as it is. The store stays in use and the data stays protected. If you
-/// interrupt the command the work goes on; if you unmount, run it again.
+/// interrupt the command or unmount, the work goes on; `varvefs cancel` calls it off.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   varvefs reshape --parity 3 /srv/files
-  varvefs reshape --data 6 --parity 2 /srv/files")]
+  varvefs reshape --dry-run --data 6 --parity 2 /srv/files")]
 pub struct Reshape {
     #[command(flatten)]
     shape: ShapeFlags,
+    #[command(flatten)]
+    dry_run: DryRun,
     #[command(flatten)]
     store: InStore,
 }
@@ -152,13 +182,81 @@ impl Reshape {
             parity: self.shape.parity.map(usize::from),
             helpers: self.shape.helpers,
         };
-        let status: Status = target.follow("Reshaping", request)?;
-        print_lines([tame(&format!(
-            "The store is now {} data + {} parity, code {}: {}.",
-            status.data,
-            status.parity,
-            status.code,
-            protection(&status)
-        ))])
+        self.dry_run.run(&target, "Reshaping", request, |status| {
+            Ok(tame(&format!(
+                "The store is now {} data + {} parity, code {}: {}.",
+                status.data,
+                status.parity,
+                status.code,
+                protection(status)
+            )))
+        })
+    }
+}
+
+/// Move shares between the disks, so that all their room can be used
+///
+/// New data needs room on K+M disks at once, so room on fewer is wasted. This moves only what gains
+/// room, and the data keeps its protection all the while. It also happens by itself, whenever it
+/// gains a fiftieth of the store. If you interrupt the command, the move goes on.
+#[derive(Args)]
+#[command(after_help = "Examples:\n  varvefs rebalance /srv/files")]
+pub struct Rebalance {
+    #[command(flatten)]
+    store: InStore,
+}
+
+impl Rebalance {
+    pub fn run(self) -> Result<()> {
+        let target = self.store.target()?;
+        let done: Rebalanced = target.follow("Moving data", Request::Rebalance)?;
+        if done.status.state != Health::Healthy {
+            let what = "only a healthy store is rebalanced";
+            return Err(unfinished(what, &done.status, &target));
+        }
+        let (before, after) = (size(done.free_before), size(done.free_after));
+        print_lines([
+            match done.free_after > done.free_before && before != after {
+                true => format!("The free space has grown from {before} to {after}."),
+                false => format!("{after} is free, and moving shares would gain no more."),
+            },
+        ])
+    }
+}
+
+/// Call off a removal, a replacement or a reshape that is under way
+///
+/// A node that was being removed or replaced stays. Its replacement gives back what it has taken
+/// over, and leaves the store. What has been reshaped gets its old shape again. The data keeps its
+/// protection all the while. The removal of an absent node goes on, since that restores parity.
+#[derive(Args)]
+#[command(after_help = "Examples:\n  varvefs cancel /srv/files")]
+pub struct Cancel {
+    #[command(flatten)]
+    store: InStore,
+}
+
+impl Cancel {
+    pub fn run(self) -> Result<()> {
+        let target = self.store.target()?;
+        let (cancelled, status): (Cancelled, Status) =
+            target.follow("Moving data", Request::Cancel)?;
+        let kept = cancelled.kept.iter();
+        let mut lines = Vec::from_iter(kept.map(|place| format!("{place} stays in the store.")));
+        lines.extend(
+            cancelled
+                .shape
+                .map(|shape| format!("The store is {shape} again.")),
+        );
+        if lines.is_empty() {
+            lines.push("Nothing was under way that could be called off.".into());
+        }
+        print_lines(lines)?;
+        let is_draining = |node: &NodeStatus| node.state == NodeState::Draining;
+        let is_done = status.reshape_remaining_bytes == 0 && !status.nodes.iter().any(is_draining);
+        match status.state == Health::Healthy && is_done {
+            true => Ok(()),
+            false => Err(unfinished("some work is left", &status, &target)),
+        }
     }
 }

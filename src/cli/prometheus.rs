@@ -6,7 +6,9 @@ use crate::daemon::protocol::Report;
 use crate::store::NodeStatus;
 
 const STATES: [&str; 4] = ["healthy", "degraded", "repairing", "failed"];
-const NODE_STATES: [&str; 6] = ["online", "missing", "stale", "failing", "spare", "draining"];
+const NODE_STATES: [&str; 7] = [
+    "online", "missing", "stale", "failing", "spare", "draining", "full",
+];
 
 pub fn metrics(report: &Report) -> String {
     let status = &report.status;
@@ -55,6 +57,8 @@ pub fn metrics(report: &Report) -> String {
     add("node_used_bytes", used, "What the store keeps on the node.");
     let free = of_nodes(|node| node.free_bytes);
     add("node_free_bytes", free, "Free space on the node's disk.");
+    let full = of_nodes(|node| node.full.into());
+    add("node_full", full, "1 if the node can take no more shares.");
     let size = of_nodes(|node| node.total_bytes);
     add("node_size_bytes", size, "The size of the node's disk.");
     let read = of_nodes(|node| node.read_bytes);

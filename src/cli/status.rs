@@ -19,6 +19,7 @@ use crate::fs::Usage;
 use crate::store::{self, Environment, Health, NodeState, NodeStatus, Store};
 
 const BAR: usize = 20;
+const MAKE_ROOM: &str = "Delete other files from its disk, or prune and compact the store";
 /// A monitor needs an answer above all when the daemon gives none.
 const PATIENCE: Duration = Duration::from_secs(8);
 
@@ -131,7 +132,10 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
                 age(seconds.div_ceil(60).saturating_mul(60))
             )
         });
-        lines.push(format!("Repair has done {done} of {total}{left}."));
+        lines.push(match status.state {
+            Health::Healthy => format!("Shares are being moved: {done} of {total}{left}."),
+            _ => format!("Repair has done {done} of {total}{left}."),
+        });
     }
     lines.extend(advice(status, mountpoint));
     lines.extend(report.catalog_warning.iter().map(|warning| {
@@ -213,15 +217,31 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
                 "{path} is missing. Reconnect it, put an empty disk in its place, or run {replace}."
             ),
             NodeState::Failing => format!("{path} keeps giving errors. Run {replace}."),
+            NodeState::Full => format!(
+                "{path} is full, not broken, and gets no changes. {MAKE_ROOM}; it then catches up by itself."
+            ),
+            NodeState::Online | NodeState::Stale | NodeState::Spare if node.full => format!(
+                "{path} is full, not broken. {MAKE_ROOM}, or add a disk with `varvefs node add`."
+            ),
             NodeState::Stale => format!("{path} missed changes. It catches up while mounted."),
-            NodeState::Draining => format!("{path} is being emptied. Leave it connected."),
+            NodeState::Draining => format!(
+                "{path} is being emptied. Leave it connected, or keep it with `varvefs cancel {mount}`."
+            ),
             NodeState::Online | NodeState::Spare => continue,
         });
+    }
+    if status.reshape_remaining_bytes > 0 {
+        lines.push(format!(
+            "A reshape has {} left to rewrite. `varvefs repair {mount}` follows it, and `varvefs cancel {mount}` calls it off.",
+            size(status.reshape_remaining_bytes)
+        ));
     }
     if status.state == Health::Failed {
         lines.push(
             "If they are gone for good, mount with `-o salvage` to copy out what is whole.".into(),
         );
+    } else if mountpoint.is_some() && !status.writable && lacks_only_room(status) {
+        lines.push("The store is read-only until its full disks have some room.".into());
     } else if mountpoint.is_some() && !status.writable && status.state != Health::Healthy {
         lines.push(
             "The store is read-only. If that is because half of its nodes are gone for good, \
@@ -236,10 +256,15 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
     lines
 }
 
+fn lacks_only_room(status: &store::Status) -> bool {
+    let any = |state| status.nodes.iter().any(|node| node.state == state);
+    any(NodeState::Full) && !any(NodeState::Missing) && !any(NodeState::Failing)
+}
+
 fn row(node: &NodeStatus, width: usize, brush: Brush) -> String {
     let style = match node.state {
         NodeState::Online | NodeState::Spare => Style::new(),
-        NodeState::Stale | NodeState::Draining => AnsiColor::Yellow.on_default(),
+        NodeState::Stale | NodeState::Draining | NodeState::Full => AnsiColor::Yellow.on_default(),
         NodeState::Missing | NodeState::Failing => AnsiColor::Red.on_default(),
     };
     let state = brush.paint(style, format!("{:8}", word(&node.state)));

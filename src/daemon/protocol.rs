@@ -15,7 +15,7 @@ use crate::node::Place;
 use crate::store::Status;
 
 /// Paths are relative to the root of the store.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Presence,
     Status,
@@ -59,6 +59,10 @@ pub enum Request {
         parity: Option<usize>,
         helpers: Option<usize>,
     },
+    /// What one of those four would do.
+    DryRun(Box<Request>),
+    Rebalance,
+    Cancel,
 }
 
 #[derive(Serialize, Deserialize)]

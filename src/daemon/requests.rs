@@ -13,6 +13,7 @@ use super::protocol::{Answer, Reply, Report, Request, line};
 use crate::code::Shape;
 use crate::fs::{self, Caller, Fs, Keep};
 use crate::fuse::Mappings;
+use crate::store::DiskChange;
 
 /// How long `status` waits for a bucket.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
@@ -101,37 +102,56 @@ pub fn carry_out(
             );
             answer(found)
         }),
-        Request::AddNode { place, spare, rack } => {
-            store.add_node(&place, spare, rack)?;
+        Request::AddNode { .. } | Request::RemoveNode(_) | Request::ReplaceNode { .. } => {
+            store.change_disks(&disk_change(fs, request)?)?;
             repair()
         }
-        Request::RemoveNode(place) => {
-            store.drain_node(&place)?;
-            repair()
+        Request::Reshape { .. } => jobs.run(Kind::Reshape, progress, |watch| {
+            if let DiskChange::Reshape(shape) = disk_change(fs, request)? {
+                fs.upkeep().reshape(shape, watch)?;
+            }
+            answer(store.status())
+        }),
+        Request::DryRun(request) => answer(store.forecast(&disk_change(fs, *request)?)?),
+        Request::Rebalance => jobs.run(Kind::Repair, progress, |watch| {
+            answer(fs.upkeep().rebalance(watch)?)
+        }),
+        Request::Cancel => {
+            // This comes before the job, which waits for the one that is being called off.
+            let cancelled = fs.upkeep().cancel()?;
+            jobs.run(Kind::Repair, progress, |watch| {
+                fs.upkeep().repair(watch)?;
+                answer((cancelled, store.status()))
+            })
         }
-        Request::ReplaceNode { old, new } => {
-            store.replace_node(&old, &new)?;
-            repair()
-        }
+    }
+}
+
+fn disk_change(fs: &Fs, request: Request) -> Result<DiskChange> {
+    // The trial of a change sees only what is committed. A store that cannot commit says why itself.
+    let _ = fs.sync();
+    Ok(match request {
+        Request::AddNode { place, spare, rack } => DiskChange::Add { place, spare, rack },
+        Request::RemoveNode(place) => DiskChange::Remove(place),
+        Request::ReplaceNode { old, new } => DiskChange::Replace { old, new },
         Request::Reshape {
             family,
             data,
             parity,
             helpers,
-        } => jobs.run(Kind::Reshape, progress, |watch| {
-            let now = store.shape();
+        } => {
+            let now = fs.store().shape();
             let family = family.unwrap_or(now.family);
             let data = data.unwrap_or(now.data.into());
             let parity = parity.unwrap_or(now.parity.into());
             let same = (family, data, parity) == (now.family, now.data.into(), now.parity.into());
-            let shape = match helpers {
+            DiskChange::Reshape(match helpers {
                 None if same => now,
                 _ => Shape::new(family, data, parity, helpers).map_err(Failure::usage)?,
-            };
-            fs.upkeep().reshape(shape, watch)?;
-            answer(store.status())
-        }),
-    }
+            })
+        }
+        _ => return Err(Failure::new("that request changes no disks")),
+    })
 }
 
 fn answer(value: impl Serialize) -> Result<Answer> {

@@ -27,7 +27,9 @@ use signals::Signals;
 use write::{Committer, FileReader, FilesLock, Gauges, Packer};
 
 pub use crate::catalog::{Ino, Policy, Time};
-pub use compaction::{Census, Compacted, Compactor, Damage, Scrubbed, Upkeep};
+pub use compaction::{
+    Cancelled, Census, Compacted, Compactor, Damage, Rebalanced, Scrubbed, Upkeep,
+};
 pub use error::{Error, Need, Result};
 pub use foreground::{Foreground, Operation};
 pub(crate) use namespace::leads_into_history;

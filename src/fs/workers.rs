@@ -124,6 +124,7 @@ fn mirror() -> impl Step {
 fn compact(versions: Arc<Versions>, compactor: Arc<Compactor>) -> impl Step {
     let (mut last_end, mut last_took) = (Instant::now(), Duration::ZERO);
     let mut last_retention: Option<Instant> = None;
+    let mut is_first = true;
     move |committer: &Committer| {
         let is_short = compactor.space().is_short_of_space();
         let is_owing = committer.store().is_writable() && compactor.space().owes_much();
@@ -133,7 +134,9 @@ fn compact(versions: Arc<Versions>, compactor: Arc<Compactor>) -> impl Step {
             false if is_owing => RETRY_AFTER.max(last_took * COMPACT_SHARE),
             false => COMPACT_EVERY.max(last_took * COMPACT_SHARE),
         };
-        if let Some(wait) = pause.checked_sub(last_end.elapsed()) {
+        // A reshape that the last mount left unfinished goes on at once.
+        let resumes = std::mem::take(&mut is_first) && compactor.has_other_shapes();
+        if let Some(wait) = pause.checked_sub(last_end.elapsed()).filter(|_| !resumes) {
             return Ok(Some(wait.min(COMPACT_EVERY)));
         }
         let (start, mut outcome) = (Instant::now(), Ok(()));

@@ -28,16 +28,19 @@ pub use error::{Error, Result};
 pub use format::LastScrub;
 pub use ids::{Address, Position, SegmentId, StoreId, Stream};
 pub use io::ThreadPool;
-pub use repair::{Findings, Health, NodeState, NodeStatus, RepairStatus, Status};
+pub use repair::{
+    DiskChange, Findings, Forecast, Health, NodeState, NodeStatus, RepairStatus, Status,
+};
 pub use segments::{Capacity, Patience, SegmentInfo};
 
 use crate::code::{Code, Shape};
 use crate::node::Place;
 use commit::{Committer, Request};
-use repair::{NodeMonitor, Repairer};
+use repair::{Disks, NodeMonitor, Repairer};
 use segments::Segments;
 
 pub struct Store {
+    disks: Disks,
     repairer: Repairer,
     monitor: NodeMonitor,
     committer: Arc<Committer>,
@@ -58,6 +61,7 @@ impl Store {
     ) -> Result<Arc<Store>> {
         let (committer, is_copy) = commit::open(environment, hints, options)?;
         Ok(Arc::new(Store {
+            disks: Disks::new(committer.clone()),
             repairer: Repairer::new(committer.clone()),
             monitor: NodeMonitor::new(committer.clone(), options.may_write(), is_copy),
             segments: committer.segments().clone(),
@@ -190,24 +194,60 @@ impl Store {
         journal.replay(after, visit)
     }
 
+    /// What a change of disks would do, or why it would be refused.
+    pub fn forecast(&self, change: &DiskChange) -> Result<Forecast> {
+        self.look_before(change);
+        self.disks.forecast(change)
+    }
+
+    /// Refuses a change that could not finish. Repair and compaction then move the data.
+    pub fn change_disks(&self, change: &DiskChange) -> Result<()> {
+        self.look_before(change);
+        self.disks.change(change)
+    }
+
+    /// An empty disk may just have been put in the place of the one that is to be replaced.
+    fn look_before(&self, change: &DiskChange) {
+        if matches!(change, DiskChange::Replace { .. }) {
+            self.probe_afresh(self.environment().timeout());
+        }
+    }
+
     pub fn add_node(&self, place: &Place, spare: bool, rack: Option<String>) -> Result<()> {
-        self.committer.add_node(place, spare, rack)
+        let place = place.clone();
+        self.change_disks(&DiskChange::Add { place, spare, rack })
     }
 
-    /// Refuses if the other nodes cannot take its shares.
     pub fn drain_node(&self, place: &Place) -> Result<()> {
-        self.committer.drain_node(place)
+        self.change_disks(&DiskChange::Remove(place.clone()))
     }
 
-    /// `new` is empty, or a spare. It may be at the place of `old`, if that is lost.
     pub fn replace_node(&self, old: &Place, new: &Place) -> Result<()> {
-        self.probe_afresh(self.environment().timeout());
-        self.committer.replace_node(old, new)
+        let (old, new) = (old.clone(), new.clone());
+        self.change_disks(&DiskChange::Replace { old, new })
     }
 
-    /// New segments get this shape. The old ones keep theirs until they are rewritten.
     pub fn set_shape(&self, shape: Shape) -> Result<()> {
-        self.committer.set_shape(shape)
+        self.change_disks(&DiskChange::Reshape(shape))
+    }
+
+    /// Lets the live nodes stay that are being removed or replaced, and returns them.
+    pub fn call_off_removals(&self) -> Result<Vec<Place>> {
+        self.disks.call_off_removals()
+    }
+
+    /// Has the next steps of repair move shares for as long as that gains any room.
+    pub fn ask_to_rebalance(&self) {
+        self.repairer.ask_to_rebalance();
+    }
+
+    /// Moves shares for as long as more room `is_wanted`, and moving gains any.
+    pub fn rebalance_while(
+        &self,
+        patience: Patience,
+        is_wanted: &mut dyn FnMut() -> bool,
+    ) -> Result<()> {
+        self.repairer.rebalance_while(patience, is_wanted)
     }
 
     /// Returns within seconds unless it has to commit. What it cannot finish, the next call does.

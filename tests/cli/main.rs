@@ -17,6 +17,7 @@ mod manual;
 mod packaging;
 mod plan;
 mod restore;
+mod room;
 mod users;
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");

@@ -6,6 +6,7 @@
 pub mod calls;
 mod compaction;
 mod cost;
+mod disks;
 mod erasing;
 mod interruption;
 mod pool;

@@ -48,12 +48,17 @@ impl Pool {
     }
 
     pub fn with(disk_bytes: u64, options: Options) -> Pool {
+        Pool::on(&[disk_bytes; 6], shape(4, 2), options)
+    }
+
+    /// A store of any shape, on disks of these sizes.
+    pub fn on(sizes: &[u64], shape: Shape, options: Options) -> Pool {
         let world = World::new(1);
-        let places: Vec<_> = (0..6)
-            .map(|i| world.add_disk(&format!("/disk{i}"), disk_bytes))
+        let places: Vec<_> = (sizes.iter().enumerate())
+            .map(|(i, &bytes)| world.add_disk(&format!("/disk{i}"), bytes))
             .collect();
         let blueprint = Blueprint {
-            shape: shape(4, 2),
+            shape,
             nodes: places.clone(),
             spares: Vec::new(),
             racks: Vec::new(),

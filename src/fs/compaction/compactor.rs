@@ -12,7 +12,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::signals::{Watch, Worker};
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
-use crate::store::{self, Stream};
+use crate::store::{self, Patience, Stream};
 
 /// What the store took on the nodes, with parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,6 +105,10 @@ impl Compactor {
         self.committer.sync()?;
         // Another program may have made room since the disks were measured.
         self.committer.credit().measure();
+        if !has_room() {
+            let mut is_wanted = || !has_room() && !self.committer.signals().is_stopping();
+            (self.committer.store()).rebalance_while(Patience::Brief, &mut is_wanted)?;
+        }
         if !has_room() {
             // A pass that runs out of room may still have freed some.
             let made = self.make_room();

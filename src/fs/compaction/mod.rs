@@ -21,4 +21,4 @@ mod victims;
 
 pub use census::Census;
 pub use compactor::{Compacted, Compactor};
-pub use upkeep::{Damage, Scrubbed, Upkeep};
+pub use upkeep::{Cancelled, Damage, Rebalanced, Scrubbed, Upkeep};

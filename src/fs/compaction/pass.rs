@@ -1,10 +1,12 @@
 //! One run of compaction: what it is for, how fast it goes, and whether it should stop.
 
 use super::space::Space;
+use crate::code::Shape;
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::Collected;
 use crate::fs::signals::{Throttle, Watch};
 use crate::fs::write::{COMMIT_BYTES, Committer};
+use crate::store::Patience;
 
 /// The first bytes of a pass get the slowest compression, the next a middling one, the rest a quick one.
 const LEVELS: [(u64, i32); 2] = [(16 << 20, 19), (1 << 30, 9)];
@@ -32,6 +34,8 @@ pub struct Pass<'a> {
     pub done: u64,
     pub total: u64,
     compressed: u64,
+    /// The shape that it gives to all data, if some has another.
+    reshapes_to: Option<Shape>,
     watch: Watch<'a>,
     throttle: Throttle<'a>,
 }
@@ -46,6 +50,7 @@ impl<'a> Pass<'a> {
             done: 0,
             total: 0,
             compressed: 0,
+            reshapes_to: (Space(committer).has_other_shapes()).then(|| committer.store().shape()),
             watch,
             throttle: committer.throttle(),
         }
@@ -64,6 +69,21 @@ impl<'a> Pass<'a> {
             self.committer.sync_and_drop(&[])?;
         }
         self.check()
+    }
+
+    /// Comes before so many bytes are copied. A reshape frees room on other nodes than those that
+    /// it fills, so shares may have to move first. It stops here if it has been called off.
+    pub fn prepare_to_copy(&mut self, bytes: u64) -> Result<()> {
+        let store = self.committer.store();
+        match self.reshapes_to {
+            Some(shape) if shape != store.shape() => Err(Error::Interrupted),
+            Some(_) => {
+                let mut is_wanted = || store.capacity().free < bytes && self.check().is_ok();
+                store.rebalance_while(Patience::Full, &mut is_wanted)?;
+                self.check()
+            }
+            None => Ok(()),
+        }
     }
 
     /// A place to stop.

@@ -15,7 +15,7 @@ use crate::fs::namespace::ContentHeader;
 use crate::fs::write::Files;
 use crate::store::{SegmentId, Stream};
 
-/// Small segments share a commit until this much has been moved.
+/// Small segments share a commit until this much has been moved, or a part of a small store.
 const MOVED_AT_ONCE: u64 = 1 << 20;
 
 impl Pass<'_> {
@@ -110,7 +110,7 @@ impl Pass<'_> {
                 if first.extents.is_empty() {
                     0
                 } else {
-                    MOVED_AT_ONCE
+                    MOVED_AT_ONCE.min(self.committer.store().capacity().total / 64)
                 },
             );
             let together = rest.iter().take_while(|victim| {
@@ -125,6 +125,7 @@ impl Pass<'_> {
                 .copied()
                 .collect();
             extents.sort_unstable();
+            self.prepare_to_copy(victims.iter().map(|victim| victim.live_bytes).sum())?;
             stuck.extend(self.move_extents(&extents, &marks.slots)?);
             let mut emptied: Vec<_> = self
                 .committer

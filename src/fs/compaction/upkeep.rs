@@ -1,4 +1,4 @@
-//! Repair, scrub and reshape: the store does the work, and this follows it and names what was hit.
+//! Repair, rebalance, scrub and reshape: the store does the work, and this follows it and names what was hit.
 //!
 //! Each can stop at any moment and be run again without redoing much.
 
@@ -17,7 +17,8 @@ use crate::fs::error::{Error, Result};
 use crate::fs::signals::Watch;
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
-use crate::store::{self, Event, LastScrub, Patience, SegmentId};
+use crate::node::Place;
+use crate::store::{self, Event, Health, LastScrub, Patience, SegmentId, Status};
 
 /// What a scrub found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +36,23 @@ pub struct Damage {
     /// From the root of the store.
     pub path: OsString,
     pub versions: Vec<u64>,
+}
+
+/// The free space, in bytes before parity, and the store afterwards.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rebalanced {
+    pub free_before: u64,
+    pub free_after: u64,
+    pub status: Status,
+}
+
+/// What has been called off.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cancelled {
+    /// The nodes that were being removed or replaced.
+    pub kept: Vec<Place>,
+    /// The shape that the store goes back to.
+    pub shape: Option<Shape>,
 }
 
 /// The parts of segments that the store could not make whole.
@@ -66,16 +84,27 @@ impl Upkeep {
         }
     }
 
-    /// Returns when nothing more can be rebuilt with the nodes that are there.
+    /// Returns when nothing more can be rebuilt, moved or reshaped with the nodes that are there.
     pub fn repair(&self, watch: Watch) -> Result<()> {
+        let store = self.committer.store();
         // One look finds that a node has gone, and the next what is in its place.
-        self.committer.store().probe();
-        self.committer
-            .store()
-            .probe_afresh(self.committer.store().environment().tuning.node_timeout);
-        if !self.committer.store().is_writable() {
+        store.probe();
+        store.probe_afresh(store.environment().tuning.node_timeout);
+        if !store.is_writable() {
             return Err(Error::ReadOnly);
         }
+        self.follow_repair(watch)?;
+        while self.compactor.has_other_shapes() {
+            let shape = store.shape();
+            match self.compactor.rewrite_other_shapes(watch) {
+                Err(Error::Interrupted) if store.shape() != shape => {}
+                outcome => return outcome.and_then(|()| self.follow_repair(watch)),
+            }
+        }
+        Ok(())
+    }
+
+    fn follow_repair(&self, watch: Watch) -> Result<()> {
         self.committer.renew_checkpoint()?;
         let mut throttle = self.committer.throttle();
         let (clock, mut due) = (&self.committer.store().environment().clock, Duration::ZERO);
@@ -92,21 +121,40 @@ impl Upkeep {
             }
             throttle.step_aside();
         }
-        if self.compactor.has_other_shapes() {
-            self.compactor.rewrite_other_shapes(watch)
-        } else {
-            Ok(())
+        Ok(())
+    }
+
+    /// Moves shares until the disks hold as much as they can.
+    pub fn rebalance(&self, watch: Watch) -> Result<Rebalanced> {
+        let store = self.committer.store();
+        self.committer.sync()?;
+        let free_before = store.capacity().free;
+        self.repair(watch)?;
+        // While a node is away its room is not known, and the others seem to have a surplus.
+        if store.status().state == Health::Healthy {
+            store.ask_to_rebalance();
+            self.follow_repair(watch)?;
         }
+        Ok(Rebalanced {
+            free_before,
+            free_after: store.capacity().free,
+            status: store.status(),
+        })
     }
 
     /// Gives all data the shape. If it is interrupted, compaction does the rest.
     pub fn reshape(&self, shape: Shape, watch: Watch) -> Result<()> {
+        let store = self.committer.store();
         self.committer.sync()?;
-        self.committer.store().set_shape(shape)?;
-        self.compactor.rewrite_other_shapes(watch)?;
-        match self
-            .committer
-            .store()
+        store.set_shape(shape)?;
+        let outcome = self.compactor.rewrite_other_shapes(watch);
+        if store.shape() != shape {
+            let reason = format!("the reshape to {shape} was called off");
+            return Err(store::Error::Refused(reason).into());
+        }
+        outcome?;
+        self.follow_repair(watch)?;
+        match store
             .segments()
             .iter()
             .filter(|segment| segment.lacks_shape(shape))
@@ -117,6 +165,31 @@ impl Upkeep {
                 "{left} segments keep their old shape for now; bring back any absent node, then run `varvefs scrub` and `varvefs repair`"
             )))),
         }
+    }
+
+    /// Turns back the removals, replacements and the reshape that are under way. Repair does the rest.
+    pub fn cancel(&self) -> Result<Cancelled> {
+        let store = self.committer.store();
+        self.committer.sync()?;
+        let (kept, shape) = (store.call_off_removals()?, store.shape());
+        // A reshape writes only newer segments, so the oldest has the shape from before it. That is
+        // so again on the way back, which is therefore not turned back in its turn.
+        let segments = store.segments().into_iter();
+        let data = segments.filter(|it| it.shape == shape || it.lacks_shape(shape));
+        let oldest = data.min_by_key(|it| it.id).map(|it| it.shape);
+        let former = oldest.filter(|&it| it != shape);
+        if let Some(former) = former {
+            store.set_shape(former).map_err(|error| {
+                let advice = "`varvefs repair` finishes the reshape instead";
+                store::Error::Refused(format!(
+                    "the reshape cannot be called off: {error}; {advice}"
+                ))
+            })?;
+        }
+        Ok(Cancelled {
+            kept,
+            shape: former,
+        })
     }
 
     /// Reads and verifies everything, heals what parity allows, and names the rest.

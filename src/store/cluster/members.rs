@@ -42,6 +42,8 @@ pub struct Peer {
     pub away_since: Option<Duration>,
     /// The error that ended its last epoch, until it is known whether the node is faulty or gone.
     pub fault: Option<io::Error>,
+    /// Whether it is left behind for lack of space, which says nothing against its disk.
+    pub is_full: bool,
 }
 
 pub struct Members {
@@ -224,6 +226,7 @@ impl Members {
         let id = self.reconnect(found)?;
         let peer = self.peers.get_mut(&id)?;
         (peer.live, peer.synced, peer.away_since, peer.fault) = (true, None, None, None);
+        peer.is_full = false;
         self.steady = false;
         let place = found.place.clone();
         self.environment.tell(Event::NodeBack { place });
@@ -244,6 +247,10 @@ impl Members {
         }
         if std::mem::take(&mut peer.live) {
             node.abandon();
+            peer.is_full = matches!(
+                cause.kind(),
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+            );
             (peer.synced, peer.fault, self.steady) = (None, Some(cause), false);
         }
     }
@@ -260,7 +267,7 @@ impl Members {
     }
 
     pub fn count_error(&self, id: NodeId) {
-        if let Some(node) = self.connection(id)
+        if let Some(node) = self.connection(id).filter(|_| !self.peers[&id].is_full)
             && node.handle.counters.errors.fetch_add(1, Relaxed) + 1 == FAILING
         {
             let place = node.place.clone();

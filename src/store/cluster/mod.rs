@@ -103,6 +103,15 @@ impl Cluster {
 
     /// Claims an empty node that lies apart from all members but the one that it `replaces`.
     pub fn claim_blank(&self, place: &Place, replaces: Option<NodeId>) -> Result<ProbeResult> {
+        self.blank(place, replaces, true)
+    }
+
+    /// Looks at such a node, and writes nothing to it.
+    pub fn find_blank(&self, place: &Place, replaces: Option<NodeId>) -> Result<ProbeResult> {
+        self.blank(place, replaces, false)
+    }
+
+    fn blank(&self, place: &Place, replaces: Option<NodeId>, claims: bool) -> Result<ProbeResult> {
         let members = {
             let members = self.lock();
             members.require_writable()?;
@@ -125,7 +134,10 @@ impl Cluster {
         };
         let (environment, timeout) = (&self.environment, self.environment.timeout());
         let found = require_blank(ProbeResult::start(environment, place).wait(timeout))?;
-        require_blank(found.start_claim(environment).wait(timeout))
+        match claims {
+            true => require_blank(found.start_claim(environment).wait(timeout)),
+            false => Ok(found),
+        }
     }
 
     /// Refuses writes for good, and lets go of the nodes.

@@ -1,20 +1,28 @@
 //! Changing the disks and the shape of a mounted store.
 //!
-//! These only change the roster. Repair then moves the shares, and a node leaves when it has none.
+//! These only change the roster, and `repair` has seen that the change can finish. Repair then moves
+//! the shares, and a node leaves when it has none.
 
-use std::collections::BTreeSet;
 use std::io;
 
 use super::epoch::is_journal_or_share;
 use super::writer::{Committer, Writer};
-use crate::code::{Code, Shape};
+use crate::code::Shape;
 use crate::node::Place;
 use crate::store::cluster::{Members, ProbeResult, explain};
 use crate::store::error::{Error, Result, refuse};
 use crate::store::format::{LABEL, Ledger, MAX_NODES, Member, Role, Roster};
-use crate::store::ids::{NodeId, SegmentId};
+use crate::store::ids::NodeId;
 use crate::store::io::NodeHandle;
-use crate::store::segments::{data_that_fits, room, stored_size};
+
+/// What a node is to the one that it is to replace.
+pub enum Successor {
+    /// The monitor has adopted it, or this is the same command again.
+    Known,
+    Spare(NodeId),
+    /// No member, so it has to be empty.
+    Blank,
+}
 
 impl Committer {
     pub fn add_node(&self, place: &Place, spare: bool, rack: Option<String>) -> Result<()> {
@@ -24,68 +32,40 @@ impl Committer {
     }
 
     pub fn drain_node(&self, place: &Place) -> Result<()> {
-        let metadata = self.segments().table().reserve().metadata().clone();
-        self.lock().change_roster(|ledger, members, roster| {
+        self.lock().change_roster(|_, _, roster| {
             let id = member_at(roster, place)?;
-            let member = roster.members[&id].clone();
-            roster.drain(id, member.successor(), false);
-            match member.takes_shares() {
-                true => require_fit(ledger, members, roster, id, &metadata),
-                false => Ok(()),
-            }
+            roster.drain(id, roster.members[&id].successor(), false);
+            Ok(())
         })
     }
 
-    pub fn replace_node(&self, old: &Place, new: &Place) -> Result<()> {
-        let (id, needed, spare) = {
-            let (table, members) = self.segments().lock();
-            let (ledger, roster) = (table.ledger(), members.roster());
-            let id = member_at(roster, old)?;
-            let present = roster.at(new).filter(|&id| members.is_live(id));
-            // The monitor may have adopted it, or this is the same command again.
-            if present.is_some() && (old == new || roster.members[&id].successor() == present) {
-                return Ok(());
+    /// The member at `old`, and what `new` is to it.
+    pub fn successor(&self, old: &Place, new: &Place) -> Result<(NodeId, Successor)> {
+        let members = self.segments().cluster().lock();
+        let (roster, id) = (members.roster(), member_at(members.roster(), old)?);
+        let successor = match roster.at(new).filter(|&id| members.is_live(id)) {
+            Some(it) if old == new || roster.members[&id].successor() == Some(it) => {
+                Successor::Known
             }
-            let spare = present.filter(|id| roster.members[id].role == Role::Spare);
-            let spare = spare.map(|id| (id, room(ledger, &members, id).unwrap_or(0)));
-            (id, ledger.bytes_on(id), spare)
+            Some(it) if roster.members[&it].role == Role::Spare => Successor::Spare(it),
+            _ => Successor::Blank,
         };
-        let require_room = |free: u64| match free >= needed {
-            true => Ok(()),
-            false => refuse(format!(
-                "{new} has {} MiB free, and {old} holds {} MiB; choose a larger disk",
-                free >> 20,
-                needed >> 20
-            )),
-        };
-        if let Some((spare, free)) = spare {
-            require_room(free)?;
-            return self.lock().activate_spare(spare, id, false);
+        Ok((id, successor))
+    }
+
+    pub fn replace_node(&self, old: &Place, new: &Place) -> Result<()> {
+        match self.successor(old, new)? {
+            (_, Successor::Known) => Ok(()),
+            (id, Successor::Spare(spare)) => self.lock().activate_spare(spare, id, false),
+            (id, Successor::Blank) => {
+                let found = self.segments().cluster().claim_blank(new, Some(id))?;
+                self.lock().replace(id, &found)
+            }
         }
-        let found = self.segments().cluster().claim_blank(new, Some(id))?;
-        require_room(found.space.free)?;
-        self.lock().replace(id, &found)
     }
 
     pub fn set_shape(&self, shape: Shape) -> Result<()> {
-        let code = Code::of(shape).map_err(|error| Error::Refused(error.to_string()))?;
-        self.lock().change_roster(|ledger, members, roster| {
-            let live = roster.data_nodes().filter(|&id| members.is_live(id));
-            let free = |id| room(ledger, members, id).unwrap_or(0);
-            let rooms = Vec::from_iter(live.map(|id| free(id).saturating_add(ledger.bytes_on(id))));
-            let (width, count) = (shape.shares(), rooms.len());
-            if count < width {
-                return refuse(format!(
-                    "{shape} needs {width} nodes, and {count} can take shares; add nodes with `varvefs node add`, or bring absent ones back"
-                ));
-            }
-            let (used, fits) = (self.segments().capacity().used, data_that_fits(&code, rooms));
-            if shape != roster.shape && used + (used / 16).min(1 << 30) > fits {
-                let needed = stored_size(&code, used) >> 20;
-                return refuse(format!(
-                    "as {shape} the data would take {needed} MiB, which does not fit; add a node, or prune and compact first"
-                ));
-            }
+        self.lock().change_roster(|_, _, roster| {
             roster.shape = shape;
             Ok(())
         })
@@ -177,10 +157,8 @@ impl Writer {
     pub fn replace(&mut self, old: NodeId, found: &ProbeResult) -> Result<()> {
         let cluster = self.segments().cluster();
         let member = cluster.lock().roster().members.get(&old).cloned();
-        let (role, rack) = match member.map(|member| (member.role, member.rack)) {
-            Some((Role::Spare, rack)) => (Role::Spare, rack),
-            Some((_, rack)) => (Role::Active, rack),
-            None => return refuse("that node has just left the store"),
+        let Some((role, rack)) = member.map(successor_role) else {
+            return refuse("that node has just left the store");
         };
         self.admit(found.member(role, rack), found, Some(old))
     }
@@ -195,47 +173,17 @@ impl Writer {
     }
 }
 
-fn member_at(roster: &Roster, place: &Place) -> Result<NodeId> {
-    let unknown = || format!("{place} is not a node of this store; `varvefs status` lists them");
-    roster.at(place).ok_or_else(|| Error::Refused(unknown()))
+/// The role and the rack of a blank node that replaces this member.
+pub fn successor_role(old: Member) -> (Role, Option<String>) {
+    match old.role {
+        Role::Spare => (Role::Spare, old.rack),
+        _ => (Role::Active, old.rack),
+    }
 }
 
-/// Refuses unless repair would find a node for every share of `leaver`, which drains in `roster`.
-/// The `metadata` segments need none: the next checkpoint replaces them, on the nodes that stay.
-fn require_fit(
-    ledger: &Ledger,
-    members: &Members,
-    roster: &Roster,
-    leaver: NodeId,
-    metadata: &BTreeSet<SegmentId>,
-) -> Result<()> {
-    let (place, count) = (&roster.members[&leaver].place, roster.data_nodes().count());
-    let widths = ledger
-        .segments
-        .values()
-        .filter(|it| !metadata.contains(&it.id));
-    let widths = widths.map(|segment| segment.shares.len());
-    let width = widths.fold(roster.shape.shares(), usize::max);
-    if count < width {
-        return refuse(format!(
-            "without {place} there would be {count} nodes for {width} shares; add a node first, use `varvefs node replace`, or reshape to fewer shares"
-        ));
-    }
-    let live = roster.data_nodes().filter(|&id| members.is_live(id));
-    let mut rooms = Vec::from_iter(live.filter_map(|id| Some((room(ledger, members, id)?, id))));
-    for (segment, _) in ledger
-        .shares_on(leaver)
-        .filter(|it| !metadata.contains(&it.0.id))
-    {
-        let suits = |(room, id): &&mut _| *room >= segment.end.file && !segment.is_on(*id);
-        let Some((room, _)) = rooms.iter_mut().filter(suits).max() else {
-            return refuse(format!(
-                "the other nodes that are here have no room for what {place} holds; add a node first, or prune and compact"
-            ));
-        };
-        *room -= segment.end.file;
-    }
-    Ok(())
+pub fn member_at(roster: &Roster, place: &Place) -> Result<NodeId> {
+    let unknown = || format!("{place} is not a node of this store; `varvefs status` lists them");
+    roster.at(place).ok_or_else(|| Error::Refused(unknown()))
 }
 
 /// Removes the store's files from a node that has left it, the label last.

@@ -11,5 +11,6 @@ mod recovery;
 mod writer;
 
 pub use create::Blueprint;
+pub use membership::{Successor, member_at, successor_role};
 pub use recovery::{OpenOptions, open};
 pub use writer::{Committer, Request, Writer};

@@ -2,6 +2,9 @@
 //!
 //! A share is only ever written with the bytes that it should have had all along.
 
+mod balancer;
+mod disks;
+mod forecast;
 mod monitor;
 mod reconcile;
 mod repairer;
@@ -9,6 +12,8 @@ mod schedule;
 mod scrub;
 mod status;
 
+pub use disks::{DiskChange, Disks};
+pub use forecast::Forecast;
 pub use monitor::NodeMonitor;
 pub use repairer::Repairer;
 pub use scrub::{Findings, scrub_records, scrub_segment};

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::schedule::{Task, schedule};
+use super::balancer::Balancer;
+use super::schedule::{Planner, Task, needs_work};
 use super::status::{RepairStatus, Status};
 use crate::code::{Recipe, Symbol};
 use crate::store::cluster::Members;
@@ -19,11 +20,13 @@ use crate::store::error::Result;
 use crate::store::format::{Boundary, Coder, Segment, Share, Stripe};
 use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::Completion;
-use crate::store::segments::{OpenSegment, SegmentView, Segments, margin};
+use crate::store::segments::{OpenSegment, Patience, SegmentView, Segments, margin, room};
 
 const STEP_BYTES: u64 = 2 << 20;
 /// What a restart may have to do again, besides the share that is under way.
 const COMMIT_BYTES: u64 = 256 << 20;
+/// Until their commit, moved shares take room twice. A small store can spare one part in this many.
+const COMMIT_SHARE: u64 = 64;
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
 /// Work that could not be done is tried again this often, and at every new epoch.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
@@ -42,7 +45,8 @@ struct Work {
     tasks: Vec<Task>,
     /// Written, but not yet in the ledger.
     rebuilt: Vec<(SegmentId, usize, Share)>,
-    rebuilt_bytes: u64,
+    /// What has been written since the last commit, of those and of unfinished shares.
+    written_bytes: u64,
     rebuilt_since: Duration,
     /// The reads for the next step, which run while this one is decoded.
     ahead: Option<((SegmentId, usize, Boundary), Step)>,
@@ -51,6 +55,8 @@ struct Work {
     stuck: BTreeSet<(SegmentId, usize)>,
     /// Set when there is nothing to do: for good, or until that time.
     idle_until: Option<Duration>,
+    /// It alone outlives the round.
+    balancer: Balancer,
 }
 
 /// What `status` shows. It has a lock of its own, since a step may wait for a node.
@@ -59,6 +65,10 @@ struct Progress {
     /// The epoch in which repair last found nothing more to do.
     idle_in: Option<u64>,
     began: Option<Duration>,
+    /// Whether any of the work was more than rebalancing.
+    has_repaired: bool,
+    /// What the ledger does not show yet of the moves that were planned for room.
+    balancing_bytes: u64,
     done_bytes: u64,
     /// The part of that which the ledger does not show yet.
     unrecorded_bytes: u64,
@@ -88,8 +98,9 @@ impl Repairer {
         let (cluster, (table, members)) = (self.segments.cluster(), self.segments.lock());
         let progress = *self.progress.lock();
         let is_idle = !cluster.is_writable() || progress.idle_in == Some(members.epoch());
-        let tasks = (!is_idle).then(|| schedule(&table, &members));
+        let tasks = (!is_idle).then(|| Planner::new(&table, &members).required());
         let left: u64 = tasks.iter().flatten().map(|task| task.bytes).sum();
+        let left = left + u64::from(!is_idle) * progress.balancing_bytes;
         let repair = (left > 0).then(|| {
             let (done, left) = (
                 progress.done_bytes,
@@ -118,31 +129,114 @@ impl Repairer {
             self.committer.lock().commit_empty(None)?;
         }
         let (epoch, now) = (cluster.lock().epoch(), cluster.environment().now());
-        if work.epoch != epoch || work.idle_until.is_some_and(|until| now >= until) {
-            *work = Work::default();
-            work.epoch = epoch;
+        if work.epoch != epoch || self.has_rested(&work, now) {
+            *work = Work {
+                epoch,
+                balancer: std::mem::take(&mut work.balancer),
+                ..Work::default()
+            };
             let mut progress = self.progress.lock();
             (progress.idle_in, progress.unrecorded_bytes) = (None, 0);
+            progress.balancing_bytes = 0;
         }
         if work.idle_until.is_some() {
             return Ok(false);
         }
-        let is_due = work.rebuilt_bytes >= COMMIT_BYTES || now >= work.rebuilt_since + COMMIT_EVERY;
-        if !work.rebuilt.is_empty() && (is_due || work.tasks.is_empty()) {
-            let rebuilt = std::mem::take(&mut work.rebuilt);
-            (self.progress.lock().unrecorded_bytes, work.rebuilt_bytes) = (0, 0);
-            // Recovery does not examine these shares, so their record must not get ahead of them.
-            cluster.sync_nodes(rebuilt.iter().map(|(.., share)| share.node).collect());
-            self.committer.lock().commit_record(Request {
-                rebuilt: (epoch, &rebuilt),
-                ..Request::default()
-            })?;
+        let enough = COMMIT_BYTES.min(self.segments.capacity().total / COMMIT_SHARE);
+        let is_due = work.written_bytes >= enough || now >= work.rebuilt_since + COMMIT_EVERY;
+        let has_news = !work.rebuilt.is_empty() || work.written_bytes > 0;
+        if (is_due && !work.rebuilt.is_empty()) || (has_news && work.tasks.is_empty()) {
+            self.record(&mut work)?;
         } else if let Some(task) = work.tasks.pop() {
-            self.advance(&mut work, task);
+            // A commit measures the nodes again, and frees what has been moved off them.
+            if self.has_room(&task) || (self.record(&mut work).map(|()| self.has_room(&task)))? {
+                self.advance(&mut work, task);
+            } else {
+                self.give_up_plan(&mut work, task);
+            }
         } else {
             return self.plan(&mut work);
         }
         Ok(true)
+    }
+
+    pub fn ask_to_rebalance(&self) {
+        self.work.lock().balancer.ask();
+    }
+
+    /// Moves shares for as long as more room `is_wanted`, and moving gains any. A rebuild comes
+    /// first, and is waited for only with full patience.
+    pub fn rebalance_while(
+        &self,
+        patience: Patience,
+        is_wanted: &mut dyn FnMut() -> bool,
+    ) -> Result<()> {
+        if !is_wanted() {
+            return Ok(());
+        }
+        let mut planner = self.planner();
+        let is_busy = patience == Patience::Brief && planner.has_work_left();
+        let before = planner.fits();
+        if is_busy || planner.balance(|_| true).is_empty() || planner.fits() <= before {
+            return Ok(());
+        }
+        self.ask_to_rebalance();
+        while is_wanted() && self.step()? {}
+        Ok(())
+    }
+
+    fn planner(&self) -> Planner {
+        let (table, members) = self.segments.lock();
+        Planner::new(&table, &members)
+    }
+
+    /// The room of each node that takes shares.
+    fn rooms(&self) -> Vec<u64> {
+        let (table, members) = self.segments.lock();
+        let nodes = members.roster().data_nodes();
+        Vec::from_iter(nodes.map(|id| room(table.ledger(), &members, id).unwrap_or(0)))
+    }
+
+    /// Whether a round that found nothing more to do has reason to look again. This asks no node.
+    fn has_rested(&self, work: &Work, now: Duration) -> bool {
+        let size = self.segments.capacity().total;
+        (work.idle_until)
+            .is_some_and(|until| now >= until || work.balancer.is_due(&self.rooms(), size, now))
+    }
+
+    /// Commits the shares that have been written, which frees their old copies.
+    fn record(&self, work: &mut Work) -> Result<()> {
+        let rebuilt = std::mem::take(&mut work.rebuilt);
+        {
+            let mut progress = self.progress.lock();
+            let recorded = std::mem::take(&mut progress.unrecorded_bytes);
+            progress.balancing_bytes = progress.balancing_bytes.saturating_sub(recorded);
+        }
+        work.written_bytes = 0;
+        // Recovery does not examine these shares, so their record must not get ahead of them.
+        let nodes = rebuilt.iter().map(|(.., share)| share.node);
+        self.segments.cluster().sync_nodes(nodes.collect());
+        let request = Request {
+            rebuilt: (work.epoch, &rebuilt),
+            ..Request::default()
+        };
+        self.committer.lock().commit_record(request).map(drop)
+    }
+
+    /// Whether the rest of a share still fits on its target, where others have written since it was planned.
+    fn has_room(&self, task: &Task) -> bool {
+        let (table, members) = self.segments.lock();
+        let segment = table.ledger().segments.get(&task.segment);
+        let needed = segment.map_or(0, |it| it.missing_bytes(&task.target));
+        room(table.ledger(), &members, task.target.node).is_none_or(|room| room >= needed)
+    }
+
+    /// Removes what was written of a task's share, and has the next step plan anew.
+    fn give_up_plan(&self, work: &mut Work, task: Task) {
+        let (id, file) = (task.target.node, Segment::file_of(task.segment, task.index));
+        let is_stray = self.segments.table().segment_of(id, &file).is_none();
+        (self.segments).remove_files(Vec::from_iter(is_stray.then_some((id, file))));
+        work.tasks.clear();
     }
 
     /// Finds the next tasks. False if there are none.
@@ -150,28 +244,40 @@ impl Repairer {
         if self.seal_if_needed() {
             return self.committer.lock().commit_empty(None).map(|()| true);
         }
-        work.tasks = {
-            let (table, members) = self.segments.lock();
-            schedule(&table, &members)
-        };
-        let is_stuck = |task: &Task| work.stuck.contains(&(task.segment, task.index));
-        work.tasks.retain(|task| !is_stuck(task));
-        let environment = self.segments.environment();
+        let (environment, rooms) = (self.segments.environment(), self.rooms());
+        let mut planner = self.planner();
+        let is_open = |task: &Task| !work.stuck.contains(&(task.segment, task.index));
+        work.tasks = planner.clone().required();
+        work.tasks.retain(is_open);
+        self.progress.lock().balancing_bytes = 0;
         if !work.tasks.is_empty() {
-            self.progress.lock().began.get_or_insert(environment.now());
+            let mut progress = self.progress.lock();
+            progress.began.get_or_insert(environment.now());
+            progress.has_repaired = true;
             return Ok(true);
         }
         if self.committer.retire_one()? {
             return Ok(true);
         }
+        work.tasks = (work.balancer).plan(&mut planner, self.segments.capacity().total);
+        work.tasks.retain(is_open);
+        if !work.tasks.is_empty() {
+            work.balancer.note_moving(environment.now());
+            let mut progress = self.progress.lock();
+            progress.began.get_or_insert(environment.now());
+            progress.balancing_bytes = work.tasks.iter().map(|task| task.bytes).sum();
+            return Ok(true);
+        }
+        work.balancer.note_idle(rooms, environment.now());
         let (table, members) = self.segments.lock();
-        let mut segments = table.ledger().segments.values();
-        let unfinished = !work.stuck.is_empty() || segments.any(|it| needs_work(&members, it));
+        let needs_work =
+            |it: &Arc<Segment>| needs_work(members.roster(), |id| members.is_live(id), it);
+        let unfinished = !work.stuck.is_empty() || table.ledger().segments.values().any(needs_work);
         let retry = environment.now() + RETRY_AFTER;
         work.idle_until = Some(if unfinished { retry } else { Duration::MAX });
         let mut progress = self.progress.lock();
-        (progress.idle_in, progress.done_bytes) = (Some(work.epoch), 0);
-        if progress.began.take().is_some() && !unfinished {
+        (progress.idle_in, progress.done_bytes, progress.began) = (Some(work.epoch), 0, None);
+        if std::mem::take(&mut progress.has_repaired) && !unfinished {
             environment.tell(Event::RepairFinished);
         }
         Ok(false)
@@ -183,7 +289,8 @@ impl Repairer {
         let (ledger, is_leaving) = (table.ledger(), |id| members.roster().is_leaving(id));
         let is_needed = table.open().values().any(|open: &OpenSegment| {
             let recorded = ledger.segments.get(&open.segment().id);
-            let is_behind = recorded.is_some_and(|it| needs_work(&members, it));
+            let is_live = |id| members.is_live(id);
+            let is_behind = recorded.is_some_and(|it| needs_work(members.roster(), is_live, it));
             let needs_work = is_behind || open.segment().nodes().any(is_leaving);
             needs_work && !open.lacks_nodes(ledger, &members)
         });
@@ -227,6 +334,8 @@ impl Repairer {
         }
         let file = view.segment.file(task.index);
         work.last_write = (length > 0).then(|| (id, target.write(file, start.file, bytes)));
+        members.spend(id, length);
+        work.written_bytes += length;
         let mut progress = self.progress.lock();
         progress.done_bytes += length;
         progress.unrecorded_bytes += length;
@@ -237,7 +346,6 @@ impl Repairer {
             work.rebuilt_since = cluster.environment().now();
         }
         work.rebuilt.push((task.segment, task.index, task.target));
-        work.rebuilt_bytes += task.bytes;
     }
 
     /// The reads for the step that begins at `start`. Those for the step after it are queued too.
@@ -313,14 +421,6 @@ impl Repairer {
         }
         Some(check.decoded.shares.swap_remove(index))
     }
-}
-
-/// Whether a share of the segment is waiting to be rebuilt on a live node, or to leave one.
-fn needs_work(members: &Members, segment: &Segment) -> bool {
-    segment.shares.iter().any(|share| {
-        let is_behind = !segment.is_whole(share) && members.is_live(share.node);
-        is_behind || members.roster().is_leaving(share.node)
-    })
 }
 
 /// Asks for the fewest symbols that give share `index` of a stripe, from the nearest nodes.

@@ -31,6 +31,8 @@ pub enum NodeState {
     Failing,
     Spare,
     Draining,
+    /// It is sound and can be read, but is left behind until its disk has room.
+    Full,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +54,9 @@ pub struct Status {
     /// What they would have moved if each helper could combine its symbols before sending them.
     pub repair_moved_bytes: u64,
     pub last_scrub: Option<LastScrub>,
+    /// The data that a reshape has yet to rewrite. Known only while the store is mounted.
+    #[serde(default)]
+    pub reshape_remaining_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -73,6 +78,9 @@ pub struct NodeStatus {
     /// What shares may still take: its part of the free bytes, less its reserve.
     #[serde(default)]
     pub room_bytes: u64,
+    /// Whether it can take no more shares, in whatever state it is.
+    #[serde(default)]
+    pub full: bool,
     pub read_bytes: u64,
     pub written_bytes: u64,
     /// Since it joined the store.
@@ -104,6 +112,12 @@ impl Status {
         let parity = |segment: &Segment| segment.code.shape().parity;
         let has_full_parity = segments().all(|it| margin(members, it) == i64::from(parity(it)));
         let is_spread = |it: &Segment| most_in_a_rack(roster, it.nodes()) <= parity(it).into();
+        // Only a mount knows which segments hold a checkpoint, whose shape is another anyway.
+        let known = table.reserve().is_known().then(|| table.list());
+        let to_rewrite = known
+            .iter()
+            .flatten()
+            .filter(|it| it.lacks_shape(roster.shape));
         Status {
             state: match () {
                 _ if tolerates < 0 => Health::Failed,
@@ -124,6 +138,7 @@ impl Status {
             repair_read_bytes: traffic.0,
             repair_moved_bytes: traffic.1,
             last_scrub: ledger.notes.last_scrub(),
+            reshape_remaining_bytes: to_rewrite.map(|it| it.length).sum(),
         }
     }
 }
@@ -138,13 +153,16 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
     let shares = ledger.shares_on(id);
     let shares = shares.map(|(segment, share)| segment.boundary(share.stripes).file);
     let place = members.connection(id).map_or(&member.place, |it| &it.place);
+    let room = room(ledger, members, id);
     NodeStatus {
         id: format!("{:08x}", id.0),
         path: place.0.to_string_lossy().into_owned(),
         state: match member.role {
             _ if peer.connection.is_none() => NodeState::Missing,
             Role::Draining { .. } => NodeState::Draining,
-            _ if members.is_failing(id) || peer.away_since.is_some() => NodeState::Failing,
+            _ if members.is_failing(id) => NodeState::Failing,
+            _ if peer.is_full => NodeState::Full,
+            _ if peer.away_since.is_some() => NodeState::Failing,
             Role::Spare => NodeState::Spare,
             _ if is_behind => NodeState::Stale,
             _ => NodeState::Online,
@@ -153,7 +171,8 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         used_bytes: u64::from(has_journal) * table.head().end as u64 + shares.sum::<u64>(),
         free_bytes: space.map_or(0, |space| space.free),
         total_bytes: space.map_or(0, |space| space.total),
-        room_bytes: room(ledger, members, id).unwrap_or(0),
+        room_bytes: room.unwrap_or(0),
+        full: room.is_some_and(|room| room == 0 || peer.is_full),
         read_bytes: peer.counters.read_bytes.load(Relaxed),
         written_bytes: peer.counters.written_bytes.load(Relaxed),
         errors: peer.errors(),

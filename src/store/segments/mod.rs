@@ -2,6 +2,7 @@
 //!
 //! Committed bytes are never overwritten with other bytes, and no file that the ledger names is removed.
 
+mod backlog;
 mod check;
 mod hold;
 mod open;
@@ -16,12 +17,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 
+pub use backlog::Backlog;
 pub use check::{ShareState, StripeCheck};
 pub use hold::top_up;
 pub use open::{OpenSegment, PendingStripe};
 pub use placement::{can_survive_rack_loss, most_in_a_rack};
 pub use redundancy::{can_write_off, margin, tolerates};
-pub use space::{Capacity, Disk, base_reserve, data_that_fits, room, stored_size};
+pub use space::{Capacity, Disk, base_reserve, data_that_fits, room, share_cost, stored_size};
 pub use table::{SegmentInfo, SegmentTable};
 pub use view::{Patience, SegmentView};
 
@@ -115,15 +117,27 @@ impl Segments {
     }
 
     pub fn update_capacity(&self, table: &SegmentTable, members: &mut Members) {
-        let (reserve, uncommitted) = (table.reserve(), self.uncommitted_bytes());
+        let reserve = table.reserve();
         members.set_reserve(reserve.bytes(members.roster(), table.head().end as u64));
         if reserve.is_known() {
             reserve::set_reserves(members);
         }
-        let headroom = table.headroom(members);
-        if let Some(capacity) = Capacity::of(table.ledger(), members, uncommitted, headroom) {
+        let backlogs = [&Backlog::default(), table.backlog()];
+        let both = backlogs.map(|backlog| self.capacity_after(table, members, backlog));
+        if let Some(mut capacity) = both.into_iter().flatten().min_by_key(|it| it.free) {
+            capacity.headroom = table.headroom(members);
             *self.capacity.lock() = capacity;
         }
+    }
+
+    /// The capacity once the segments of this backlog have been placed anew, without any headroom.
+    pub fn capacity_after(
+        &self,
+        table: &SegmentTable,
+        members: &Members,
+        backlog: &Backlog,
+    ) -> Option<Capacity> {
+        Capacity::of(table.ledger(), members, self.uncommitted_bytes(), backlog)
     }
 
     /// Takes in the segments of the checkpoint and the number of files, which the reserve follows.

@@ -2,6 +2,7 @@
 //!
 //! Always taking the nodes with most room fills disks of mixed sizes as far as they can be filled.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::space::{Draw, has_room, room};
@@ -60,8 +61,18 @@ pub fn place(
     // Nodes on one disk report about the same room, and take turns.
     let length = order.len().max(1);
     order.rotate_left(turn % length);
-    let most = order.iter().filter_map(|&id| room(id)).max().unwrap_or(0);
-    let rank = |id| room(id).map(|room| (most - room) / (most / 256 + 1));
+    let mut rooms = Vec::from_iter(order.iter().filter_map(|&id| room(id)));
+    rooms.sort_unstable_by_key(|&room| Reverse(room));
+    // Only a tie with the last that is chosen matters. A far larger node must not make all others tie.
+    let last = rooms.iter().take(shape.shares()).min().map_or(0, |it| *it);
+    let blur = |room: u64| {
+        if room.abs_diff(last) <= last / 256 {
+            last
+        } else {
+            room
+        }
+    };
+    let rank = |id| room(id).map(|room| Reverse(blur(room)));
     order.sort_by_cached_key(|&id| (!members.is_live(id), members.is_failing(id), rank(id)));
     // A bucket always has the most room, but the data shares belong on near nodes.
     let distance = |id| members.live(id).map_or(2, |node| u8::from(node.remote));

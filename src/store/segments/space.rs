@@ -4,6 +4,7 @@
 
 use std::cmp::Reverse;
 
+use super::backlog::Backlog;
 use crate::code::Code;
 use crate::store::cluster::Members;
 use crate::store::environment::Tuning;
@@ -108,7 +109,7 @@ impl Capacity {
         ledger: &Ledger,
         members: &Members,
         uncommitted: u64,
-        headroom: Headroom,
+        backlog: &Backlog,
     ) -> Option<Capacity> {
         let code = Code::of(members.roster().shape).ok()?;
         let tails: u64 = ledger.tails.values().map(|tail| tail.len() as u64).sum();
@@ -118,10 +119,11 @@ impl Capacity {
         // An absent node has no more room than the roomiest, or than its disk had.
         let most = rooms.iter().filter_map(|it| it.1).max().unwrap_or(0);
         let presumed = |id| room_when_back(ledger, members, id).map_or(most, |it| it.min(most));
-        let rooms = rooms
-            .iter()
-            .map(|&(id, room)| room.unwrap_or_else(|| presumed(id)));
-        let fits = data_that_fits(&code, rooms.collect());
+        let rooms = rooms.iter().map(|&(id, room)| {
+            room.unwrap_or_else(|| presumed(id))
+                .saturating_add(backlog.held_by(id))
+        });
+        let fits = data_that_fits(&code, rooms.collect()).saturating_sub(backlog.data());
         let free = fits.saturating_sub(((used + fits) / 16).min(MOST_RESERVED));
         let total = used + free;
         Some(Capacity {
@@ -129,7 +131,7 @@ impl Capacity {
             used,
             free,
             data_shares: code.shape().data,
-            headroom,
+            headroom: Headroom::default(),
         })
     }
 

@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::backlog::Backlog;
 use super::open::{OpenSegment, PendingStripe};
 use super::placement::place;
 use super::reserve::{Reserve, best_metadata_shape, metadata_shape};
@@ -48,6 +49,7 @@ pub struct SegmentTable {
     /// Segments whose damage has been reported.
     damaged: BTreeSet<SegmentId>,
     reserve: Reserve,
+    backlog: Backlog,
 }
 
 impl SegmentTable {
@@ -66,6 +68,7 @@ impl SegmentTable {
             cached: BTreeMap::new(),
             damaged: BTreeSet::new(),
             reserve: Reserve::default(),
+            backlog: Backlog::default(),
         }
     }
 
@@ -109,6 +112,17 @@ impl SegmentTable {
         let can_improve = others.peek().is_some() || self.reserve.metadata().iter().any(is_leaving);
         let wants = can_improve && (others.any(|it| it.shares() > count) || fits());
         self.reserve.headroom(members, journal, wants)
+    }
+
+    /// As of the last record that could change it. A mount's first record is one.
+    pub fn backlog(&self) -> &Backlog {
+        &self.backlog
+    }
+
+    /// The segments that a reshape to `shape` has yet to rewrite.
+    pub fn lacking_shape(&self, shape: Shape) -> BTreeSet<SegmentId> {
+        let others = self.list().into_iter().filter(|it| it.lacks_shape(shape));
+        others.map(|segment| segment.id).collect()
     }
 
     pub fn head(&self) -> Head {
@@ -303,6 +317,10 @@ impl SegmentTable {
             let exists =
                 |id: &_| self.open.contains_key(id) || self.ledger.segments.contains_key(id);
             self.reserve.measure(&self.ledger, exists);
+        }
+        if self.backlog.is_outdated_by(changes) {
+            let others = self.lacking_shape(self.ledger.roster.shape);
+            self.backlog = Backlog::of(&self.ledger, |it| others.contains(&it.id));
         }
     }
 
