@@ -93,8 +93,7 @@ fn scrub_heals_rot_and_names_the_files_that_it_cannot() {
     let (rig, check) = with_a_file(2, 1);
     let rot = |nodes: &str| {
         rig.unmount();
-        let zero =
-            "dd if=/dev/zero of=$(ls -S $node/* | head -1) bs=64K seek=4 count=8 conv=notrunc";
+        let zero = "dd if=/dev/zero of=$(ls -S $node/segment-* | head -1) bs=64K seek=4 count=8 conv=notrunc";
         rig.shell(&format!("for node in {nodes}; do {zero}; done"))
             .ok();
         rig.mount(&[]);
