@@ -80,11 +80,12 @@ impl Varvefs {
         })
     }
 
-    /// The blocks that the nodes' files take.
+    /// The blocks that the nodes' files take, without the ballast.
     fn used(&self) -> Result<u64> {
         self.fs.sync()?;
         files_in(&self.home)?
             .iter()
+            .filter(|file| !file.ends_with("ballast"))
             .map(|file| Ok(fs::metadata(file)?.blocks() * 512))
             .sum()
     }

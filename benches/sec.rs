@@ -169,9 +169,9 @@ fn print_sec(versions: &[Vec<u8>], least_block: usize, title: &str) {
 
 /// The blocks that the files of an unmounted store's nodes take.
 fn allocated(rig: &Rig) -> u64 {
-    let files = rig.nodes.iter().flat_map(|node| node.read_dir().unwrap());
+    let files = rig.nodes.iter().flat_map(|node| rig::stored_files(node));
     files
-        .map(|file| file.unwrap().metadata().unwrap().blocks() * 512)
+        .map(|file| file.metadata().unwrap().blocks() * 512)
         .sum()
 }
 

@@ -2,10 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::path::Path;
 
 use crate::measure::{Large, MIB, drop_caches, grouped, median, per_second};
-use crate::rig::{Rig, wait_until};
+use crate::rig::{Rig, stored_files, wait_until};
 
 const ROWS: [&str; 3] = [
     "sequential read with two nodes gone, against healthy",
@@ -71,9 +70,7 @@ fn round(large: &Large) -> [[f64; 2]; 3] {
 
 /// Reads four nodes' files side by side and writes as much as one holds. Returns MiB/s written, and the MiB.
 fn copy_plainly(rig: &Rig) -> (f64, usize) {
-    let files =
-        |node: &Path| Vec::from_iter(node.read_dir().unwrap().map(|entry| entry.unwrap().path()));
-    let mib = files(&rig.nodes[2])
+    let mib = stored_files(&rig.nodes[2])
         .iter()
         .map(|file| file.metadata().unwrap().len() as usize)
         .sum::<usize>()
@@ -85,7 +82,10 @@ fn copy_plainly(rig: &Rig) -> (f64, usize) {
                 let mut target = (number == 0).then(|| File::create(&copy).unwrap());
                 scope.spawn(move || {
                     let mut buffer = vec![0; MIB];
-                    for mut source in files(node).iter().map(|file| File::open(file).unwrap()) {
+                    for mut source in stored_files(node)
+                        .iter()
+                        .map(|file| File::open(file).unwrap())
+                    {
                         while let count @ 1.. = source.read(&mut buffer).unwrap() {
                             target
                                 .iter_mut()

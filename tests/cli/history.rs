@@ -137,7 +137,7 @@ fn forget_and_compact_give_the_space_back() {
         ""
     );
     let kib: u64 = rig
-        .shell("du -sk d0 | cut -f 1")
+        .shell("du -sk --exclude=ballast d0 | cut -f 1")
         .ok()
         .trim()
         .parse()

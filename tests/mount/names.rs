@@ -128,7 +128,9 @@ fn the_space_of_an_unlinked_file_comes_back_after_a_crash() {
     let rig = mounted();
     let used = || {
         let space = statvfs(&rig.root).unwrap();
-        let on_nodes = rig.shell("du -cB1 d0 d1 d2 | tail -1 | cut -f1").ok();
+        let on_nodes = rig
+            .shell("du -cB1 --exclude=ballast d0 d1 d2 | tail -1 | cut -f1")
+            .ok();
         (
             space.files() - space.files_free(),
             on_nodes.trim().parse::<u64>().unwrap() >> 20,

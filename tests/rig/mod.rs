@@ -284,6 +284,12 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// What a node stores: its files, without the ballast.
+pub fn stored_files(node: &Path) -> Vec<PathBuf> {
+    let paths = node.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    paths.filter(|path| !path.ends_with("ballast")).collect()
+}
+
 /// Bytes that do not compress, and are the same for the same seed.
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
