@@ -58,7 +58,7 @@ pub fn metrics(report: &Report) -> String {
     let free = of_nodes(|node| node.free_bytes);
     add("node_free_bytes", free, "Free space on the node's disk.");
     let full = of_nodes(|node| node.full.into());
-    add("node_full", full, "1 if the node can take no more shares.");
+    add("node_full", full, "1 if the node has next to no room.");
     let size = of_nodes(|node| node.total_bytes);
     add("node_size_bytes", size, "The size of the node's disk.");
     let read = of_nodes(|node| node.read_bytes);

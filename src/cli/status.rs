@@ -220,7 +220,7 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
             NodeState::Full => format!(
                 "{path} is full, not broken, and gets no changes. {MAKE_ROOM}; it then catches up by itself."
             ),
-            NodeState::Online | NodeState::Stale | NodeState::Spare if node.full => format!(
+            NodeState::Online | NodeState::Stale | NodeState::Spare if needs_room(node) => format!(
                 "{path} is full, not broken. {MAKE_ROOM}, or add a disk with `varvefs node add`."
             ),
             NodeState::Stale => format!("{path} missed changes. It catches up while mounted."),
@@ -256,6 +256,11 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
     lines
 }
 
+/// A disk that the store has filled by itself is only well used, unless it has to catch up.
+fn needs_room(node: &NodeStatus) -> bool {
+    node.full && (node.state == NodeState::Stale || node.used_bytes < node.total_bytes / 4 * 3)
+}
+
 fn lacks_only_room(status: &store::Status) -> bool {
     let any = |state| status.nodes.iter().any(|node| node.state == state);
     any(NodeState::Full) && !any(NodeState::Missing) && !any(NodeState::Failing)
@@ -275,6 +280,9 @@ fn row(node: &NodeStatus, width: usize, brush: Brush) -> String {
         let (used, free) = (size(node.used_bytes), size(node.free_bytes));
         let bar = "#".repeat(filled);
         row += &format!("  [{bar:.<BAR$}] {used:>10} used, {free:>10} free");
+    }
+    if node.full && node.state != NodeState::Full {
+        row += "  full";
     }
     if let Some(rack) = &node.rack {
         row += &format!("  rack {}", shown(rack));

@@ -18,7 +18,7 @@ use crate::store::DiskChange;
 /// How long `status` waits for a bucket.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
 /// A probe may have to wait out a hung node. `status` then tells what is known so far.
-const SLOWEST_PROBE: Duration = Duration::from_secs(5);
+const SLOWEST_PROBE: Duration = Duration::from_secs(4);
 /// How long it waits for history to be counted.
 const CENSUS_PATIENCE: Duration = Duration::from_secs(2);
 

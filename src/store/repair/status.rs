@@ -8,7 +8,7 @@ use crate::store::cluster::{Cluster, Members};
 use crate::store::format::{LastScrub, Member, Role, Segment};
 use crate::store::ids::NodeId;
 use crate::store::segments::{
-    SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, room, tolerates,
+    Disk, SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, room, tolerates,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,7 +78,7 @@ pub struct NodeStatus {
     /// What shares may still take: its part of the free bytes, less its reserve.
     #[serde(default)]
     pub room_bytes: u64,
-    /// Whether it can take no more shares, in whatever state it is.
+    /// Whether it has next to no room for shares, in whatever state it is.
     #[serde(default)]
     pub full: bool,
     pub read_bytes: u64,
@@ -154,6 +154,8 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
     let shares = shares.map(|(segment, share)| segment.boundary(share.stripes).file);
     let place = members.connection(id).map_or(&member.place, |it| &it.place);
     let room = room(ledger, members, id);
+    // Writers stop at the store's reserve, so the room of a full disk is seldom nothing.
+    let little = Disk::of(members, id).map_or(0, |disk| (disk.size / 32).min(32 << 20));
     NodeStatus {
         id: format!("{:08x}", id.0),
         path: place.0.to_string_lossy().into_owned(),
@@ -172,7 +174,7 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         free_bytes: space.map_or(0, |space| space.free),
         total_bytes: space.map_or(0, |space| space.total),
         room_bytes: room.unwrap_or(0),
-        full: room.is_some_and(|room| room == 0 || peer.is_full),
+        full: room.is_some_and(|room| room <= little || peer.is_full),
         read_bytes: peer.counters.read_bytes.load(Relaxed),
         written_bytes: peer.counters.written_bytes.load(Relaxed),
         errors: peer.errors(),
