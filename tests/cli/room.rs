@@ -33,6 +33,22 @@ fn free_mib(rig: &Rig) -> u64 {
 }
 
 #[test]
+fn mixed_disks_take_95_percent_of_the_most_that_fits() {
+    let rig = Rig::empty(0);
+    for (paths, mib) in [("a", 960), ("b", 480), ("c d", 240)] {
+        disks(&rig, paths, mib);
+    }
+    rig.shell(
+        "varvefs init --data 2 --parity 1 {a..d}/node; varvefs mount a/node mnt
+         cat /dev/urandom > mnt/file",
+    )
+    .fails(1, "No space");
+    rig.run(&["sync", "mnt"]).ok();
+    let held = fs::metadata(rig.path("file")).unwrap().len() >> 20;
+    assert!(held >= 960 * 95 / 100, "{held} of 960 MiB");
+}
+
+#[test]
 fn a_dry_run_changes_nothing_and_the_real_one_warns_if_room_falls() {
     let rig = four_disks(8);
     disks(&rig, "e", 16);
@@ -140,6 +156,20 @@ fn status_tells_a_full_disk_from_a_broken_one() {
         let status = rig.status();
         status["state"] == "healthy" && status["nodes"][0]["full"] == false
     });
+}
+
+#[test]
+fn a_node_that_is_left_behind_for_lack_of_room_is_full_and_not_failing() {
+    let rig = four_disks(1);
+    rig.shell("varvefs unmount mnt; truncate -s 0 a/node/ballast; cat /dev/zero > a/other")
+        .fails(1, "No space");
+    rig.shell("varvefs mount a/node mnt").ok();
+    let node = &rig.status()["nodes"][0];
+    assert!(node["state"] == "full" && node["errors"] == 0, "{node}");
+    let said = rig.run(&["status", "mnt"]).exits(3).stdout;
+    assert!(said.contains("a/node is full, not broken"), "{said}");
+    fs::remove_file(rig.scratch.join("a/other")).unwrap();
+    rig.wait_until_healthy();
 }
 
 /// The blocks of commands under "Moving in", with their paths inside the rig.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use nix::libc;
+use varvefs::code::plan;
 use varvefs::fs::{Cancelled, Error, Options};
 use varvefs::node::Place;
 use varvefs::node::sim::Stop;
@@ -136,6 +137,32 @@ fn mixed_disks_hold_what_the_best_placement_would() {
         let held = store.files * FILE as u64;
         println!("{data}+{parity} on {mib:?}: {}%", held * 100 / most);
         assert!(held * 100 >= most * 95, "{mib:?}: {held} of {most}");
+    }
+}
+
+#[test]
+fn the_reserves_of_a_store_of_a_gib_or_more_take_under_four_percent() {
+    let mixes: [(&[u64], _, _); 4] = [
+        (&[4, 2, 1, 1], 2, 1),
+        (&[1, 4, 4, 4], 2, 1),
+        (&[5, 3, 1], 1, 1),
+        (&[4, 4, 2, 2, 2, 1, 1, 1], 4, 2),
+    ];
+    for ((units, data, parity), mib) in mixes
+        .iter()
+        .flat_map(|it| [256, 2048, 1 << 20].map(|mib| (*it, mib)))
+    {
+        let sizes = Vec::from_iter(units.iter().map(|it| it * mib));
+        let disk = |mib: &u64| plan::Disk {
+            bytes: mib * MIB,
+            rack: 0,
+        };
+        let disks = plan::Pool::new(&Vec::from_iter(sizes.iter().map(disk)), 1.0, 0.0).unwrap();
+        let most = plan::Candidate::new(&disks, shape(data, parity))
+            .unwrap()
+            .usable_bytes;
+        let free = Numbered::on(&sizes, data, parity).free();
+        assert!(free > most / 100 * 96, "{sizes:?}: {free} of {most}");
     }
 }
 

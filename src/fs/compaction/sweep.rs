@@ -110,7 +110,7 @@ impl Pass<'_> {
                 if first.extents.is_empty() {
                     0
                 } else {
-                    MOVED_AT_ONCE.min(self.committer.store().capacity().total / 64)
+                    MOVED_AT_ONCE.min(self.committer.store().capacity().loan())
                 },
             );
             let together = rest.iter().take_while(|victim| {

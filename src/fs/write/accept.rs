@@ -20,8 +20,6 @@ pub const MAX_FILE_SIZE: u64 = 1 << 60;
 const RUN_BYTES: u64 = 32;
 /// The rows of extents take less than one byte for this many of data.
 const DATA_PER_ROW_BYTE: u64 = 1024;
-/// Shared mappings may take one part in this many of a full store, and no more than the second number.
-const OVERDRAFT: (u64, u64) = (64, 256 << 20);
 
 /// What `fallocate` is to do to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,7 +66,7 @@ impl Files {
             Err(Error::ReadOnly) => {}
             outcome => outcome?,
         }
-        let limit = (self.gauges.capacity().total / OVERDRAFT.0).min(OVERDRAFT.1);
+        let limit = self.gauges.capacity().loan();
         let overdraft = match self.require_room(length, rows_for(length)) {
             Ok(()) => 0,
             Err(_) if self.overdraft + length <= limit => self.overdraft + length,

@@ -23,10 +23,6 @@ use crate::store::io::Completion;
 use crate::store::segments::{OpenSegment, Patience, SegmentView, Segments, margin, room};
 
 const STEP_BYTES: u64 = 2 << 20;
-/// What a restart may have to do again, besides the share that is under way.
-const COMMIT_BYTES: u64 = 256 << 20;
-/// Until their commit, moved shares take room twice. A small store can spare one part in this many.
-const COMMIT_SHARE: u64 = 64;
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
 /// Work that could not be done is tried again this often, and at every new epoch.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
@@ -142,7 +138,8 @@ impl Repairer {
         if work.idle_until.is_some() {
             return Ok(false);
         }
-        let enough = COMMIT_BYTES.min(self.segments.capacity().total / COMMIT_SHARE);
+        // Until their commit moved shares take room twice, and a restart has to write them again.
+        let enough = self.segments.capacity().loan();
         let is_due = work.written_bytes >= enough || now >= work.rebuilt_since + COMMIT_EVERY;
         let has_news = !work.rebuilt.is_empty() || work.written_bytes > 0;
         if (is_due && !work.rebuilt.is_empty()) || (has_news && work.tasks.is_empty()) {

@@ -11,14 +11,34 @@ use crate::store::environment::Tuning;
 use crate::store::format::{BLOCK, Ledger, Role, SUM};
 use crate::store::ids::NodeId;
 
-/// A twentieth of each node, up to this, is given to segments only when nothing else is left.
-const MOST_KEPT_FREE: u64 = 256 << 20;
+/// This much of each node is given to segments only when nothing else is left.
+const KEPT_FREE: Portion = Portion {
+    parts: (20, 100),
+    bytes: (4 << 20, 256 << 20),
+};
 /// A thirty-second of each node, up to this, is the base of its reserve.
 const BASE_RESERVE: u64 = 4 << 20;
-/// A sixteenth of the store, up to this, is left for compaction and checkpoints.
-const MOST_RESERVED: u64 = 1 << 30;
-/// The reserve holds four segments.
-const SEGMENTS_AT_LEAST: u64 = 64;
+/// This much of the store is left for compaction and checkpoints.
+const RESERVED: Portion = Portion {
+    parts: (16, 100),
+    bytes: (10 << 20, 1 << 30),
+};
+/// That holds so many segments.
+const SEGMENTS_RESERVED: u64 = 4;
+
+/// One part in the second number of `parts`, within the bounds of `bytes`, but never more than one
+/// part in the first. What is small has to spare a larger part.
+struct Portion {
+    parts: (u64, u64),
+    bytes: (u64, u64),
+}
+
+impl Portion {
+    fn of(&self, whole: u64) -> u64 {
+        let usual = (whole / self.parts.1).clamp(self.bytes.0, self.bytes.1);
+        usual.min(whole / self.parts.0)
+    }
+}
 
 /// Bytes before parity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -98,7 +118,7 @@ impl Disk {
 
     fn room(&self, ledger: &Ledger, members: &Members) -> u64 {
         let ours = self.measured.saturating_add(ledger.coded_bytes);
-        let kept = (self.size.min(ours) / 20).min(MOST_KEPT_FREE);
+        let kept = KEPT_FREE.of(self.size.min(ours));
         let reserve = self.base() + members.reserve();
         self.available.saturating_sub(kept.max(reserve))
     }
@@ -124,7 +144,7 @@ impl Capacity {
                 .saturating_add(backlog.held_by(id))
         });
         let fits = data_that_fits(&code, rooms.collect()).saturating_sub(backlog.data());
-        let free = fits.saturating_sub(((used + fits) / 16).min(MOST_RESERVED));
+        let free = fits.saturating_sub(RESERVED.of(used + fits));
         let total = used + free;
         Some(Capacity {
             total,
@@ -141,10 +161,14 @@ impl Capacity {
         self.total = self.used + self.free;
     }
 
+    /// What one kind of work may borrow of the store's reserve, at most 256 MiB.
+    pub fn loan(&self) -> u64 {
+        RESERVED.of(self.total) / SEGMENTS_RESERVED
+    }
+
     /// The length at which a segment is full.
     pub(super) fn segment_bytes(&self, tuning: &Tuning) -> u64 {
-        let bytes = (self.total / SEGMENTS_AT_LEAST).clamp(64 << 10, 1 << 30);
-        bytes.min(tuning.segment_bytes)
+        self.loan().max(64 << 10).min(tuning.segment_bytes)
     }
 }
 
