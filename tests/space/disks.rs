@@ -205,6 +205,23 @@ fn a_writer_that_finds_the_store_full_gets_the_room_that_moves_can_gain() {
 }
 
 #[test]
+fn no_move_for_room_puts_more_in_one_rack_than_parity_covers() {
+    let mut store = Numbered::on(&[4; 3], 2, 1);
+    store.fill_to(95);
+    for place in [(); 2].map(|()| store.new_disk(1)) {
+        store
+            .store()
+            .add_node(&place, false, Some("shelf".into()))
+            .unwrap();
+    }
+    store.repair();
+    store.grow(&[3, 4], 32);
+    let done = store.pool.fs.upkeep().rebalance(&mut |_, _| true).unwrap();
+    assert!(done.free_after > done.free_before + MIB, "{done:?}");
+    store.after_power_cut(&[3, 4]).assert_whole();
+}
+
+#[test]
 fn nothing_moves_for_room_while_a_disk_is_away() {
     let mut store = Numbered::on(&[16, 8, 8, 8, 8], 2, 1);
     store.fill_to(50);

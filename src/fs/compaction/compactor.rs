@@ -1,6 +1,7 @@
 //! Decides when to compact and for what, and runs one pass at a time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::libc;
 use parking_lot::{Mutex, MutexGuard};
@@ -13,6 +14,8 @@ use crate::fs::signals::{Watch, Worker};
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
 use crate::store::{self, Patience, Stream};
+
+const RESHAPE_PATIENCE: Duration = Duration::from_secs(30);
 
 /// What the store took on the nodes, with parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,8 +128,12 @@ impl Compactor {
     }
 
     fn make_room(&self) -> Result<()> {
-        // A compaction that is under way may be enough.
-        drop(self.hold_off());
+        // A compaction that is under way may be enough. A reshape can take days, which no writer waits out.
+        while self.turn.try_lock_for(RESHAPE_PATIENCE).is_none() {
+            if self.has_other_shapes() {
+                return Ok(());
+            }
+        }
         let may_gain = {
             let ns = self.committer.namespace();
             ns.has_garbage() || !ns.reclaimable().is_known_to_be_nothing()
