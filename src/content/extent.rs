@@ -173,6 +173,25 @@ impl Extent {
         self.unpack(self.read_stored(store, patience)?)
     }
 
+    /// As `read`, but a page without a slot that `is_used` is left as zeros, so damage there does no harm.
+    pub fn read_used(
+        &self,
+        store: &Store,
+        is_used: impl Fn(Range<u64>) -> bool,
+    ) -> Result<Vec<u8>, Error> {
+        match self.read(store, Patience::Full) {
+            Err(_) if self.packing == Packing::Raw && self.is_sound() => {}
+            outcome => return outcome,
+        }
+        let mut bytes = vec![0; self.length as usize];
+        for (start, page) in (0..).step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
+            if is_used(start as u64..(start + page.len()) as u64) {
+                self.read_pages(store, start, page, Patience::Full)?;
+            }
+        }
+        Ok(bytes)
+    }
+
     /// Which of its slots, counted from the first, cannot be read.
     pub fn unreadable(&self, store: &Store, patience: Patience) -> Vec<Range<u64>> {
         let length = self.length as usize;

@@ -10,7 +10,7 @@ use super::mark::Slots;
 use super::pass::{Goal, Pass};
 use crate::content::{Extent, PAGE, Packing, looks_compressible};
 use crate::fs::error::{Error, Result};
-use crate::store::{self, Patience, SegmentId, Stream};
+use crate::store::{self, SegmentId, Stream};
 
 /// Shorter extents are merged with their neighbours, up to the next size.
 pub const SMALL_EXTENT: u32 = 32 << 10;
@@ -101,8 +101,9 @@ impl Pass<'_> {
             let outcome = if is_whole && is_well_packed && extent.length >= SMALL_EXTENT {
                 self.copy(first, &extent)
             } else {
+                let is_used = |it: Range<u64>| slots.count(first + it.start..first + it.end) > 0;
                 extent
-                    .read(self.committer.store(), Patience::Full)
+                    .read_used(self.committer.store(), is_used)
                     .map(|bytes| group.add(first, extent, &bytes, slots))
                     .map_err(Error::from)
             };
