@@ -7,6 +7,7 @@ mod diff;
 mod dry_run;
 mod init;
 mod log;
+mod lost;
 mod manual;
 mod mount;
 mod mount_program;

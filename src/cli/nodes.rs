@@ -8,6 +8,7 @@ use clap::{Args, Subcommand, ValueHint};
 
 use super::dry_run::DryRun;
 use super::init::ShapeFlags;
+use super::lost::Lost;
 use super::status::protection;
 use super::target::Target;
 use super::terminal::print_lines;
@@ -25,7 +26,8 @@ Examples:
   varvefs node add /srv/files /mnt/disk7
   varvefs node add --spare /srv/files /mnt/disk8
   varvefs node replace /srv/files /mnt/disk2 /mnt/disk9
-  varvefs node remove /srv/files /mnt/disk1";
+  varvefs node remove /srv/files /mnt/disk1
+  varvefs node lost /srv/files /mnt/disk2";
 
 #[derive(Subcommand)]
 pub enum Node {
@@ -74,11 +76,13 @@ pub enum Node {
         #[arg(value_hint = ValueHint::DirPath)]
         new: OsString,
     },
+    Lost(Lost),
 }
 
 impl Node {
     pub fn run(self) -> Result<()> {
         match self {
+            Node::Lost(command) => command.run(),
             Node::Add {
                 spare,
                 rack,

@@ -204,7 +204,16 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
     for node in &status.nodes {
         let path = quoted(&shown(&node.path));
         let replace = format!("`varvefs node replace {mount} {path} NEW`");
+        lines.extend(unexplained(node));
         lines.push(match node.state {
+            _ if let Some(found) = &node.left_alone => {
+                let found = quoted(&shown(found));
+                let step = match mountpoint.is_some() && !status.writable {
+                    true => "If they are the ones that you want, unmount and mount again".into(),
+                    false => format!("If you do not need them, empty it, or run {replace}"),
+                };
+                format!("{found} has changes that the other nodes lack, and is left untouched. {step}.")
+            }
             NodeState::Missing if status.state == Health::Failed => {
                 format!("{path} is missing. Reconnect it if you can.")
             }
@@ -238,16 +247,17 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
     }
     if status.state == Health::Failed {
         lines.push(
-            "If they are gone for good, mount with `-o salvage` to copy out what is whole.".into(),
+            "If they are gone for good, mount with `-o salvage` to copy out what is whole, \
+             or with `-o degraded` to replace them. Then `varvefs scrub` names the files to give up."
+                .into(),
         );
     } else if mountpoint.is_some() && !status.writable && lacks_only_room(status) {
         lines.push("The store is read-only until its full disks have some room.".into());
     } else if mountpoint.is_some() && !status.writable && status.state != Health::Healthy {
-        lines.push(
+        lines.push(format!(
             "The store is read-only. If that is because half of its nodes are gone for good, \
-             mount it with `-o degraded`."
-                .into(),
-        );
+             run `varvefs node lost {mount} NODE` for each, or mount it with `-o degraded`."
+        ));
     }
     lines.extend(status.survives_rack_loss.map(|survives| match survives {
         true => "Each rack holds no more than parity covers, so a whole rack may be lost.".into(),
@@ -259,6 +269,15 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
 /// A disk that the store has filled by itself is only well used, unless it has to catch up.
 fn needs_room(node: &NodeStatus) -> bool {
     node.full && (node.state == NodeState::Stale || node.used_bytes < node.total_bytes / 4 * 3)
+}
+
+fn unexplained(node: &NodeStatus) -> Option<String> {
+    let (path, first) = (quoted(&shown(&node.path)), shown(node.unexplained.first()?));
+    let files = count(node.unexplained.len(), "file");
+    Some(format!(
+        "{path} holds {files} that no record accounts for, such as {first}; `varvefs status --json` lists all. \
+         They stay until you delete them."
+    ))
 }
 
 fn lacks_only_room(status: &store::Status) -> bool {

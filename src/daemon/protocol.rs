@@ -63,6 +63,7 @@ pub enum Request {
     DryRun(Box<Request>),
     Rebalance,
     Cancel,
+    DeclareLost(Place),
 }
 
 #[derive(Serialize, Deserialize)]

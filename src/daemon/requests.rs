@@ -112,6 +112,13 @@ pub fn carry_out(
             }
             answer(store.status())
         }),
+        Request::DeclareLost(place) => {
+            store.declare_lost(&place)?;
+            if store.is_writable() {
+                fs.sync()?;
+            }
+            answer(store.status())
+        }
         Request::DryRun(request) => answer(store.forecast(&disk_change(fs, *request)?)?),
         Request::Rebalance => jobs.run(Kind::Repair, progress, |watch| {
             answer(fs.upkeep().rebalance(watch)?)

@@ -62,6 +62,12 @@ pub trait Node: Send + Sync {
     /// A bucket refuses all changes until it is claimed.
     fn claim(&self) -> io::Result<()>;
 
+    /// Keeps writers out until dropped, but not other readers. `WouldBlock` means that a writer holds it.
+    /// A bucket does nothing, since its readers may have no right to write.
+    fn claim_shared(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     fn space(&self) -> io::Result<Space>;
 
     /// Holds so much of the disk, in a way that no other program can take. A bucket holds nothing.

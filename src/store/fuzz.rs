@@ -6,7 +6,7 @@ use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
 use super::format::{Change, Coder, CommitWatermark, Journal, LABEL, Label, Ledger, Record};
-use super::format::{FORMAT, Member, Note, Role, Roster, Segment, Share};
+use super::format::{FORMAT, Line, Member, Note, Role, Roster, Segment, Share};
 use super::ids::NodeId;
 use super::{Environment, OpenOptions, Position, SegmentId, Store, StoreId, Tuning};
 use crate::code::{Code, Family, Shape};
@@ -32,8 +32,8 @@ fn sound_label(node: NodeId) -> Label {
         node,
         epoch: 1,
         places: places(),
-        forks: Vec::new(),
         watermark: watermark.share(watermark.raised_to(1), node.0 as usize, 3, 2),
+        ..Label::default()
     }
 }
 
@@ -135,12 +135,15 @@ pub fn label(input: &[u8]) {
 
 /// The input is a journal's file, and then the changes of some records.
 pub fn journal(input: &[u8]) {
-    Journal::assemble("", &[input]).and_then(|journal| journal.ledger());
+    let file = Journal::file_after(Position::default());
+    let last = Journal::assemble(&file, &[input]).pop();
+    last.as_ref().and_then(|it| Line::replay(it, it.head));
+    Journal::acknowledged_beyond(&file, input, last.map(|it| it.head));
     let Ok(records) = postcard::from_bytes(input) else {
         return;
     };
     let journal = journal_of(records);
-    if let Some(ledger) = journal.ledger() {
+    if let Some(Line { ledger, .. }) = Line::replay(&journal, journal.head) {
         let again = Ledger::begin(&ledger.restated()).expect("a ledger can be restated");
         assert_eq!(again.restated(), ledger.restated());
         exercise(&sound_label(NodeId(0)).encode(), &journal);
@@ -189,7 +192,7 @@ pub fn segment(input: &[u8]) {
 }
 
 pub fn label_sample() -> Vec<u8> {
-    postcard::to_stdvec(&sound_label(NodeId(0))).expect("it can be serialised")
+    sound_label(NodeId(0)).body()
 }
 
 pub fn journal_sample() -> Vec<u8> {

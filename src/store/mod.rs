@@ -35,7 +35,7 @@ pub use segments::{Capacity, Patience, SegmentInfo};
 
 use crate::code::{Code, Shape};
 use crate::node::Place;
-use commit::{Committer, Request};
+use commit::{Committer, LostNodes, Purpose, Request};
 use repair::{Disks, NodeMonitor, Repairer};
 use segments::Segments;
 
@@ -43,6 +43,7 @@ pub struct Store {
     disks: Disks,
     repairer: Repairer,
     monitor: NodeMonitor,
+    lost: LostNodes,
     committer: Arc<Committer>,
     segments: Arc<Segments>,
 }
@@ -59,11 +60,21 @@ impl Store {
         hints: &[Place],
         options: OpenOptions,
     ) -> Result<Arc<Store>> {
-        let (committer, is_copy) = commit::open(environment, hints, options)?;
+        Store::open_for(Purpose::Mount, environment, hints, options)
+    }
+
+    fn open_for(
+        purpose: Purpose,
+        environment: Environment,
+        hints: &[Place],
+        options: OpenOptions,
+    ) -> Result<Arc<Store>> {
+        let (committer, is_copy) = commit::open(environment, hints, options, purpose)?;
         Ok(Arc::new(Store {
             disks: Disks::new(committer.clone()),
             repairer: Repairer::new(committer.clone()),
             monitor: NodeMonitor::new(committer.clone(), options.may_write(), is_copy),
+            lost: LostNodes::new(committer.clone()),
             segments: committer.segments().clone(),
             committer,
         }))
@@ -76,7 +87,8 @@ impl Store {
             salvage: true,
             ..OpenOptions::default()
         };
-        Ok(Store::open(environment, std::slice::from_ref(place), options)?.status())
+        let hints = std::slice::from_ref(place);
+        Ok(Store::open_for(Purpose::Inspect, environment, hints, options)?.status())
     }
 
     /// Commits what is left, and lets go of the nodes.
@@ -225,6 +237,12 @@ impl Store {
     pub fn replace_node(&self, old: &Place, new: &Place) -> Result<()> {
         let (old, new) = (old.clone(), new.clone());
         self.change_disks(&DiskChange::Replace { old, new })
+    }
+
+    /// Lets the store go on without a node that cannot be written, even if the rest are no majority.
+    pub fn declare_lost(&self, place: &Place) -> Result<()> {
+        self.probe_afresh(self.environment().timeout());
+        self.lost.declare(place)
     }
 
     pub fn set_shape(&self, shape: Shape) -> Result<()> {

@@ -1,18 +1,7 @@
-//! Changing disks under a mounted store, and the steps of docs/recovery.md.
+//! Changing disks under a mounted store.
 
-use std::fs;
-
-use crate::rig::{Rig, noise};
-
-fn with_a_file(data: usize, parity: usize) -> (Rig, impl Fn(&Rig)) {
-    let rig = Rig::mounted(data, parity);
-    let content = noise(1, 3 << 20);
-    fs::write(rig.path("file"), &content).unwrap();
-    rig.run(&["sync", "mnt"]).ok();
-    (rig, move |rig: &Rig| {
-        assert!(fs::read(rig.path("file")).unwrap() == content)
-    })
-}
+use crate::recovery::with_a_file;
+use crate::rig::Rig;
 
 #[test]
 fn every_disk_is_swapped_and_the_parity_raised_while_mounted() {
@@ -41,70 +30,6 @@ fn a_spare_takes_over_by_itself() {
     rig.wait_until_healthy();
     rig.lose(&[1]);
     check(&rig);
-}
-
-#[test]
-fn half_of_the_nodes_are_read_only_until_the_rest_are_declared_lost() {
-    let (rig, check) = with_a_file(1, 1);
-    rig.lose(&[0]);
-    rig.shell("touch mnt/new").fails(1, "Read-only");
-    rig.run(&["repair", "mnt"]).fails(1, "-o degraded");
-    assert!(
-        rig.run(&["status", "mnt"])
-            .exits(3)
-            .stdout
-            .contains("-o degraded")
-    );
-    rig.unmount();
-    rig.mount(&["-o", "degraded"]);
-    rig.shell("touch mnt/new; mkdir fresh; varvefs node replace mnt d0 fresh; varvefs status mnt")
-        .ok();
-    check(&rig);
-}
-
-#[test]
-fn disks_that_moved_to_another_host_are_found_by_their_labels() {
-    let (rig, check) = with_a_file(2, 1);
-    rig.shell(
-        "varvefs unmount mnt; rm -r catalog; mv d0 c; mv d1 a; mv d2 b
-         varvefs mount a b c mnt; varvefs unmount mnt; varvefs mount b mnt; varvefs status mnt",
-    )
-    .ok();
-    check(&rig);
-}
-
-#[test]
-fn with_too_many_nodes_gone_salvage_names_what_is_lost_and_writes_nothing() {
-    let (rig, _) = with_a_file(2, 1);
-    rig.shell("ln -s file mnt/link; varvefs unmount mnt; rm -r d0 d1 catalog")
-        .ok();
-    rig.try_mount(&[]).fails(4, "-o salvage");
-    let nodes = || rig.shell("cksum d2/*").ok();
-    let before = nodes();
-    rig.mount(&["-o", "salvage"]);
-    rig.shell("rsync -a mnt/ out/").fails(23, "mnt/file");
-    assert_eq!(rig.shell("ls out").ok(), "link\n");
-    rig.unmount();
-    assert_eq!(nodes(), before);
-}
-
-#[test]
-fn scrub_heals_rot_and_names_the_files_that_it_cannot() {
-    let (rig, check) = with_a_file(2, 1);
-    let rot = |nodes: &str| {
-        rig.unmount();
-        let zero = "dd if=/dev/zero of=$(ls -S $node/segment-* | head -1) bs=64K seek=4 count=8 conv=notrunc";
-        rig.shell(&format!("for node in {nodes}; do {zero}; done"))
-            .ok();
-        rig.mount(&[]);
-    };
-    rot("d0");
-    assert!(!rig.run(&["scrub", "mnt"]).ok().contains("no damage"));
-    rot("d1");
-    check(&rig);
-    rot("d0 d1 d2");
-    let said = rig.run(&["scrub", "mnt"]).exits(4).stdout;
-    assert!(said.contains("/mnt/file (version 1)"), "{said}");
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod main_job;
 mod manual;
 mod packaging;
 mod plan;
+mod recovery;
 mod restore;
 mod room;
 mod users;

@@ -200,16 +200,6 @@ fn nodes_that_only_promised_an_epoch_rejoin_those_that_went_on_without_them() {
 }
 
 #[test]
-fn nodes_that_wrote_in_their_epoch_stay_apart_from_those_that_went_on_without_them() {
-    let (mut machine, store, _) = forked_after(1000);
-    repair(&machine, &store);
-    assert_eq!(store.status().tolerates, 0);
-    store.close().unwrap();
-    let refusal = try_open(&mut machine, OpenOptions::default()).err();
-    assert!(refusal.unwrap().to_string().contains("two parts"));
-}
-
-#[test]
 fn room_that_comes_back_is_noticed_while_bytes_wait_for_a_commit() {
     let mut machine = machine(1, (2, 1), 3);
     let store = open(&mut machine);

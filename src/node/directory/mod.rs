@@ -221,6 +221,15 @@ fn gone(why: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::NotFound, why.into())
 }
 
+fn in_use(error: TryLockError) -> io::Error {
+    match error {
+        TryLockError::WouldBlock => {
+            io::Error::new(ErrorKind::WouldBlock, "another process has it mounted")
+        }
+        TryLockError::Error(error) => error,
+    }
+}
+
 impl Node for Directory {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         let entries = system::entries(&self.directory, UNLISTED)?.into_iter();
@@ -370,12 +379,7 @@ impl Node for Directory {
     }
 
     fn claim(&self) -> io::Result<()> {
-        self.directory.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                io::Error::new(ErrorKind::WouldBlock, "another process is writing to it")
-            }
-            TryLockError::Error(error) => error,
-        })?;
+        self.directory.try_lock().map_err(in_use)?;
         let mut label = self.label.lock();
         if !self.claimed.swap(true, Ordering::Relaxed) {
             self.inherited.store(true, Ordering::Relaxed);
@@ -383,6 +387,14 @@ impl Node for Directory {
             *label = self.find_label()?.or(*label);
         }
         Ok(())
+    }
+
+    fn claim_shared(&self) -> io::Result<()> {
+        match self.directory.try_lock_shared() {
+            // Where there are no locks there is no writer either.
+            Err(TryLockError::Error(_)) => Ok(()),
+            outcome => outcome.map_err(in_use),
+        }
     }
 
     fn space(&self) -> io::Result<Space> {

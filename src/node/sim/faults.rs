@@ -18,6 +18,8 @@ pub struct Faults {
     pub hung: bool,
     /// Reads and listings fail with EIO.
     pub read_errors: u32,
+    /// Reading the label fails with EIO, as on a bad sector, until it is replaced.
+    pub unreadable_label: bool,
     /// Changes fail with EIO. A write may be partly done, and a put wholly.
     pub write_errors: u32,
     /// Syncs fail with EIO and, as on Linux, drop unsynced bytes for good. These may stay readable

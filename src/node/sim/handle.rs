@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::faults::Counters;
 use super::faults::inject;
 use super::state::{Disk, State};
-use crate::node::interface::{Node, Space};
+use crate::node::interface::{LABEL, Node, Space};
 use crate::node::place::Place;
 
 const HANG: Duration = Duration::from_secs(30);
@@ -181,6 +181,7 @@ impl Node for Handle {
     fn read_at(&self, file: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         self.call(|call| {
             call.may_read()?;
+            fail_if(file == LABEL && call.disk.faults.unreadable_label)?;
             let content = call.disk.medium.content(file).ok_or(ErrorKind::NotFound)?;
             let rest = content.get(offset as usize..).unwrap_or_default();
             let count = rest.len().min(buffer.len());
@@ -240,6 +241,7 @@ impl Node for Handle {
             if !fails || call.random.bool() {
                 call.counters.written_bytes += bytes.len() as u64;
                 call.disk.medium.put(file, bytes);
+                call.disk.faults.unreadable_label &= file != LABEL;
             }
             fail_if(fails)
         })

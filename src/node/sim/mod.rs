@@ -205,6 +205,24 @@ impl World {
         self.0.lock().disk(place).medium.list()
     }
 
+    /// The files of a disk with their bytes, whatever its faults.
+    pub fn contents(&self, place: &Place) -> Vec<(String, Vec<u8>)> {
+        let medium = self.image(place).0;
+        let file = |(name, _): (String, u64)| Some((name.clone(), medium.content(&name)?.to_vec()));
+        medium.list().into_iter().filter_map(file).collect()
+    }
+
+    /// Overwrites a file for good, or with `None` deletes it, as another program would.
+    pub fn replace_file(&self, place: &Place, file: &str, bytes: Option<&[u8]>) {
+        let mut state = self.0.lock();
+        let medium = &mut state.disk(place).medium;
+        match bytes {
+            Some(bytes) => medium.put(file, bytes),
+            None => medium.remove(file),
+        }
+        medium.sync();
+    }
+
     /// Flips one bit in silence. Returns whether the file has such a byte.
     pub fn flip_bit(&self, place: &Place, file: &str, offset: u64, bit: u8) -> bool {
         let mut state = self.0.lock();

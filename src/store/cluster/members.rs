@@ -1,7 +1,7 @@
 //! The roster, how each member fares, and whether the live ones may write.
 //!
-//! The cluster is *steady* while its live nodes are those that passed the last quorum check. Only
-//! that check makes it steady, and no record is written while it is not.
+//! The cluster is *steady* while its live nodes are those of the last complete epoch. While it is
+//! not, the only record that is written is the first of a new epoch.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::probe::ProbeResult;
-use crate::node::Space;
+use crate::node::{Place, Space};
 use crate::store::environment::{Environment, Event};
 use crate::store::error::{Error, Result, refuse};
 use crate::store::format::{Notes, Role, Roster};
@@ -44,6 +44,19 @@ pub struct Peer {
     pub fault: Option<io::Error>,
     /// Whether it is left behind for lack of space, which says nothing against its disk.
     pub is_full: bool,
+    /// Where it was found with changes that this mount lacks.
+    pub left_alone: Option<Place>,
+    /// Its unexplained shares, until a record lists them.
+    pub unexplained: BTreeSet<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The live nodes have changed since the last quorum check.
+    Unsteady,
+    /// They have passed the check, and their epoch lacks its first record.
+    Beginning,
+    Steady,
 }
 
 pub struct Members {
@@ -54,7 +67,7 @@ pub struct Members {
     peers: BTreeMap<NodeId, Peer>,
     /// What each node keeps back besides its base.
     reserve: u64,
-    steady: bool,
+    phase: Phase,
     epoch: u64,
     writable: Arc<AtomicBool>,
     /// Why a write would be refused, if it would.
@@ -76,6 +89,7 @@ impl Peer {
             self.connection = Some(found.connect(self.counters.clone(), threads));
         }
         (self.anchor, self.space) = (found.anchor.clone(), Some(found.space));
+        self.unexplained.extend(found.unexplained.iter().cloned());
     }
 }
 
@@ -88,7 +102,7 @@ impl Members {
             roster,
             peers: BTreeMap::new(),
             reserve: 0,
-            steady: false,
+            phase: Phase::Unsteady,
             epoch: 0,
             writable: Arc::default(),
             refusal: Error::ReadOnly("it was mounted that way".into()),
@@ -144,7 +158,7 @@ impl Members {
     }
 
     pub fn is_steady(&self) -> bool {
-        self.steady
+        self.phase == Phase::Steady
     }
 
     /// The last epoch that this mount completed. Work on shares is void once it changes.
@@ -166,6 +180,14 @@ impl Members {
         is_writable
             .then_some(())
             .ok_or_else(|| self.refusal.clone())
+    }
+
+    /// Fails unless records can be written, which takes fewer nodes than data may.
+    pub fn require_quorum(&self) -> Result<()> {
+        match self.is_steady() {
+            true => Ok(()),
+            false => self.require_writable(),
+        }
     }
 
     /// Fails if this mount may never write again.
@@ -227,7 +249,7 @@ impl Members {
         let peer = self.peers.get_mut(&id)?;
         (peer.live, peer.synced, peer.away_since, peer.fault) = (true, None, None, None);
         peer.is_full = false;
-        self.steady = false;
+        (peer.left_alone, self.phase) = (None, Phase::Unsteady);
         let place = found.place.clone();
         self.environment.tell(Event::NodeBack { place });
         Some(())
@@ -251,7 +273,7 @@ impl Members {
                 cause.kind(),
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded
             );
-            (peer.synced, peer.fault, self.steady) = (None, Some(cause), false);
+            (peer.synced, peer.fault, self.phase) = (None, Some(cause), Phase::Unsteady);
         }
     }
 
@@ -279,7 +301,17 @@ impl Members {
     pub fn report_bad_records(&mut self, id: NodeId, intact: usize) {
         self.count_error(id);
         self.update(id, |peer| peer.synced = peer.synced.min(Some(intact)));
-        self.steady = false;
+        self.phase = Phase::Unsteady;
+    }
+
+    /// Notes where a member is left alone, or that it no longer is. Returns whether that is news.
+    pub fn set_left_alone(&mut self, id: NodeId, place: Option<Place>) -> bool {
+        let peer = self.peers.get_mut(&id);
+        peer.is_some_and(|peer| std::mem::replace(&mut peer.left_alone, place.clone()) != place)
+    }
+
+    pub fn forget_unexplained(&mut self, id: NodeId) {
+        self.update(id, |peer| peer.unexplained.clear());
     }
 
     pub fn spend(&mut self, id: NodeId, bytes: u64) {
@@ -315,7 +347,7 @@ impl Members {
         if self.writable.swap(false, Relaxed) {
             log::warn!("{reason}");
         }
-        (self.steady, self.refusal) = (false, reason.clone());
+        (self.phase, self.refusal) = (Phase::Unsteady, reason.clone());
         reason
     }
 
@@ -356,7 +388,7 @@ impl Members {
         forced: bool,
     ) -> Result<(Roster, Nodes)> {
         assert!(!self.stopped, "a read-only mount begins no epoch");
-        self.steady = false;
+        self.phase = Phase::Unsteady;
         let mut roster = proposed.unwrap_or(&self.roster).clone();
         let [old, new] = [&self.roster, &roster].map(|it| BTreeSet::from_iter(it.voters()));
         let moved_votes = old.symmetric_difference(&new).count();
@@ -381,14 +413,16 @@ impl Members {
         // These will be given everything again, so their earlier failures no longer matter.
         let unsynced = nodes.iter().filter(|it| self.peers[it.0].synced.is_none());
         unsynced.for_each(|(_, node)| node.clear_failure());
-        self.steady = true;
+        self.phase = Phase::Beginning;
         Ok((roster, nodes))
     }
 
-    fn is_quorum(&self, roster: &Roster) -> bool {
-        let is_live = |id| self.is_live(id);
-        let holders = roster.non_spares().filter(|&id| is_live(id));
-        roster.has_majority(is_live) && holders.count() >= roster.shape.data.into()
+    /// A majority, and enough nodes to store data. Where so many were declared lost that the rest are
+    /// too few for that, all of the rest may still change the roster.
+    pub fn is_quorum(&self, roster: &Roster) -> bool {
+        let needed = roster.voters().count().min(roster.shape.data.into());
+        let holders = roster.non_spares().filter(|&id| self.is_live(id));
+        roster.has_majority(|id| self.is_live(id)) && holders.count() >= needed
     }
 
     /// Notes that the nodes in `journaled` have synced every acknowledged record.
@@ -401,8 +435,10 @@ impl Members {
     /// The connections for a record that goes to `ids`. `None` if a new epoch must begin first.
     pub fn targets(&mut self, ids: &BTreeSet<NodeId>, proposed: Option<&Roster>) -> Option<Nodes> {
         let nodes = self.live_among(ids);
-        self.steady &= nodes.len() == ids.len();
-        self.steady.then_some(())?;
+        if nodes.len() != ids.len() {
+            self.phase = Phase::Unsteady;
+        }
+        (self.phase != Phase::Unsteady).then_some(())?;
         let roster = proposed.unwrap_or(&self.roster);
         // A spare gets no records. It has a vote only in a roster that this program did not write.
         let counts = |id| ids.contains(&id) || roster.members[&id].role == Role::Spare;
@@ -420,9 +456,17 @@ impl Members {
     }
 
     /// Lets writes in, once the first record of `epoch` is acknowledged.
-    pub fn complete_epoch(&mut self, epoch: u64) {
+    pub fn complete_epoch(&mut self, epoch: u64, live: &BTreeSet<NodeId>) {
         assert!(epoch > self.epoch, "epochs only rise");
         self.epoch = epoch;
-        self.writable.store(!self.stopped, Relaxed);
+        if self.phase == Phase::Beginning {
+            self.phase = Phase::Steady;
+        }
+        let can_store = live.len() >= self.roster.shape.data.into();
+        if !can_store && !self.stopped {
+            let reason = "too few nodes are left to store data; replace the lost ones with `varvefs node replace`";
+            self.refusal = Error::ReadOnly(reason.into());
+        }
+        self.writable.store(can_store && !self.stopped, Relaxed);
     }
 }

@@ -2,12 +2,15 @@
 //!
 //! Nothing is written without a majority, and going on without a node raises the epoch first.
 
+mod choice;
 mod discover;
 mod members;
 mod probe;
 mod promises;
+mod recognise;
 mod scan;
 mod search;
+mod testimony;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -16,12 +19,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 
+pub use choice::{Choice, Objection, choose};
 pub use discover::{Discovery, discover};
 pub use members::Members;
 pub use probe::{Files, ProbeResult, explain, require_apart};
-pub use promises::Promises;
+pub use promises::{Lineage, Promises};
 pub use scan::JournalScan;
-pub use search::{MemberSearch, Report};
+pub use search::{LastFinding, MemberSearch, Report};
 
 use crate::node::Place;
 use crate::store::environment::Environment;
@@ -114,7 +118,7 @@ impl Cluster {
     fn blank(&self, place: &Place, replaces: Option<NodeId>, claims: bool) -> Result<ProbeResult> {
         let members = {
             let members = self.lock();
-            members.require_writable()?;
+            members.require_quorum()?;
             members.roster().members.clone()
         };
         for (_, member) in members.iter().filter(|(id, _)| Some(**id) != replaces) {

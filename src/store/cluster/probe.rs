@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::node::{Connector, Node, Place, Space, printable};
 use crate::store::environment::Environment;
 use crate::store::error::{Result, refuse};
-use crate::store::format::{Journal, LABEL, Label, LabelError, Lineage, MAX_JOURNAL, MAX_LABEL};
-use crate::store::format::{Member, Role};
+use crate::store::format::{Journal, LABEL, Label, LabelError, MAX_LABEL};
+use crate::store::format::{Member, Role, Segment};
 use crate::store::ids::{NodeId, StoreId};
 use crate::store::io::{Completion, Connection, Counters, spawn_io};
 
@@ -23,8 +23,10 @@ pub struct ProbeResult {
     pub files: Files,
     pub anchor: OsString,
     pub space: Space,
-    /// The epoch of its last record, once its journal has been read.
-    written: Option<u64>,
+    /// What its other files say, if its label is lost.
+    recognised: Option<Label>,
+    /// Its shares that must not be swept, once it has been judged.
+    pub unexplained: Vec<String>,
 }
 
 impl ProbeResult {
@@ -40,12 +42,7 @@ impl ProbeResult {
     pub(super) fn of(place: Place, node: Arc<dyn Node>) -> io::Result<ProbeResult> {
         let files = node.list()?;
         let label = files.iter().find(|(name, _)| name == LABEL);
-        let label = label.map(|&(_, length)| {
-            // A writer elsewhere may have replaced it with a longer one since it was listed.
-            let mut bytes = vec![0; MAX_LABEL.min(length.saturating_add(64 << 10)) as usize];
-            let count = node.read_at(LABEL, 0, &mut bytes);
-            count.map(|count| Label::decode(&bytes[..count]))
-        });
+        let label = label.map(|&(_, length)| read_label(&*node, length));
         Ok(ProbeResult {
             label: label.transpose()?,
             anchor: node.anchor()?,
@@ -53,7 +50,8 @@ impl ProbeResult {
             place,
             node,
             files,
-            written: None,
+            recognised: None,
+            unexplained: Vec::new(),
         })
     }
 
@@ -61,11 +59,23 @@ impl ProbeResult {
     pub(super) fn claim(&self) -> io::Result<ProbeResult> {
         self.node.claim()?;
         let again = ProbeResult::of(self.place.clone(), self.node.clone())?;
-        let identity = |probe: &ProbeResult| probe.label().map(|label| (label.store, label.node));
+        let identity = |probe: &ProbeResult| probe.own_label().map(|it| (it.store, it.node));
         if identity(&again) != identity(self) {
             return Err(io::Error::other("it changed while it was being opened"));
         }
-        Ok(again)
+        let recognised = self.recognised.clone();
+        Ok(ProbeResult {
+            recognised,
+            ..again
+        })
+    }
+
+    /// Keeps writers out, since they would move what a reader is about to read.
+    pub fn start_shared_claim(&self, environment: &Environment) -> Completion<ProbeResult> {
+        let found = self.clone();
+        spawn_io(environment, move || {
+            found.node.claim_shared().map(|()| found)
+        })
     }
 
     pub fn start_claim(&self, environment: &Environment) -> Completion<ProbeResult> {
@@ -88,36 +98,51 @@ impl ProbeResult {
         }
     }
 
+    /// Its own label, or the one by which it has been recognised.
     pub fn label(&self) -> Option<&Label> {
+        self.own_label().or(self.recognised.as_ref())
+    }
+
+    pub fn own_label(&self) -> Option<&Label> {
         self.label.as_ref()?.as_ref().ok()
     }
 
-    /// The last epoch in which it may have been written, and its forks.
-    pub fn lineage(&self) -> Lineage<'_> {
-        self.label().map_or((0, &[]), |label| {
-            (self.written.unwrap_or(label.epoch), &label.forks)
-        })
+    pub fn has_lost_label(&self) -> bool {
+        matches!(self.label, None | Some(Err(LabelError::Damaged)))
     }
 
-    /// A label only promises an epoch, and a crash may have come before any record of it. The
-    /// journal tells. If it cannot be read, the promise is taken as kept.
-    pub fn with_journal_read(mut self) -> ProbeResult {
-        let last_epoch = |(name, length): &(String, u64)| {
-            let mut bytes = vec![0; MAX_JOURNAL.min(*length) as usize];
-            let count = self.node.read_at(name, 0, &mut bytes)?;
-            Ok(Journal::assemble(name, &[&bytes[..count]]).map(|journal| journal.head.epoch))
-        };
-        let journals = self.files.iter().filter(|(name, _)| Journal::is_file(name));
-        let epochs: io::Result<Vec<_>> = journals.map(last_epoch).collect();
-        let is_spare = self.files.iter().all(|(name, _)| name == LABEL);
-        let last = epochs.unwrap_or_default().into_iter().flatten().max();
-        self.written = last.or(is_spare.then_some(0));
-        self
+    pub fn has_only_a_bad_label(&self) -> bool {
+        self.label == Some(Err(LabelError::Damaged)) && self.files.len() == 1
+    }
+
+    /// Whether it has a journal or a share.
+    pub fn has_content(&self) -> bool {
+        let mut names = self.files.iter().map(|(name, _)| name);
+        names.any(|name| Journal::is_file(name) || Segment::parse_file(name).is_some())
+    }
+
+    pub(super) fn recognise_as(&mut self, label: Label) {
+        self.recognised = self.has_lost_label().then_some(label);
+    }
+
+    /// False if it was recognised by a journal that does not name its store.
+    pub(super) fn knows_store(&self) -> bool {
+        let recognised = self.recognised.as_ref();
+        recognised.is_none_or(|label| label.store != StoreId::default())
+    }
+
+    /// Takes it for a node of this store, unless it knows better.
+    pub(super) fn assume_store(&mut self, store: StoreId) {
+        if !self.knows_store()
+            && let Some(label) = &mut self.recognised
+        {
+            label.store = store;
+        }
     }
 
     /// Whether it is empty, or holds only what an interrupted attempt to add it to this store left.
     pub fn is_blank(&self, store: StoreId, is_member: impl Fn(&NodeId) -> bool) -> bool {
-        let label = self.label().filter(|label| label.store == store);
+        let label = self.own_label().filter(|label| label.store == store);
         let is_leftover = label.is_some_and(|label| !is_member(&label.node));
         let mut names = self.files.iter().map(|(name, _)| name);
         names.all(|name| is_leftover && (name == LABEL || Journal::is_file(name)))
@@ -138,6 +163,28 @@ impl ProbeResult {
             (None, None) => format!("{place} is empty"),
         }
     }
+}
+
+/// A label that a disk cannot read counts as damaged, unless the reason lies elsewhere.
+fn read_label(node: &dyn Node, length: u64) -> io::Result<std::result::Result<Label, LabelError>> {
+    // A writer elsewhere may have replaced it with a longer one since it was listed.
+    let mut bytes = vec![0; MAX_LABEL.min(length.saturating_add(64 << 10)) as usize];
+    let is_passing = |error: &io::Error| {
+        use ErrorKind::{NotConnected, NotFound, PermissionDenied, TimedOut};
+        node.is_remote()
+            || matches!(
+                error.kind(),
+                NotConnected | NotFound | PermissionDenied | TimedOut
+            )
+    };
+    for _ in 0..3 {
+        match node.read_at(LABEL, 0, &mut bytes) {
+            Ok(count) => return Ok(Label::decode(&bytes[..count])),
+            Err(error) if is_passing(&error) => return Err(error),
+            Err(_) => {}
+        }
+    }
+    Ok(Err(LabelError::Damaged))
 }
 
 pub fn require_apart(place: &Place, other: &Place) -> Result<()> {

@@ -5,7 +5,7 @@ use std::io;
 use std::iter::zip;
 use std::time::Duration;
 
-use crate::store::format::{Journal, MAX_JOURNAL};
+use crate::store::format::{Head, Journal, MAX_JOURNAL};
 use crate::store::ids::NodeId;
 use crate::store::io::{NodeHandle, Nodes};
 
@@ -20,7 +20,7 @@ struct Copy {
 
 #[derive(Default)]
 pub struct JournalScan {
-    /// The best line in each file, the best of all last.
+    /// Every line in each file, as far as it goes.
     pub journals: Vec<Journal>,
     /// Nodes that may have more than was read.
     pub failures: BTreeMap<NodeId, io::Error>,
@@ -61,7 +61,6 @@ impl JournalScan {
         for (file, copies) in files {
             scan.journals.extend(Journal::assemble(file, &copies));
         }
-        scan.journals.sort_by_key(|journal| journal.head.rank());
         scan
     }
 
@@ -85,11 +84,51 @@ impl JournalScan {
         }
     }
 
+    /// The name and the bytes of each journal that a node has.
+    fn files(&self, id: NodeId) -> impl Iterator<Item = (&str, &[u8])> {
+        let copies = self.copies.iter();
+        copies.filter_map(move |it| Some((&it.file[..], &it.bytes[..*it.holders.get(&id)?])))
+    }
+
+    fn last_in<'a>(&'a self, file: &str, copy: &[u8]) -> impl Iterator<Item = (&'a Journal, Head)> {
+        let lines = self.journals.iter().filter(move |line| line.file == file);
+        lines.filter_map(|line| Some((line, line.last_in(copy)?)))
+    }
+
+    /// The last record that a node has of each line.
+    pub fn last_records(&self, id: NodeId) -> Vec<(&Journal, Head)> {
+        let files = self.files(id);
+        files
+            .flat_map(|(file, copy)| self.last_in(file, copy))
+            .collect()
+    }
+
+    /// Records that a node's journals show to have been acknowledged, beyond the damage that ends them.
+    pub fn lost_records(&self, id: NodeId) -> Vec<(u64, u64)> {
+        let lost = |(file, copy)| {
+            let heads = self.last_in(file, copy).map(|(_, head)| head);
+            Journal::acknowledged_beyond(file, copy, heads.max_by_key(|head| head.end))
+        };
+        self.files(id).filter_map(lost).collect()
+    }
+
+    /// The line that ends with this record.
+    pub fn up_to(&self, head: Head) -> Option<Journal> {
+        self.journals.iter().find_map(|line| line.up_to(head))
+    }
+
+    /// Whether every copy that has this record was cut off in the next, in a way that no crash explains.
+    pub fn is_cut_after(&self, head: Head) -> bool {
+        let copies = self.copies.iter();
+        let held = copies.flat_map(|it| it.holders.values().map(|&length| &it.bytes[..length]));
+        let mut held = held.filter(|it| head.is_in(it)).peekable();
+        held.peek().is_some() && held.all(|copy| Journal::is_cut_after(copy, head))
+    }
+
     /// How many of a journal's first bytes a node has.
     pub fn common_prefix(&self, id: NodeId, journal: &Journal) -> usize {
-        let mut copies = self.copies.iter().filter(|copy| copy.file == journal.file);
-        let held = copies.find_map(|copy| Some(&copy.bytes[..*copy.holders.get(&id)?]));
-        match held.unwrap_or_default() {
+        let held = self.files(id).find(|(file, _)| *file == journal.file);
+        match held.map_or(&[][..], |(_, copy)| copy) {
             held if held.starts_with(&journal.bytes) => journal.bytes.len(),
             held => zip(held, &journal.bytes)
                 .take_while(|(a, b)| a == b)

@@ -128,8 +128,7 @@ fn write(
             node: *id,
             epoch: 1,
             places: places.clone(),
-            forks: Vec::new(),
-            watermark: None,
+            ..Label::default()
         };
         let record = roster.members[id].votes.then(|| record.encode());
         let (node, file) = (probe.node.clone(), Journal::file_after(parent));

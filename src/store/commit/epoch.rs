@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::store::cluster::{Files, JournalScan, Members, ProbeResult, Promises};
+use super::sweep::Sweep;
+use crate::store::cluster::{Files, Lineage, Members, ProbeResult, Promises};
 use crate::store::error::{Error, Result};
-use crate::store::format::{Change, Fork, Journal, Ledger, Roster, Segment, Share};
+use crate::store::format::{Change, Journal, Ledger, Roster, Segment, Share, Span};
 use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::Nodes;
 use crate::store::io::ballast::require_room_for;
@@ -39,7 +40,7 @@ pub struct NewEpoch {
     /// Without the spares.
     pub live: BTreeSet<NodeId>,
     pub changes: Vec<Change>,
-    files: Vec<(NodeId, Files)>,
+    sweep: Sweep,
 }
 
 impl Epochs {
@@ -52,8 +53,8 @@ impl Epochs {
         }
     }
 
-    pub fn lineage(&self) -> (u64, Vec<Fork>) {
-        self.promises.lineage()
+    pub fn lineage(&self) -> Lineage {
+        self.promises.lineage().clone()
     }
 
     /// The epoch in which a record may be written now.
@@ -65,27 +66,18 @@ impl Epochs {
         self.promises.rejoin(members, found);
     }
 
-    /// Lets the next epoch begin without a majority of the present roster, and marks that in the labels.
-    pub fn fork(&mut self, token: u64) {
-        self.promises.fork(token);
-        self.forced = true;
+    /// Whether the next epoch may begin without a majority of the present roster.
+    pub fn set_forced(&mut self, forced: bool) {
+        self.forced = forced;
     }
 
     pub fn begin(&mut self, journal: &Journal, proposed: Option<&Roster>) -> Result<NewEpoch> {
         // Each round that fails leaves a node behind, so this ends.
         loop {
             let (roster, nodes) = self.check_quorum(proposed)?;
-            if self.promises.is_in_doubt() {
-                let scan = JournalScan::of(&nodes, self.segments.environment().timeout());
-                let mut members = self.segments.cluster().lock();
-                self.promises.settle(&mut members, scan, journal.head)?;
-            }
-            if self.promises.is_in_doubt() {
-                continue;
-            }
             self.rewrite_recovered()?;
             self.promises.propose();
-            if !self.put_labels(journal, &roster, &nodes) {
+            if !self.put_labels(&roster, &nodes) {
                 continue;
             }
             self.promises.win();
@@ -93,18 +85,34 @@ impl Epochs {
             let Some(files) = self.catch_up(journal, &nodes, &live) else {
                 continue;
             };
-            let table = self.segments.table();
-            let mut changes = vec![Change::Epoch {
-                roster,
-                live: live.clone(),
-                next_segment: table.next_segment(),
-            }];
-            changes.extend(self.short_shares(table.ledger(), &live, &files));
-            return Ok(NewEpoch {
-                live,
-                changes,
-                files,
-            });
+            return Ok(self.compose(roster, live, Sweep(files)));
+        }
+    }
+
+    /// The changes with which the epoch's first record begins.
+    fn compose(&self, roster: Roster, live: BTreeSet<NodeId>, sweep: Sweep) -> NewEpoch {
+        let (mut table, members) = self.segments.lock();
+        let unexplained = sweep.keep_unexplained(&mut table, &members);
+        let (ledger, store) = (table.ledger(), self.segments.cluster().id());
+        let span = Span {
+            epoch: self.won(),
+            writer: self.promises.lineage().writer,
+            first: table.head().position.sequence + 1,
+            forced: !ledger.roster.has_majority(|id| live.contains(&id)),
+        };
+        let epoch = Change::Epoch {
+            roster,
+            live: live.clone(),
+            next_segment: table.next_segment(),
+        };
+        let mut changes = vec![epoch, Change::Span(span)];
+        changes.extend((ledger.store != Some(store)).then_some(Change::Store(store)));
+        changes.extend(unexplained);
+        changes.extend(self.short_shares(ledger, &live, &sweep.0));
+        NewEpoch {
+            live,
+            changes,
+            sweep,
         }
     }
 
@@ -138,24 +146,33 @@ impl Epochs {
         Ok(())
     }
 
+    /// Has the next labels name the last record, if this mount wrote it. False if they do already.
+    fn note_last_record(&mut self) -> bool {
+        let table = self.segments.table();
+        let last = table.ledger().ancestry.mark(table.head().position.sequence);
+        self.recovered.is_none() && self.promises.acknowledge(last)
+    }
+
     /// False if a node has failed.
-    fn put_labels(&mut self, journal: &Journal, roster: &Roster, nodes: &Nodes) -> bool {
+    fn put_labels(&mut self, roster: &Roster, nodes: &Nodes) -> bool {
+        self.note_last_record();
         let cluster = self.segments.cluster();
         let present = cluster.lock().roster().clone();
-        let acknowledged = journal.head.position.sequence - u64::from(self.recovered.is_some());
-        let rosters = [&present, roster];
-        let puts = self.promises.put_labels(nodes, rosters, acknowledged);
+        let puts = self.promises.put_labels(nodes, [&present, roster]);
         cluster.wait_for_all(puts).is_some()
     }
 
-    /// Writes the labels again, with the last record as their watermark.
-    pub fn raise_watermark(&mut self, journal: &Journal) {
+    /// Writes the labels again with the last record, so that a journal which lacks it is known to be cut.
+    pub fn raise_watermark(&mut self) {
+        if !self.note_last_record() {
+            return;
+        }
         let (roster, nodes) = {
             let (table, members) = self.segments.lock();
             let ledger = table.ledger();
             (ledger.roster.clone(), members.live_among(&ledger.live))
         };
-        self.put_labels(journal, &roster, &nodes);
+        self.put_labels(&roster, &nodes);
     }
 
     /// Gives each live node the whole journal and every stripe that it may lack, and lists its files.
@@ -239,38 +256,14 @@ impl Epochs {
 
     /// Follows the epoch's first record: sweeps away what the ledger does not name, and lets writes in.
     pub fn complete(&mut self, journal: &Journal, epoch: NewEpoch) {
-        (self.recovered, self.forced) = (None, false);
+        self.recovered = None;
         // A new segment could take the name of a file that is about to be removed.
         let _sender = self.segments.sender();
         let (mut table, mut members) = self.segments.lock();
         let is_durable = table.head().epoch == self.won() && table.head() == journal.head;
         assert!(is_durable, "a sweep follows the epoch's first record");
         table.clear_cache();
-        let mut obsolete = Vec::new();
-        for (id, files) in epoch.files {
-            let Some(node) = members.live(id) else {
-                continue;
-            };
-            for (name, length) in files {
-                let is_current = name == journal.file && epoch.live.contains(&id);
-                match table.segment_of(id, &name).map(|segment| segment.end.file) {
-                    Some(end) if length > end => {
-                        node.change(move |handle| handle.node.truncate(&name, end));
-                    }
-                    None if is_journal_or_share(&name) && !is_current => {
-                        obsolete.push((node, name))
-                    }
-                    _ => {}
-                }
-            }
-        }
-        for (node, file) in obsolete {
-            node.change(move |handle| handle.node.remove(&file));
-        }
-        members.complete_epoch(self.won());
+        epoch.sweep.run(&table, &mut members, &journal.file);
+        members.complete_epoch(self.won(), &epoch.live);
     }
-}
-
-pub fn is_journal_or_share(name: &str) -> bool {
-    Journal::is_file(name) || Segment::parse_file(name).is_some()
 }

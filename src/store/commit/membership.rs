@@ -5,7 +5,7 @@
 
 use std::io;
 
-use super::epoch::is_journal_or_share;
+use super::sweep::is_journal_or_share;
 use super::writer::{Committer, Writer};
 use crate::code::Shape;
 use crate::node::Place;

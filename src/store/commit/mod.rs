@@ -4,13 +4,16 @@
 
 mod create;
 mod epoch;
+mod loss;
 mod membership;
 mod notes;
 mod padding;
 mod recovery;
+mod sweep;
 mod writer;
 
 pub use create::Blueprint;
+pub use loss::LostNodes;
 pub use membership::{Successor, member_at, successor_role};
-pub use recovery::{OpenOptions, open};
+pub use recovery::{OpenOptions, Purpose, open};
 pub use writer::{Committer, Request, Writer};

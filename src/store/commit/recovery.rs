@@ -11,11 +11,11 @@ use std::sync::Arc;
 use super::epoch::{Epochs, Recovered};
 use super::writer::Committer;
 use crate::node::Place;
-use crate::store::cluster::{Cluster, Discovery, JournalScan, Members, ProbeResult, Promises};
-use crate::store::cluster::{discover, explain};
+use crate::store::cluster::{Choice, Cluster, Discovery, JournalScan, Members, Objection};
+use crate::store::cluster::{ProbeResult, Promises, choose, discover, explain};
 use crate::store::environment::{Environment, Event};
-use crate::store::error::{Error, Result};
-use crate::store::format::{Change, Journal, Ledger, Role, Roster};
+use crate::store::error::{Error, Result, refuse};
+use crate::store::format::{Change, Journal, Ledger, Line, Role, Roster};
 use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::Nodes;
 use crate::store::segments::{SegmentTable, Segments, ShareState, tolerates};
@@ -35,10 +35,18 @@ impl OpenOptions {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Mount,
+    /// A look at the status, which keeps nobody out.
+    Inspect,
+}
+
 /// A mount, until it has a journal to go on from.
 struct Recovery {
     segments: Arc<Segments>,
     scan: JournalScan,
+    choice: Choice,
     journal: Journal,
     options: OpenOptions,
     is_copy: bool,
@@ -49,62 +57,93 @@ pub fn open(
     environment: Environment,
     hints: &[Place],
     options: OpenOptions,
+    purpose: Purpose,
 ) -> Result<(Arc<Committer>, bool)> {
-    let mut found = discover(&environment, hints)?;
-    let claimed = match options.may_write() {
-        true => claim(&environment, &mut found.nodes)?,
-        false => BTreeSet::new(),
+    let claim = |nodes: &mut _| match purpose {
+        Purpose::Mount => claim(&environment, nodes, options.may_write()),
+        Purpose::Inspect => Ok(BTreeSet::new()),
     };
-    let (mut recovery, promises) = Recovery::new(environment, &found, options)?;
-    let recovered = recovery.resolve_last_record(promises.watermark())?;
-    recovery.start_members(&claimed);
+    let mut found = discover(&environment, hints)?;
+    let mut claimed = claim(&mut found.nodes)?;
+    let mut read = read_journals(&environment, &found)?;
+    let mut more = found.recognise_nameless(&environment, &read.2.line.ledger);
+    if !more.is_empty() {
+        claimed.extend(claim(&mut more)?);
+        found.nodes.extend(more);
+        read = read_journals(&environment, &found)?;
+    }
+    let (mut recovery, promises) = Recovery::new(environment, &mut found, read, options)?;
+    recovery.hear_objection(&found)?;
+    let recovered = recovery.resolve_last_record()?;
+    recovery.start_members(&found, &claimed);
     recovery.require_enough()?;
-    let segments = recovery.segments.clone();
-    let mut epochs = Epochs::new(segments.clone(), promises, recovered);
-    let fork = recovery.fork(&mut epochs);
+    let (segments, fork) = (recovery.segments.clone(), recovery.fork());
+    let epochs = Epochs::new(segments.clone(), promises, recovered);
     let committer = Committer::new(segments, recovery.journal, epochs);
     let cluster = committer.segments().cluster();
     if cluster.lock().require_running().is_ok() {
-        let is_fork = fork.is_some();
-        match committer.lock().commit_empty(fork) {
-            Err(error) if is_fork => return Err(error),
-            Err(error) => log::warn!("{error}"),
-            Ok(()) => {}
+        let mut writer = committer.lock();
+        match fork {
+            Some(roster) => writer.force(roster)?,
+            None => {
+                _ = writer
+                    .commit_empty(None)
+                    .inspect_err(|why| log::warn!("{why}"))
+            }
+        }
+        if recovery.choice.objection.is_some() {
+            writer.raise_watermark();
         }
     }
     report_absent(cluster, &recovery.scan, options);
     Ok((Arc::new(committer), found.is_copy))
 }
 
+/// Connects to the nodes, and chooses among the lines of the journal that they have.
+fn read_journals(
+    environment: &Environment,
+    found: &Discovery,
+) -> Result<(Nodes, JournalScan, Choice)> {
+    let connect = |it: &ProbeResult| it.connect(Arc::default(), environment.threads);
+    let nodes = Nodes::from_iter(found.nodes.iter().map(|(&id, it)| (id, connect(it))));
+    let scan = JournalScan::of(&nodes, environment.timeout());
+    let Some(choice) = choose(&found.nodes, &scan)? else {
+        let cause = |(id, error)| format!("; {}", explain(&found.nodes[id].place, error));
+        let causes = String::from_iter(scan.failures.iter().map(cause));
+        return Err(Error::Damaged(format!(
+            "no node that was found has a readable journal{causes}; connect the other nodes"
+        )));
+    };
+    Ok((nodes, scan, choice))
+}
+
 impl Recovery {
-    /// Connects to the nodes, and takes the best line of the journal that they have.
     fn new(
         environment: Environment,
-        found: &Discovery,
+        found: &mut Discovery,
+        (mut nodes, scan, choice): (Nodes, JournalScan, Choice),
         options: OpenOptions,
     ) -> Result<(Recovery, Promises)> {
-        let connect = |it: &ProbeResult| it.connect(Arc::default(), environment.threads);
-        let nodes = Nodes::from_iter(found.nodes.iter().map(|(&id, it)| (id, connect(it))));
-        let scan = JournalScan::of(&nodes, environment.timeout());
-        let Some(journal) = scan.journals.last().cloned() else {
-            let cause = |(id, error)| format!("; {}", explain(&found.nodes[id].place, error));
-            let causes = String::from_iter(scan.failures.iter().map(cause));
-            return Err(Error::Damaged(format!(
-                "no node that was found has a readable journal{causes}; connect the other nodes"
-            )));
-        };
-        let labels = Vec::from_iter(found.nodes.values().filter_map(ProbeResult::label));
-        let promises = Promises::new(found.store, &labels, journal.head);
-        let table = SegmentTable::new(environment.tuning, ledger_of(&journal)?, journal.head);
-        let (roster, epoch) = (table.ledger().roster.clone(), promises.epoch());
+        let (ledger, head) = (choice.line.ledger.clone(), choice.line.head);
+        let journal = scan.up_to(head).expect("the line is one of the scan's");
+        nodes.retain(|id, _| !choice.left_alone.contains(id));
+        let labels = nodes.keys().filter_map(|id| found.nodes[id].label());
+        let epoch = labels.map(|label| label.epoch).fold(head.epoch, u64::max);
+        let roster = ledger.roster.clone();
         let mut members = Members::new(environment.clone(), roster, epoch, options.may_write());
-        for (id, node) in nodes {
-            members.attach(id, &found.nodes[&id], node);
+        let promises = Promises::new(found.store, &choice, epoch, members.random().u64(1..));
+        for (id, probe) in &mut found.nodes {
+            if let Some(node) = nodes.remove(id) {
+                probe.unexplained = choice.unexplained[id].clone();
+                members.attach(*id, probe, node);
+            }
         }
+        let table = SegmentTable::new(environment.tuning, ledger, head);
         let cluster = Cluster::new(found.store, environment, members);
         let recovery = Recovery {
             segments: Arc::new(Segments::new(cluster, table)),
             scan,
+            choice,
             journal,
             options,
             is_copy: found.is_copy,
@@ -112,18 +151,47 @@ impl Recovery {
         Ok((recovery, promises))
     }
 
-    /// Keeps the last record, drops it, or refuses the mount. Records up to `watermark` were acknowledged.
-    fn resolve_last_record(&mut self, watermark: u64) -> Result<Recovered> {
-        let (head, options) = (self.journal.head, self.options);
-        if head.position.sequence < watermark && !options.salvage {
-            return Err(self.unavailable(
+    /// Refuses a line that is in doubt, unless the options settle that.
+    fn hear_objection(&self, found: &Discovery) -> Result<()> {
+        let places = |among: &BTreeSet<NodeId>, is_among| {
+            let nodes = found
+                .nodes
+                .iter()
+                .filter(|it| among.contains(it.0) == is_among);
+            Vec::from_iter(nodes.map(|(_, node)| node.place.to_string())).join(", ")
+        };
+        match &self.choice.objection {
+            Some(_) if self.options.salvage => Ok(()),
+            Some(Objection::HasRival) => refuse(format!(
+                "two parts of this store have each been written without the other: {} and {}; \
+                 disconnect or rename the part that you do not want, and mount again",
+                places(&self.choice.left_alone, false),
+                places(&self.choice.left_alone, true)
+            )),
+            Some(_) if self.options.degraded => Ok(()),
+            Some(Objection::IsDenied(deniers)) => refuse(format!(
+                "{} know nothing of the last changes on {}, so one part comes from a copy; \
+                 disconnect the part that you do not want, or mount with `-o degraded` to go on from those changes",
+                places(deniers, true),
+                places(deniers, false)
+            )),
+            Some(Objection::LacksRecords) => Err(self.unavailable(
                 "the nodes that were found lack changes that were acknowledged",
-                "connect the others, or mount an older state with `-o salvage`",
-            ));
+                "connect the others, or mount an older state with `-o salvage`; `-o degraded` goes on from that state",
+            )),
+            None => Ok(()),
         }
+    }
+
+    /// Keeps the last record, drops it, or refuses the mount.
+    fn resolve_last_record(&mut self) -> Result<Recovered> {
+        let (choice, options) = (&self.choice, self.options);
+        let acknowledged = choice.acknowledged.max(choice.watermark.sequence);
+        let is_in_doubt = self.journal.head.position.sequence > acknowledged
+            && choice.objection != Some(Objection::LacksRecords);
         let stripes = new_stripes(&self.journal, self.segments.table().ledger());
         let (decoded, is_torn) = self.examine(&stripes);
-        if !decoded && is_torn && head.position.sequence > watermark {
+        if !decoded && is_torn && is_in_doubt {
             self.drop_last_record()?;
             return Ok(Recovered::default());
         }
@@ -182,17 +250,28 @@ impl Recovery {
         Ok(())
     }
 
-    fn start_members(&self, claimed: &BTreeSet<NodeId>) {
+    fn start_members(&self, found: &Discovery, claimed: &BTreeSet<NodeId>) {
         let (table, mut members) = self.segments.lock();
         // A node whose journal could not be read does not count towards a majority.
         let was_read = |id: &&NodeId| !self.scan.failures.contains_key(id);
-        let live = claimed.iter().filter(was_read).map(|&id| {
+        let taken = claimed.difference(&self.choice.left_alone);
+        let live = taken.filter(was_read).map(|&id| {
             // After a failed sync the last record may be readable without being on the disk.
             let synced = self.scan.common_prefix(id, &self.journal);
             let synced = synced.min(self.journal.head.start);
             (id, table.ledger().live.contains(&id).then_some(synced))
         });
         members.start(&live.collect(), &table.ledger().notes);
+        for (&id, node) in &found.nodes {
+            let place = &node.place;
+            if self.choice.left_alone.contains(&id) {
+                log::warn!("{place} has been written without these nodes, and is left alone");
+                members.set_left_alone(id, Some(place.clone()));
+            } else if node.has_lost_label() {
+                log::warn!("{place} has lost its label, and was recognised by its other files");
+                members.count_error(id);
+            }
+        }
         self.segments.update_capacity(&table, &mut members);
     }
 
@@ -202,7 +281,8 @@ impl Recovery {
             let (roster, is_readable) =
                 (members.roster(), tolerates(table.ledger(), &members) >= 0);
             let absent = roster.voters().filter(|&id| !members.is_connected(id));
-            if self.options.salvage || absent.count() <= roster.shape.parity.into() || is_readable {
+            let is_meant = self.options.salvage || self.options.degraded;
+            if is_meant || absent.count() <= roster.shape.parity.into() || is_readable {
                 return Ok(());
             }
             roster.shape.parity
@@ -210,7 +290,7 @@ impl Recovery {
         let advice = if self.is_copy {
             "the nodes that were named are copies, and are never mixed with the originals; name every node of the copy"
         } else {
-            "connect them, or mount with `-o salvage` to copy out what is whole"
+            "connect them, or mount with `-o salvage` to copy out what is whole; `-o degraded` goes on with what is left"
         };
         let cause = format!("this store can do without {parity} of its nodes");
         Err(self.unavailable(&cause, advice))
@@ -218,7 +298,7 @@ impl Recovery {
 
     /// The roster to write under, if the live nodes are to go on without their majority or their
     /// originals. An incomplete copy is made read-only instead, unless it is opened as degraded.
-    fn fork(&self, epochs: &mut Epochs) -> Option<Roster> {
+    fn fork(&self) -> Option<Roster> {
         let mut members = self.segments.cluster().lock();
         members.require_running().ok()?;
         let (mut roster, is_live) = (members.roster().clone(), |id| members.is_live(id));
@@ -227,7 +307,7 @@ impl Recovery {
             log::warn!("{}", members.stop(reason));
             return None;
         }
-        if !self.is_copy && (!self.options.degraded || roster.has_majority(is_live)) {
+        if !self.is_copy && (!self.options.degraded || members.is_quorum(&roster)) {
             return None;
         }
         let stays = |id, role| !self.is_copy || is_live(id) || role != Role::Spare;
@@ -239,7 +319,6 @@ impl Recovery {
                 member.place.0.push(".not-copied");
             }
         }
-        epochs.fork(members.random().u64(..));
         Some(roster)
     }
 
@@ -273,7 +352,8 @@ fn report_absent(cluster: &Cluster, scan: &JournalScan, options: OpenOptions) {
 
 fn ledger_of(journal: &Journal) -> Result<Ledger> {
     let cause = "the journal contradicts itself; keep a copy of the nodes, and report this";
-    journal.ledger().ok_or_else(|| Error::Damaged(cause.into()))
+    let line = Line::replay(journal, journal.head);
+    Ok(line.ok_or_else(|| Error::Damaged(cause.into()))?.ledger)
 }
 
 /// The stripes that the last record added to segments that still exist.
@@ -290,22 +370,30 @@ fn new_stripes(journal: &Journal, ledger: &Ledger) -> BTreeMap<SegmentId, Range<
     stripes
 }
 
-/// Claims every node that will have it, and reads its label again. Another writer ends the attempt.
+/// Claims every node that will have it, and reads its label again. Another mount ends the attempt.
+/// Returns those that may be written.
 fn claim(
     environment: &Environment,
     nodes: &mut BTreeMap<NodeId, ProbeResult>,
+    may_write: bool,
 ) -> Result<BTreeSet<NodeId>> {
-    let claims = Vec::from_iter(nodes.values().map(|it| it.start_claim(environment)));
+    let claims = Vec::from_iter(nodes.values().map(|node| match may_write {
+        true => node.start_claim(environment),
+        false => node.start_shared_claim(environment),
+    }));
     let answers = Vec::from_iter(claims.into_iter().map(|it| it.wait(environment.timeout())));
     let mut claimed = BTreeSet::new();
     for ((&id, node), answer) in nodes.iter_mut().zip(answers) {
         match answer.map_err(|error| (error.kind(), explain(&node.place, &error))) {
             Ok(again) => {
-                claimed.insert(id);
+                claimed.extend(may_write.then_some(id));
                 *node = again;
             }
             Err((ErrorKind::WouldBlock, cause)) => {
-                let advice = "unmount it there first, or mount with `-o ro`";
+                let advice = match node.node.is_remote() {
+                    true => "unmount it there first, or mount with `-o ro`",
+                    false => "unmount it there first",
+                };
                 return Err(Error::Busy(format!("{cause}; {advice}")));
             }
             Err((_, cause)) => log::warn!("{cause}"),

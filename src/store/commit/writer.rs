@@ -13,9 +13,9 @@ use super::epoch::{Epochs, NewEpoch};
 use super::notes::{new_error_counts, new_sizes};
 use super::padding::Preallocation;
 use crate::node::Space;
-use crate::store::cluster::ProbeResult;
+use crate::store::cluster::{Lineage, ProbeResult};
 use crate::store::error::{Error, Result, refuse};
-use crate::store::format::{Change, Fork, Journal, MAX_JOURNAL, Record, Roster, Segment, Share};
+use crate::store::format::{Change, Journal, MAX_JOURNAL, Record, Roster, Segment, Share};
 use crate::store::format::{LastScrub, Note};
 use crate::store::ids::{NodeId, Position, SegmentId};
 use crate::store::io::{Completion, Nodes};
@@ -137,8 +137,7 @@ impl Writer {
         &self.journal
     }
 
-    /// The highest epoch and the forks that this mount knows of.
-    pub fn lineage(&self) -> (u64, Vec<Fork>) {
+    pub fn lineage(&self) -> Lineage {
         self.epochs.lineage()
     }
 
@@ -163,6 +162,20 @@ impl Writer {
         self.commit_record(request).map(drop)
     }
 
+    /// Goes on under a roster that the present majority has not agreed to, because the operator says so.
+    pub fn force(&mut self, roster: Roster) -> Result<()> {
+        self.epochs.set_forced(true);
+        let outcome = self.commit_empty(Some(roster));
+        self.epochs.set_forced(false);
+        outcome
+    }
+
+    pub(super) fn raise_watermark(&mut self) {
+        if self.segments.cluster().lock().is_steady() {
+            self.epochs.raise_watermark();
+        }
+    }
+
     pub fn note_scrub(&mut self, scrub: LastScrub) -> Result<()> {
         let request = Request {
             scrub: Some(scrub),
@@ -185,6 +198,7 @@ impl Writer {
                 outcome = self.commit_empty(None);
             }
         }
+        self.raise_watermark();
         self.segments.cluster().close();
         outcome
     }
@@ -254,7 +268,7 @@ impl Writer {
             self.epochs.complete(&self.journal, new_epoch);
         }
         if request.first {
-            self.epochs.raise_watermark(&self.journal);
+            self.epochs.raise_watermark();
         }
         segments.remove_files(commit.obsolete);
         Some(())

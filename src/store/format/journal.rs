@@ -1,13 +1,13 @@
 //! The journal: a chain of records, of which every live node has the same bytes.
 //!
 //! Each record names its parent by hash, so one intact copy of each is enough, whichever node it is
-//! on. Where copies part, the line whose last record has the highest epoch, then sequence, wins.
+//! on. Where copies part, there are several lines.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Change, Ledger};
+use super::ledger::Change;
 use crate::store::error::Result;
 use crate::store::ids::Position;
 
@@ -16,6 +16,8 @@ const PREFIX: &str = "journal-";
 pub const MAX_JOURNAL: u64 = 1 << 30;
 /// The length of the body, and its hash.
 const HEADER: usize = 20;
+/// No record is shorter: it has its own hash and its parent's.
+const SHORTEST: usize = HEADER + 16;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Record<'a> {
@@ -89,9 +91,18 @@ fn hash(body: &[u8]) -> [u8; 16] {
     *hash.as_bytes().first_chunk().expect("a hash has 32 bytes")
 }
 
+fn is_intact(stated: &[u8; 16], body: &[u8]) -> bool {
+    *stated == hash(body)
+}
+
 impl Head {
     pub fn rank(&self) -> (u64, u64) {
         (self.epoch, self.position.sequence)
+    }
+
+    /// Whether a copy of its file has its header, and is long enough for the rest.
+    pub fn is_in(&self, copy: &[u8]) -> bool {
+        copy.len() >= self.end && copy[self.start + 4..self.start + HEADER] == self.position.hash
     }
 
     /// For a record that lies at `start` of its file.
@@ -114,8 +125,12 @@ impl Journal {
     }
 
     pub fn is_file(name: &str) -> bool {
-        name.strip_prefix(PREFIX)
-            .is_some_and(|number| u64::from_str_radix(number, 16).is_ok())
+        Journal::first_in(name).is_some()
+    }
+
+    /// The sequence number of a file's first record.
+    fn first_in(name: &str) -> Option<u64> {
+        u64::from_str_radix(name.strip_prefix(PREFIX)?, 16).ok()
     }
 
     pub fn begin(record: &Record, encoded: Vec<u8>) -> Journal {
@@ -158,30 +173,75 @@ impl Journal {
             .0
     }
 
-    pub fn ledger(&self) -> Option<Ledger> {
-        let mut records = self.records().map(|(record, _)| record.changes);
-        let mut ledger = Ledger::begin(&records.next()?)?;
-        records.try_for_each(|changes| ledger.apply(&changes))?;
-        Some(ledger)
-    }
-
-    /// The journal before its last record, unless that was its first.
-    pub fn shortened(&self) -> Option<Journal> {
-        let (_, head) = self
-            .records()
-            .find(|(_, head)| head.end == self.head.start)?;
-        Some(Journal {
+    /// The journal up to one of its records. `None` if it has no such record.
+    pub fn up_to(&self, head: Head) -> Option<Journal> {
+        head.is_in(&self.bytes).then(|| Journal {
             file: self.file.clone(),
             bytes: self.bytes[..head.end].to_vec(),
             head,
         })
     }
 
-    /// The best line that can be pieced together from these copies of one file.
-    pub fn assemble(file: &str, copies: &[&[u8]]) -> Option<Journal> {
+    /// The journal before its last record, unless that was its first.
+    pub fn shortened(&self) -> Option<Journal> {
+        let mut heads = self.records().map(|(_, head)| head);
+        self.up_to(heads.find(|head| head.end == self.head.start)?)
+    }
+
+    /// The last of its records that a copy of its file has intact.
+    pub fn last_in(&self, copy: &[u8]) -> Option<Head> {
+        if copy.starts_with(&self.bytes) {
+            return Some(self.head);
+        }
+        let has =
+            |head: &Head| copy.get(head.start..head.end) == Some(&self.bytes[head.start..head.end]);
+        self.records().map(|(_, head)| head).filter(has).last()
+    }
+
+    /// Looks past the damage that follows `last` in a copy of a file. Returns the epoch and the number of
+    /// the last later record that an intact one shows to have been acknowledged.
+    pub fn acknowledged_beyond(file: &str, copy: &[u8], last: Option<Head>) -> Option<(u64, u64)> {
+        let first = Journal::first_in(file)?;
+        let next = last.map_or(first, |head| head.position.sequence.saturating_add(1));
+        let possible = next..next.saturating_add((copy.len() / SHORTEST) as u64);
+        // Hashing at every offset would take too long.
+        let is_likely = |start: usize| {
+            let body = copy.get(start + HEADER..).unwrap_or_default();
+            postcard::from_bytes::<(u64, u64)>(body)
+                .is_ok_and(|(epoch, parent)| epoch > 0 && possible.contains(&parent))
+        };
+        let (mut start, mut found) = (last.map_or(0, |head| head.end), None);
+        while start + SHORTEST <= copy.len() {
+            let parsed = is_likely(start).then(|| Record::parse(copy, start, is_intact));
+            let Some((record, head)) = parsed.flatten() else {
+                start += 1;
+                continue;
+            };
+            if !matches!(record.new_changes(), [Change::Epoch { .. }, ..]) {
+                found = Some((head.epoch, head.parent.sequence));
+            }
+            start = head.end;
+        }
+        found
+    }
+
+    /// Whether a copy of a file ends inside the record after `last`, and not where a sector does, as
+    /// it would after a crash or on a full disk.
+    pub fn is_cut_after(copy: &[u8], last: Head) -> bool {
+        let rest = copy.get(last.end..).unwrap_or_default();
+        let length = rest
+            .first_chunk()
+            .map(|it| u32::from_le_bytes(*it) as usize);
+        !copy.len().is_multiple_of(512)
+            && rest.iter().any(|&byte| byte != 0)
+            && length.is_none_or(|length| HEADER + length > rest.len())
+    }
+
+    /// Every line that can be pieced together from these copies of one file, each as far as it goes.
+    pub fn assemble(file: &str, copies: &[&[u8]]) -> Vec<Journal> {
         // Each record that was reached, with a copy that has it and the step before it.
         let mut steps: Vec<(Head, usize, Option<usize>)> = Vec::new();
-        let mut open = vec![None];
+        let (mut open, mut ends) = (vec![None], Vec::new());
         while let Some(before) = open.pop() {
             let parent: Option<Head> = before.map(|step: usize| steps[step].0);
             let start = parent.map_or(0, |parent| parent.end);
@@ -191,8 +251,7 @@ impl Journal {
                     .get(start + 4..start + HEADER)
                     .is_some_and(|hash| children.contains_key(hash));
                 if !known
-                    && let Some((_, head)) =
-                        Record::parse(copy, start, |stated, body| *stated == hash(body))
+                    && let Some((_, head)) = Record::parse(copy, start, is_intact)
                     && parent.is_none_or(|parent| {
                         parent.position == head.parent && parent.epoch <= head.epoch
                     })
@@ -200,22 +259,26 @@ impl Journal {
                     children.insert(&copy[start + 4..start + HEADER], (head, number));
                 }
             }
+            ends.extend(before.filter(|_| children.is_empty()));
             for (head, number) in children.into_values() {
                 open.push(Some(steps.len()));
                 steps.push((head, number, before));
             }
         }
-        let last = steps.iter().max_by_key(|step| step.0.rank())?;
-        let mut bytes = vec![0; last.0.end];
-        let before = |step: &&(Head, usize, Option<usize>)| step.2.map(|at| &steps[at]);
-        for (head, number, _) in std::iter::successors(Some(last), before) {
-            bytes[head.start..head.end].copy_from_slice(&copies[*number][head.start..head.end]);
-        }
-        Some(Journal {
-            file: file.to_owned(),
-            bytes,
-            head: last.0,
-        })
+        let line = |end: usize| {
+            let last = &steps[end];
+            let mut bytes = vec![0; last.0.end];
+            let before = |step: &&(Head, usize, Option<usize>)| step.2.map(|at| &steps[at]);
+            for (head, number, _) in std::iter::successors(Some(last), before) {
+                bytes[head.start..head.end].copy_from_slice(&copies[*number][head.start..head.end]);
+            }
+            Journal {
+                file: file.to_owned(),
+                bytes,
+                head: last.0,
+            }
+        };
+        ends.into_iter().map(line).collect()
     }
 }
 
@@ -248,14 +311,29 @@ mod tests {
         one[25] ^= 1;
         *other.last_mut().unwrap() ^= 1;
         let assembled = Journal::assemble("j", &[&one, &other]);
-        assert_eq!(assembled.unwrap().bytes, whole.bytes);
+        assert_eq!(assembled[0].bytes, whole.bytes);
     }
 
     #[test]
-    fn a_later_epoch_beats_a_longer_line() {
+    fn copies_that_part_give_a_line_each() {
         let longer = journal(&[(1, b"a"), (1, b"b"), (1, b"c")]);
         let later = journal(&[(1, b"a"), (2, b"x")]);
-        let best = Journal::assemble("j", &[&longer.bytes, &later.bytes]);
-        assert_eq!(best.unwrap().head, later.head);
+        let mut lines = Journal::assemble("j", &[&longer.bytes, &later.bytes]);
+        lines.sort_by_key(|line| line.head.rank());
+        assert!(lines.iter().map(|it| it.head).eq([longer.head, later.head]));
+        assert_eq!(later.last_in(&longer.bytes).unwrap().position.sequence, 1);
+    }
+
+    #[test]
+    fn damage_before_an_intact_record_is_told_from_a_torn_end() {
+        let whole = journal(&[(1, b"a"), (1, b"b"), (1, b"c")]);
+        let second = whole.shortened().unwrap().head;
+        for at in 0..whole.bytes.len() {
+            let mut copy = whole.bytes.clone();
+            copy[at] ^= 0x80;
+            let intact = Journal::assemble(&whole.file, &[&copy]).pop();
+            let beyond = Journal::acknowledged_beyond(&whole.file, &copy, intact.map(|it| it.head));
+            assert_eq!(beyond, (at < second.end).then_some((1, 2)), "byte {at}");
+        }
     }
 }

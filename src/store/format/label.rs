@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::ancestry::Mark;
 use super::roster::MAX_NODES;
 use super::watermark::WatermarkShare;
 use crate::node::Place;
@@ -20,7 +21,8 @@ const FEATURES: u64 = 0;
 /// Magic, format, features and the length of the body. Every later format begins the same way.
 const HEADER: usize = 24;
 
-/// A point at which some nodes went on without a majority, or a copy without its original.
+/// A point at which some nodes went on without a majority, or a copy without its original. Only
+/// format 1 makes these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Fork {
     /// The last epoch that they knew of.
@@ -28,7 +30,7 @@ pub struct Fork {
     pub token: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     /// From the header. No record of a format is written before a majority has labels of it.
     #[serde(skip)]
@@ -40,6 +42,12 @@ pub struct Label {
     pub places: Vec<(NodeId, Place)>,
     pub forks: Vec<Fork>,
     pub watermark: Option<WatermarkShare>,
+    /// The token of the mount that the epoch was promised to. Format 2 appends this and the next field.
+    #[serde(skip)]
+    pub writer: u64,
+    /// A record that had been acknowledged when the label was written.
+    #[serde(skip)]
+    pub acknowledged: Option<Mark>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -55,8 +63,25 @@ pub enum LabelError {
 }
 
 impl Label {
+    pub fn body(&self) -> Vec<u8> {
+        let body = match self.format {
+            1 => postcard::to_stdvec(self),
+            _ => postcard::to_stdvec(&(self, self.writer, self.acknowledged)),
+        };
+        body.expect("labels can be serialised")
+    }
+
+    fn from_body(format: u32, body: &[u8]) -> Option<Label> {
+        let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
+        label.format = format;
+        if format > 1 {
+            (label.writer, label.acknowledged) = postcard::from_bytes(rest).ok()?;
+        }
+        Some(label)
+    }
+
     pub fn encode(&self) -> Vec<u8> {
-        let body = postcard::to_stdvec(self).expect("labels can be serialised");
+        let body = self.body();
         let length = (body.len() as u32).to_le_bytes();
         let (format, features) = (self.format.to_le_bytes(), FEATURES.to_le_bytes());
         let mut copy = [MAGIC, &format[..], &features, &length, &body].concat();
@@ -78,8 +103,7 @@ impl Label {
         if features & !FEATURES != 0 {
             return Err(LabelError::Features(features & !FEATURES));
         }
-        let label = postcard::from_bytes::<Label>(body).ok();
-        let label = label.map(|label| Label { format, ..label });
+        let label = Label::from_body(format, body);
         let sound = |label: &Label| {
             format > 0 && label.places.len() <= 2 * MAX_NODES && label.epoch < 1 << 62
         };
@@ -92,7 +116,7 @@ impl Label {
 }
 
 /// The last epoch of some nodes, and their forks.
-pub type Lineage<'a> = (u64, &'a [Fork]);
+type Lineage<'a> = (u64, &'a [Fork]);
 
 /// Whether two sets of nodes have both gone on without the other.
 pub fn have_diverged(a: Lineage, b: Lineage) -> bool {
@@ -126,8 +150,8 @@ mod tests {
             node: NodeId(1),
             epoch: 3,
             places: vec![(NodeId(1), Place("/mnt/a".into()))],
-            forks: vec![],
-            watermark: None,
+            writer: 9,
+            ..Label::default()
         }
     }
 

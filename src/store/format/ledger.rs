@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::ancestry::{Ancestry, Span};
 use super::notes::{Note, Notes};
 use super::roster::{MAX_NODES, Roster};
 use super::segment::{MAX_SEGMENT, MAX_STRIPE, Segment, Share};
 use crate::code::{Code, Shape};
-use crate::store::ids::{NodeId, SegmentId};
+use crate::store::ids::{NodeId, SegmentId, StoreId};
 
 /// The order of the variants is part of the format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,8 +50,16 @@ pub enum Change {
     Drop {
         segment: SegmentId,
     },
-    /// Since format 2.
+    /// This and the rest are new in format 2.
     Note(Note),
+    /// Lets a node be recognised without its label.
+    Store(StoreId),
+    Span(Span),
+    /// All the shares on a node that no record accounts for. They are never swept.
+    Unexplained {
+        node: NodeId,
+        files: BTreeSet<String>,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -63,6 +72,10 @@ pub struct Ledger {
     /// The data in all stripes.
     pub coded_bytes: u64,
     pub notes: Notes,
+    /// Format 1 does not keep it beyond the first journal.
+    pub store: Option<StoreId>,
+    pub ancestry: Ancestry,
+    pub unexplained: BTreeMap<NodeId, BTreeSet<String>>,
 }
 
 impl Ledger {
@@ -75,6 +88,9 @@ impl Ledger {
             tails: BTreeMap::new(),
             coded_bytes: 0,
             notes: Notes::default(),
+            store: None,
+            ancestry: Ancestry::default(),
+            unexplained: BTreeMap::new(),
         }
     }
 
@@ -113,6 +129,8 @@ impl Ledger {
                 (self.roster, self.live) = (roster.clone(), live.clone());
                 self.next_segment = self.next_segment.max(*next_segment);
                 self.notes.follow(roster);
+                self.unexplained
+                    .retain(|id, _| roster.members.contains_key(id));
             }
             Change::Create {
                 segment,
@@ -164,6 +182,17 @@ impl Ledger {
                 self.tails.remove(segment);
             }
             Change::Note(note) => self.notes.take(*note),
+            Change::Store(store) => self.store = Some(*store),
+            Change::Span(span) => {
+                let are_all_here = self.roster.non_spares().all(|id| self.live.contains(&id));
+                self.ancestry.push(*span, are_all_here);
+            }
+            Change::Unexplained { node, files } if files.is_empty() => {
+                self.unexplained.remove(node);
+            }
+            Change::Unexplained { node, files } => {
+                self.unexplained.insert(*node, files.clone());
+            }
         }
         Some(())
     }
@@ -177,6 +206,10 @@ impl Ledger {
             next_segment: self.next_segment,
         }];
         changes.extend(self.notes.restated().map(Change::Note));
+        changes.extend(self.store.map(Change::Store));
+        changes.extend(self.ancestry.spans().iter().copied().map(Change::Span));
+        let unexplained = self.unexplained.clone().into_iter();
+        changes.extend(unexplained.map(|(node, files)| Change::Unexplained { node, files }));
         for (&id, segment) in &self.segments {
             changes.push(Change::create(segment));
             changes.extend(segment.runs().map(|(length, count)| Change::Stripes {
@@ -219,13 +252,22 @@ impl Ledger {
 impl Change {
     fn segment(&self) -> Option<SegmentId> {
         match *self {
-            Change::Epoch { .. } | Change::Note(_) => None,
+            Change::Epoch { .. }
+            | Change::Note(_)
+            | Change::Store(_)
+            | Change::Span(_)
+            | Change::Unexplained { .. } => None,
             Change::Create { segment, .. }
             | Change::Stripes { segment, .. }
             | Change::Tail { segment, .. }
             | Change::Share { segment, .. }
             | Change::Drop { segment } => Some(segment),
         }
+    }
+
+    pub(super) fn created(&self) -> Option<SegmentId> {
+        self.segment()
+            .filter(|_| matches!(self, Change::Create { .. }))
     }
 
     pub fn share(segment: &Segment, index: usize, share: Share) -> Change {

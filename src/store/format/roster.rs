@@ -1,7 +1,7 @@
 //! Who belongs to a store, and whose presence counts.
 //!
 //! From one roster to the next at most one vote comes or goes, so that any majority of the one
-//! meets any majority of the other. Only `-o degraded` breaks that, and leaves a fork in the labels.
+//! meets any majority of the other. Only declaring nodes lost breaks that, which the ancestry records.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -83,6 +83,10 @@ impl Roster {
 
     pub fn non_spares(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.select(|member| member.role != Role::Spare)
+    }
+
+    pub fn roles(&self) -> impl Iterator<Item = (NodeId, Role)> + '_ {
+        self.members.iter().map(|(&id, member)| (id, member.role))
     }
 
     pub fn has_majority(&self, is_there: impl Fn(NodeId) -> bool) -> bool {

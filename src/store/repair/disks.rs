@@ -52,7 +52,7 @@ impl Disks {
     /// What the change would do, or why it would be refused. Nothing is written.
     pub fn forecast(&self, change: &DiskChange) -> Result<Forecast> {
         let cluster = self.segments.cluster();
-        cluster.lock().require_writable()?;
+        cluster.lock().require_quorum()?;
         match change {
             DiskChange::Add { place, spare, rack } => {
                 let found = cluster.find_blank(place, None)?;
@@ -237,7 +237,11 @@ impl Disks {
 /// Whether the node would be left with a share. A checkpoint that is too wide for the other nodes
 /// does not count, since a new one takes its place.
 fn is_stuck(trial: &Trial, roster: &Roster, id: NodeId) -> bool {
-    let count = roster.data_nodes().count();
+    // One that was declared lost has no vote, and takes no share.
+    let count = roster
+        .data_nodes()
+        .filter(|id| roster.members[id].votes)
+        .count();
     let is_renewed = |it: &Segment| {
         it.shares.len() > count.max(roster.shape.shares()) && !trial.is_to_be_rewritten(it)
     };

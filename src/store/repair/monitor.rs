@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::reconcile::{next_change, reconcile};
-use crate::store::cluster::{MemberSearch, Members, Report};
+use crate::store::cluster::{LastFinding, Lineage, MemberSearch, Members, ProbeResult, Report};
 use crate::store::commit::Committer;
 use crate::store::environment::Event;
-use crate::store::format::{Fork, Ledger, Member};
+use crate::store::format::{Line, Member};
 use crate::store::ids::{NodeId, Position};
 use crate::store::io::{Completion, IoQueue, SLOW, no_answer};
-use crate::store::segments::can_write_off;
+use crate::store::segments::{SegmentTable, can_write_off};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 const REMOTE_BACKOFF: Duration = Duration::from_secs(60);
@@ -36,8 +36,8 @@ struct State {
     watches: BTreeMap<NodeId, Watch>,
     closed: bool,
     low_on_space: bool,
-    /// The epoch and the forks of this store, as last seen under the commit lock.
-    lineage: Option<(u64, Vec<Fork>)>,
+    /// As last seen under the commit lock.
+    lineage: Option<Lineage>,
 }
 
 /// The probing of one member.
@@ -48,7 +48,7 @@ struct Watch {
     /// How many epochs the node's errors have ended of late, and the time of the last.
     faults: (u32, Duration),
     next_try: Duration,
-    warned: bool,
+    last_finding: LastFinding,
 }
 
 impl Watch {
@@ -145,6 +145,7 @@ impl NodeMonitor {
     fn start_probes(&self, state: &mut State) {
         let segments = self.committer.segments();
         let (table, members) = segments.lock();
+        let (began_at, mut searches) = (table.head().position, Vec::new());
         let (roster, environment) = (&members.roster().members, segments.environment());
         state.watches.retain(|id, _| roster.contains_key(id));
         for (&id, member) in roster {
@@ -153,7 +154,7 @@ impl NodeMonitor {
                 pending: None,
                 faults: Default::default(),
                 next_try: Duration::ZERO,
-                warned: false,
+                last_finding: LastFinding::default(),
             });
             if watch.pending.is_some() {
                 continue;
@@ -163,29 +164,36 @@ impl NodeMonitor {
             let is_needed =
                 !segments.cluster().is_writable() && (is_due || member.place.path().is_some());
             let may_retry = self.may_write && ((is_due && peer.fault.is_none()) || is_needed);
-            let probe = match (&peer.connection, &state.lineage) {
+            match (&peer.connection, &state.lineage) {
                 (Some(known), _) if peer.live || !may_retry || known.changes.backlog() > 0 => {
                     let node = known.handle.node.clone();
                     let check = move || node.check().and_then(|()| node.space());
-                    Some(watch.queue.submit(move || check().map(Report::StillThere)))
+                    let probe = watch.queue.submit(move || check().map(Report::StillThere));
+                    watch.pending = Some((probe, began_at));
                 }
                 (known, Some(lineage)) if self.may_search && (known.is_some() || is_due) => {
-                    let search = self.search(table.ledger(), &members, id, lineage);
-                    search.map(|search| watch.queue.submit(|| search.run()))
+                    let search = self.search((&table, &members), id, lineage, watch);
+                    searches.extend(search.map(|search| (id, search)));
                 }
-                _ => None,
-            };
-            watch.pending = probe.map(|probe| (probe, table.head().position));
+                _ => {}
+            }
+        }
+        // A search may take these locks, and without threads it runs at once.
+        drop((table, members));
+        for (id, search) in searches {
+            if let Some(watch) = state.watches.get_mut(&id) {
+                watch.pending = Some((watch.queue.submit(|| search.run()), began_at));
+            }
         }
     }
 
     /// How to look for a member that is not live. `None` if another is known to be at its place.
     fn search(
         &self,
-        ledger: &Ledger,
-        members: &Members,
+        (table, members): (&SegmentTable, &Members),
         id: NodeId,
-        lineage: &(u64, Vec<Fork>),
+        lineage: &Lineage,
+        watch: &Watch,
     ) -> Option<MemberSearch> {
         let (cluster, roster) = (self.committer.segments().cluster(), members.roster());
         let (member, known) = (&roster.members[&id], members.connection(id));
@@ -196,14 +204,23 @@ impl NodeMonitor {
         let is_replaceable = known.is_none()
             && cluster.is_writable()
             && !member.is_draining()
-            && can_write_off(ledger, members, id);
+            && can_write_off(table.ledger(), members, id);
         let ids = || roster.members.keys().copied();
+        let segments = Arc::downgrade(self.committer.segments());
+        let line = move || {
+            let segments = segments.upgrade()?;
+            let table = segments.table();
+            Some(Line::new(table.ledger().clone(), table.head()))
+        };
         Some(MemberSearch {
             connector: cluster.environment().connector.clone(),
             place: known.map_or(&member.place, |known| &known.place).clone(),
             node: known.map(|known| known.handle.node.clone()),
             store: cluster.id(),
             lineage: lineage.clone(),
+            epoch: table.head().epoch,
+            line: Box::new(line),
+            last_finding: watch.last_finding.clone(),
             members: ids().collect(),
             wanted: Vec::from_iter(ids().filter(|&it| it == id || !members.is_connected(it))),
             may_write: self.may_write,
@@ -224,6 +241,10 @@ impl NodeMonitor {
         let (table, mut members) = segments.lock();
         let (now, was_there) = (segments.environment().now(), members.is_connected(id));
         let faulted = members.take_fault(id)?;
+        let answer = answer.map(|report| self.note_parting(&mut members, id, report));
+        if answer.is_err() {
+            self.forget_parting(&mut members, id);
+        }
         match answer {
             Ok(Report::StillThere(space)) => {
                 if began_at == table.head().position {
@@ -247,12 +268,16 @@ impl NodeMonitor {
                 return writable.then_some(Report::Member(found, true));
             }
             Ok(report @ Report::Replacement(_)) => return Some(report),
-            Ok(Report::Diverged) if !was_there => {
-                if !std::mem::replace(&mut watch.warned, true) {
-                    let place = &members.roster().members.get(&id)?.place;
-                    log::warn!("{place} has been written without these nodes, and is left alone");
-                }
-                watch.next_try = now + REMOTE_BACKOFF;
+            Ok(Report::Ahead(found)) => {
+                members.reconnect(&found)?;
+                watch.back_off(now);
+            }
+            Ok(Report::Parted(place)) if !was_there => {
+                watch.next_try = if place.path().is_none() {
+                    now + REMOTE_BACKOFF
+                } else {
+                    now
+                };
             }
             Ok(Report::Foreign { remote }) if !was_there => {
                 watch.next_try = if remote { now + REMOTE_BACKOFF } else { now };
@@ -264,6 +289,39 @@ impl NodeMonitor {
             }
         }
         None
+    }
+
+    /// Keeps track of the members that are left alone. One that is merely ahead is still read, but only by a
+    /// mount that does not write.
+    fn note_parting(&self, members: &mut Members, id: NodeId, report: Report) -> Report {
+        let (place, report) = match report {
+            Report::Ahead(found) if !self.may_write => return Report::Member(found, false),
+            Report::Ahead(found) if members.require_quorum().is_err() => {
+                (found.place.clone(), Report::Ahead(found))
+            }
+            Report::Ahead(ProbeResult { place, .. }) | Report::Parted(place) => {
+                (place.clone(), Report::Parted(place))
+            }
+            Report::StillThere(_) => return report,
+            _ => {
+                self.forget_parting(members, id);
+                return report;
+            }
+        };
+        if members.set_left_alone(id, Some(place.clone())) {
+            log::warn!(
+                "{place} has changes that this mount lacks, and is left alone; see `varvefs status`"
+            );
+        }
+        report
+    }
+
+    /// For a member whose recorded place no longer has what was left alone there.
+    fn forget_parting(&self, members: &mut Members, id: NodeId) {
+        let recorded = members.roster().members.get(&id).map(|it| &it.place);
+        if members.peers()[&id].left_alone.as_ref() == recorded {
+            members.set_left_alone(id, None);
+        }
     }
 
     /// Leaves behind each node that has stalled for too long, or has failed a write that nobody waits for.

@@ -1,5 +1,6 @@
 //! How safe the data is at this moment, as far as the last probe knows. Nothing here asks a node.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
@@ -90,6 +91,11 @@ pub struct NodeStatus {
     pub recent_errors: u64,
     /// Its part of its disk's size when it was last here.
     pub last_known_bytes: Option<u64>,
+    /// Where it was found with changes that this mount lacks. Nothing there is changed.
+    pub left_alone: Option<String>,
+    /// Its files that no record accounts for. They are never removed.
+    #[serde(default)]
+    pub unexplained: Vec<String>,
 }
 
 impl Status {
@@ -156,6 +162,10 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
     let room = room(ledger, members, id);
     // Writers stop at the store's reserve, so the room of a full disk is seldom nothing.
     let little = Disk::of(members, id).map_or(0, |disk| (disk.size / 32).min(32 << 20));
+    let listed = ledger.unexplained.get(&id).into_iter().flatten();
+    let mut unexplained = BTreeSet::from_iter(listed.chain(&peer.unexplained));
+    // One that is merely longer than its segment must not be offered for deletion.
+    unexplained.retain(|name| table.segment_of(id, name).is_none());
     NodeStatus {
         id: format!("{:08x}", id.0),
         path: place.0.to_string_lossy().into_owned(),
@@ -180,5 +190,7 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         errors: peer.errors(),
         recent_errors: peer.counters.errors.load(Relaxed),
         last_known_bytes: ledger.notes.size(id).map(|size| size.total),
+        left_alone: (peer.left_alone.as_ref()).map(|place| place.0.to_string_lossy().into_owned()),
+        unexplained: unexplained.into_iter().cloned().collect(),
     }
 }

@@ -133,6 +133,13 @@ impl SegmentTable {
         self.next_segment
     }
 
+    /// Keeps new segments from an id that some file already has. No store counts anywhere near 2^61.
+    pub fn never_give(&mut self, id: SegmentId) {
+        if id.0 < 1 << 61 {
+            self.next_segment = self.next_segment.max(SegmentId(id.0 + 1));
+        }
+    }
+
     pub fn open(&self) -> &BTreeMap<SegmentId, OpenSegment> {
         &self.open
     }
