@@ -9,13 +9,17 @@ pub mod calls;
 mod catalog;
 mod full;
 mod harm;
+mod lines;
 mod machine;
+mod mishaps;
 mod model;
 mod notes;
+mod operator;
 mod recovery;
 mod run;
 mod sight;
 mod tally;
+mod upgrade;
 mod upkeep;
 mod work;
 
@@ -56,10 +60,12 @@ fn setting(name: &str) -> Option<u64> {
     )
 }
 
-/// Runs on full disks take many steps to get there, so few seeds are given to them.
+/// One seed in four is a mishap. Runs on full disks take many steps to get there, so few seeds are
+/// given to them.
 fn play(seed: u64) -> Tally {
     match seed % 100 {
         99 => FullRun::new(seed).play(),
+        _ if seed % 4 == 3 => Run::new(seed).play_mishap(),
         _ => Run::new(seed).play(),
     }
 }
@@ -97,7 +103,7 @@ fn no_seed_breaks_a_promise() {
 #[test]
 fn a_seed_replays_its_run_exactly() {
     for seed in 0..40 {
-        assert_eq!(Run::new(seed).play(), Run::new(seed).play(), "seed {seed}");
+        assert_eq!(play(seed), play(seed), "seed {seed}");
     }
 }
 

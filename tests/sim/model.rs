@@ -96,6 +96,7 @@ impl Tree {
     }
 }
 
+#[derive(Clone)]
 pub struct Model {
     /// Trees that a durable one has replaced, or a crash undone. Only a mount that admits to being
     /// out of date may show one.

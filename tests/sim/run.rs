@@ -26,6 +26,8 @@ pub enum Weather {
     Covered,
     /// Any number of nodes come, go and fail, but none is damaged. Nothing may be lost or rolled back.
     Stormy,
+    /// No fault but the one mishap that the run is about.
+    Calm,
 }
 
 type Step = fn(&mut Run);
@@ -82,6 +84,23 @@ impl Run {
             must_remount: false,
             catalog: (random.u8(..5) == 0).then(Catalog::new),
             machine,
+        }
+    }
+
+    /// The same run on a copy of the machine, not mounted, which goes its own way from here.
+    pub fn twin(&mut self) -> Run {
+        Run {
+            machine: self.machine.after_power_cut(),
+            model: self.model.clone(),
+            harm: self.harm.clone(),
+            tally: Tally::default(),
+            members: self.members.clone(),
+            staying: self.staying.clone(),
+            fs: None,
+            open: None,
+            knows_tree: false,
+            catalog: None,
+            ..*self
         }
     }
 

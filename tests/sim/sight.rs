@@ -9,7 +9,7 @@ use varvefs::fs::{Attributes, Caller, Fs, Ino, Opening, ROOT, Result};
 use crate::calls::Calls;
 use crate::model::{NAMES, Tree};
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Sight {
     files: BTreeMap<String, Vec<u8>>,
     /// Files and directories that gave an error, with its text.
@@ -112,6 +112,11 @@ impl Sight {
             "the mount shows no tree that it may: {}",
             differences.join("; or ")
         );
+    }
+
+    /// `None` if it is not there, or cannot be read.
+    pub fn file(&self, path: &str) -> Option<&Vec<u8>> {
+        self.files.get(path)
     }
 
     pub fn require_whole(&self) {

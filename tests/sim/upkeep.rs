@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use varvefs::fs::{Error, Fs, Result};
 use varvefs::node::Place;
-use varvefs::store::{self, Health, NodeState, Store};
+use varvefs::store::{self, Health, NodeState};
 
-use crate::harm::Damage;
 use crate::machine::any_shape;
 use crate::run::{Run, Weather};
 
@@ -140,7 +139,6 @@ impl Run {
             world.restart();
         }
         let fs = self.writable_mount();
-        self.empty_nameless_nodes(&fs);
         self.repair_fully(&fs);
         if self.harm.is_silent || self.random().u8(..4) > 0 {
             // The first may only finish one that was interrupted.
@@ -207,29 +205,14 @@ impl Run {
         panic!("the store cannot be written although its faults are over");
     }
 
-    /// A node with all three copies of its label destroyed waits for the operator to empty it.
-    fn empty_nameless_nodes(&mut self, fs: &Fs) {
-        let nodes = fs.store().status().nodes;
-        for node in nodes.iter().filter(|it| it.state == NodeState::Missing) {
-            let place = Place(node.path.clone().into());
-            let found = Store::inspect(self.machine.environment(), &place);
-            if self.harm.is_silent
-                && found.is_err_and(|error| error.to_string().contains("label is damaged"))
-            {
-                self.harm.damage(&mut self.machine, &place, Damage::Wipe);
-                self.tally.count("destroyed labels");
-            }
-        }
-    }
-
-    fn probe_at_leisure(&self, fs: &Fs) {
+    pub fn probe_at_leisure(&self, fs: &Fs) {
         for _ in 0..3 {
             self.machine.world.advance(Duration::from_secs(700));
             fs.store().probe();
         }
     }
 
-    fn repair_fully(&self, fs: &Fs) {
+    pub fn repair_fully(&self, fs: &Fs) {
         for _ in 0..2 {
             let mut steps = 0..10_000;
             fs.upkeep()

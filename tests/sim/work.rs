@@ -6,10 +6,12 @@ use varvefs::fs::{Caller, Fs, Handle, Keep, ROOT, Renaming, Result};
 
 use crate::calls::Calls;
 use crate::model::{NAMES, Tree};
-use crate::run::Run;
+use crate::run::{Run, Weather};
 use crate::sight::find;
 
 const SNAPSHOT: &str = "kept";
+/// The most that the kernel hands over in one call.
+const WRITE: usize = 1 << 20;
 const TEMPORARY: &str = "temporary";
 
 impl Run {
@@ -71,6 +73,7 @@ impl Run {
                 self.open_file(fs, name, false)?;
                 self.edit(fs)?;
             }
+            12 if self.random().u8(..40) == 0 => self.write_large(fs, name)?,
             _ => self.rewrite(fs, name, name)?,
         }
         if self.random().u8(..4) > 0 {
@@ -116,7 +119,7 @@ impl Run {
     }
 
     /// Writes `name` from the start, with the bytes of the file `like`, changed in one place.
-    fn rewrite(&mut self, fs: &Fs, name: &'static str, like: &str) -> Result<()> {
+    pub fn rewrite(&mut self, fs: &Fs, name: &'static str, like: &str) -> Result<()> {
         let old = self.model.written.files.get(like).cloned();
         let mut bytes = Vec::clone(&old.filter(|old| old.len() < 100_000).unwrap_or_default());
         let start = self.random().usize(..=bytes.len());
@@ -126,11 +129,21 @@ impl Run {
         self.write(fs, (name, handle), 0, &bytes)
     }
 
+    /// Several extents, each of many stripes, and mostly in segments of their own.
+    fn write_large(&mut self, fs: &Fs, name: &'static str) -> Result<()> {
+        self.tally.count("files of several segments");
+        let mut bytes = vec![0; self.random().usize(1_100_000..2_300_000)];
+        self.random().fill(&mut bytes);
+        let handle = self.open_file(fs, name, true)?;
+        let mut pieces = (0..).step_by(WRITE).zip(bytes.chunks(WRITE));
+        pieces.try_for_each(|(offset, piece)| self.write(fs, (name, handle), offset, piece))
+    }
+
     /// Syncs as fast as a database, which makes the journal write over zeros in place of appending.
     fn burst(&mut self, fs: &Fs, name: &'static str) -> Result<()> {
         let handle = self.open_file(fs, name, false)?;
         for round in 0..20 {
-            if round == 17 && self.random().bool() {
+            if round == 17 && self.weather != Weather::Calm && self.random().bool() {
                 self.plan_stop();
             }
             let bytes = self.random().u64(..).to_le_bytes();
