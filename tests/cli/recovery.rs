@@ -125,8 +125,10 @@ fn scrub_heals_rot_and_names_the_files_that_it_cannot() {
     );
     assert!(rest.iter().zip(&whole).all(|(a, b)| a == b || *a == 0));
     assert!(rest.ends_with(&whole[(3 << 20) - 4096..]));
-    rig.shell("echo from a backup > new; mv new mnt/file; varvefs scrub mnt")
-        .exits(4);
+    rig.shell("echo whole > new; mv new mnt/file; rm mnt/file; varvefs restore mnt/file 2")
+        .ok();
+    assert_eq!(fs::read(rig.path("file")).unwrap(), b"whole\n");
+    rig.run(&["scrub", "mnt"]).exits(4);
     rig.shell("varvefs forget --yes mnt/file; varvefs compact mnt; varvefs scrub mnt")
         .ok();
 }
@@ -212,6 +214,16 @@ fn of_two_halves_that_were_both_written_one_is_copied_out_and_emptied() {
          rm d1/*; varvefs mount d0 mnt; varvefs repair mnt; ls mnt/on-d0",
     )
     .ok();
+    check(&rig);
+}
+
+#[test]
+fn a_copy_of_a_dying_disk_serves_as_that_node() {
+    let (rig, check) = with_a_file(2, 1);
+    rig.shell("varvefs unmount mnt; cp -a d0 rescued; rm -r d0 d1 catalog; : > rescued/label")
+        .ok();
+    rig.try_mount(&[]).fails(4, "these are absent");
+    rig.run(&["mount", "rescued", "d2", "mnt"]).ok();
     check(&rig);
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use varvefs::node::Place;
-use varvefs::store::{Health, OpenOptions, Store};
+use varvefs::store::{Health, NodeState, OpenOptions, Store};
 
 use crate::machine::Machine;
 use crate::mishaps::DEGRADED;
@@ -109,6 +109,22 @@ fn one_disk_with_a_longer_journal_does_not_make_five_drop_a_segment() {
 }
 
 #[test]
+fn a_copy_made_under_a_mount_does_not_fence_the_last_commit_of_the_majority() {
+    for (shape, mounts) in [((4, 2), 1), ((1, 5), 1), ((1, 5), 2), ((2, 4), 3)] {
+        let mut machine = machine(1, shape, 6);
+        let store = open(&mut machine);
+        store.restart_journal(b"x", &[]).unwrap();
+        let mut copy = machine.after_power_cut();
+        (0..mounts).for_each(|_| drop(open(&mut copy)));
+        let written = commit(&store);
+        cut_power(&machine, store);
+        let place = &copy.disks[2];
+        machine.world.restore(place, &copy.world.image(place));
+        assert!(written.is_in(&open(&mut machine)), "{shape:?}, {mounts}");
+    }
+}
+
+#[test]
 fn a_dropped_segment_leaves_a_node_that_was_away_for_several_checkpoints() {
     for loses_its_journal in [false, true] {
         let mut machine = machine(1, (1, 2), 3);
@@ -176,9 +192,40 @@ fn a_label_that_is_lost_under_a_mount_is_written_again() {
     machine.world.replace_file(&place, "label", None);
     commit(&store);
     machine.world.plug(&place);
+    store.probe();
     repair(&machine, &store);
     assert_eq!(store.status().state, Health::Healthy);
     assert_eq!(store.scrub_records().unwrap(), 0);
+}
+
+#[test]
+fn a_node_that_is_being_emptied_under_a_mount_is_not_taken_back_meanwhile() {
+    let mut machine = machine(1, (2, 1), 3);
+    let (store, place) = (open(&mut machine), machine.disks[0].clone());
+    commit(&store);
+    machine.world.unplug(&place);
+    (0..2).for_each(|_| store.probe());
+    machine.world.plug(&place);
+    let mut files = machine.world.files(&place);
+    files.sort_by_key(|(name, _)| name != "label");
+    files.pop();
+    for (name, _) in files {
+        machine.world.replace_file(&place, &name, None);
+        store.probe();
+        assert_eq!(store.status().nodes[0].state, NodeState::Missing);
+    }
+}
+
+#[test]
+fn changes_in_memory_stay_readable_when_too_few_nodes_are_left_to_store_them() {
+    let mut machine = machine(1, (2, 1), 3);
+    let (store, disks) = (open(&mut machine), machine.disks.clone());
+    let written = Written::to(&store, 10_000);
+    disks[1..].iter().for_each(|it| machine.world.unplug(it));
+    store.declare_lost(&disks[1]).unwrap();
+    let refusal = store.declare_lost(&disks[2]).unwrap_err();
+    assert!(refusal.to_string().contains("copy them out"));
+    assert!(written.is_in(&store));
 }
 
 #[test]

@@ -40,6 +40,7 @@ impl Run {
             self.work(&fs).unwrap();
             self.close(&fs);
             if self.random().u8(..5) == 0 {
+                self.note(format_args!("compact"));
                 fs.compactor().compact(&mut |_, _| true).unwrap();
             }
         }

@@ -121,6 +121,12 @@ impl ProbeResult {
         names.any(|name| Journal::is_file(name) || Segment::parse_file(name).is_some())
     }
 
+    /// Whether it has lost its label, or has shares without a journal.
+    pub fn is_incomplete(&self) -> bool {
+        let has_journal = self.files.iter().any(|(name, _)| Journal::is_file(name));
+        self.has_lost_label() || (self.has_content() && !has_journal)
+    }
+
     pub(super) fn recognise_as(&mut self, label: Label) {
         self.recognised = self.has_lost_label().then_some(label);
     }

@@ -133,9 +133,14 @@ impl MemberSearch {
         let last = self.last_finding.0.lock().clone();
         let finding = match last {
             Some((then, finding)) if then == now => finding,
-            _ => self.examine(found.clone())?,
+            _ => {
+                let finding = self.examine(found.clone())?;
+                *self.last_finding.0.lock() = Some((now, finding.clone()));
+                // Someone may be emptying it. It is taken only if the next look finds it the same.
+                let agrees = matches!(finding, Some((_, Verdict::Agrees, _)));
+                finding.filter(|_| !agrees || !found.is_incomplete())
+            }
         };
-        *self.last_finding.0.lock() = Some((now, finding.clone()));
         let finding = finding.filter(|(label, ..)| self.wants(label));
         Ok(finding.map(|(label, verdict, unexplained)| {
             found.recognise_as(label);

@@ -127,31 +127,22 @@ impl<'a> Testimony<'a> {
             && latest.is_some_and(|own| is_here(own) == Some(true) && !own.follows(line))
     }
 
-    /// Whether the line has it sync a record in an epoch that it knows nothing of. Then it has been
-    /// rolled back, or the line was written to a copy of it.
+    /// Whether the line has it live in an epoch that it knows nothing of. Then it has been rolled back,
+    /// or the line was written to a copy of it.
     pub fn denies(&self, line: &Line) -> bool {
-        let Some(due) = self.lacks(line) else {
+        let Some(last) = line.last_with(self.label.node) else {
             return false;
         };
-        let (label, has_promised) = (self.label, self.label.epoch >= due.epoch);
-        let is_behind = || self.lines.iter().all(|own| line.follows(own));
-        let shown = line.acknowledged().map_or(0, |mark| mark.sequence);
-        let covers = |mark: Mark| mark.sequence >= due.sequence.min(shown) && line.contains(mark);
-        let took_part = match () {
-            _ if self.found.has_lost_label() => is_behind(),
-            _ if self.is_of_format_1() => has_promised && is_behind(),
-            _ => {
-                (has_promised && self.is_labelled_by(line))
-                    || label.acknowledged.is_some_and(covers)
-            }
-        };
-        !took_part
+        let has_promised = self.label.epoch >= last.epoch || self.found.has_lost_label();
+        let is_behind = self.lines.iter().all(|own| line.follows(own));
+        !has_promised || (self.lacks_records(line) && !is_behind && !self.is_labelled_by(line))
     }
 
-    /// The last record that the line has it sync, if it does not have that.
-    fn lacks(&self, line: &Line) -> Option<Mark> {
-        let due = line.last_synced_by(self.label.node);
-        due.filter(|&due| !self.holds(due))
+    /// Whether it lacks a record that the line has it sync.
+    fn lacks_records(&self, line: &Line) -> bool {
+        let last = line.last_with(self.label.node);
+        let due = last.and_then(|it| line.ledger.ancestry.mark(it.sequence.checked_sub(1)?));
+        due.is_some_and(|due| !self.holds(due))
     }
 
     fn is_of_format_1(&self) -> bool {
@@ -166,7 +157,7 @@ impl<'a> Testimony<'a> {
     /// The shares that must not be swept. They are those which no record accounts for, unless the node
     /// can prove that only this line has written to it, and the line `is_whole`.
     pub fn unexplained(&self, line: &Line, is_whole: bool) -> Vec<String> {
-        let has_journal = !self.lines.is_empty() && self.lacks(line).is_none();
+        let has_journal = !self.lines.is_empty() && !self.lacks_records(line);
         if is_whole && !self.found.has_lost_label() && (has_journal || self.is_labelled_by(line)) {
             return Vec::new();
         }

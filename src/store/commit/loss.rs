@@ -33,7 +33,7 @@ impl LostNodes {
     pub fn declare(&self, place: &Place) -> Result<()> {
         let (mut writer, mut declared) = (self.committer.lock(), self.declared.lock());
         let roster = {
-            let members = self.committer.segments().cluster().lock();
+            let (table, members) = self.committer.segments().lock();
             members.require_running()?;
             let mut roster = members.roster().clone();
             let id = member_at(&roster, place)?;
@@ -50,6 +50,15 @@ impl LostNodes {
             }
             if roster == *members.roster() || !members.is_quorum(&roster) {
                 return Ok(());
+            }
+            let mut open = table.open().values();
+            if open
+                .any(|it| it.has_uncommitted_stripes() && it.lacks_nodes(table.ledger(), &members))
+            {
+                return refuse(format!(
+                    "without {place} too few nodes are left to store the changes that are in memory; \
+                     copy them out of the mount, run `varvefs unmount --force`, and mount with `-o degraded`"
+                ));
             }
             roster
         };

@@ -115,12 +115,13 @@ impl Line {
         }
     }
 
-    /// The parent of the last record in its file that a node was live in. The node has synced that.
-    pub fn last_synced_by(&self, id: NodeId) -> Option<Mark> {
+    /// The last record in its file that a node was live in. The node has promised that epoch, and has
+    /// synced all before the record.
+    pub fn last_with(&self, id: NodeId) -> Option<Mark> {
         let mut last = self.head.position.sequence;
         for (&first, live) in self.live.iter().rev() {
             if live.contains(&id) {
-                return self.ledger.ancestry.mark(last.checked_sub(1)?);
+                return self.ledger.ancestry.mark(last);
             }
             last = first.checked_sub(1)?;
         }
