@@ -65,6 +65,7 @@ tables! {
     12: LogicalTime => ClockAnchor,
     13: Ino => Unsaved,
     14: (Ino, Path) => Alias,
+    15: LogicalTime => SnapshotLock,
 }
 
 /// A directory, then a name after its hash, which is the name's lasting place in a listing.
@@ -252,6 +253,10 @@ pub struct Content {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot(pub LogicalTime);
+
+/// The wall clock, in nanoseconds since 1970, until which the snapshot with the stamp in the key is locked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotLock(pub i64);
 
 /// How long history is kept. Ages are in seconds, and `u64::MAX` is for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

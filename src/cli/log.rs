@@ -9,8 +9,8 @@ use clap::builder::styling::{AnsiColor, Style};
 use serde_json::{Value, json};
 
 use super::target::Target;
-use super::terminal::{Brush, note, print_json, print_lines};
-use super::units::{exact_time, local_time, now, size};
+use super::terminal::{Brush, note, page_lines, print_json};
+use super::units::{exact_time, now, size, time_covering};
 use crate::daemon::failure::{Failure, Result, shown};
 use crate::fs::when::parse_time;
 use crate::fs::{self, Change, ChangeKind, Selection, VersionInfo};
@@ -40,8 +40,9 @@ pub struct Log {
     /// Only deletions
     #[arg(long)]
     deleted: bool,
-    /// A file or directory in a mounted store
-    path: PathBuf,
+    /// Files or directories in a mounted store
+    #[arg(value_name = "PATH", default_value = ".")]
+    paths: Vec<PathBuf>,
 }
 
 impl Log {
@@ -50,12 +51,26 @@ impl Log {
             let time = text.as_deref().map(|text| parse_time(text, now()));
             time.unwrap_or(Ok(otherwise)).map_err(Failure::usage)
         };
+        // A time that was copied from a log has been rounded up.
+        let digits = self
+            .since
+            .as_ref()
+            .and_then(|it| it.rsplit_once('.'))
+            .map(|it| it.1.len());
+        let rounding = match digits {
+            Some(3) => 999_999,
+            Some(6) => 999,
+            _ => 0,
+        };
         let wanted = Selection {
-            since: read(&self.since, i64::MIN)?,
+            since: read(&self.since, i64::MIN)?.saturating_sub(rounding),
             until: read(&self.until, i64::MAX)?,
             only_deletions: self.deleted,
         };
-        let target = Target::path(&self.path)?;
+        let [path] = &self.paths[..] else {
+            return self.show_several(wanted);
+        };
+        let target = Target::path(path)?.followed()?;
         match target.log(wanted)? {
             fs::Log::File { versions, deleted } => {
                 self.show_versions(self.newest(&versions), deleted)
@@ -72,6 +87,50 @@ impl Log {
                 Ok(())
             }
         }
+    }
+
+    /// One list, with each path as it would be typed.
+    fn show_several(&self, wanted: Selection) -> Result<()> {
+        let mut all = Vec::new();
+        for path in &self.paths {
+            let target = Target::path(path)?.followed()?;
+            let changes = match target.log(wanted)? {
+                fs::Log::Directory(changes) => changes,
+                fs::Log::File { versions, deleted } => {
+                    let saves = versions.into_iter().map(|it| {
+                        let VersionInfo {
+                            version,
+                            time,
+                            size,
+                            stored_bytes,
+                        } = it;
+                        (
+                            time,
+                            ChangeKind::Saved {
+                                version,
+                                size,
+                                stored_bytes,
+                            },
+                        )
+                    });
+                    let changes = saves.chain(deleted.map(|time| (time, ChangeKind::Deleted)));
+                    changes
+                        .map(|(time, kind)| Change {
+                            path: target.relative(),
+                            time,
+                            kind,
+                        })
+                        .collect()
+                }
+            };
+            let typed = |it: Change| Change {
+                path: target.as_typed(Path::new(&it.path)).into(),
+                ..it
+            };
+            all.extend(changes.into_iter().map(typed));
+        }
+        all.sort_by_key(|change| change.time);
+        self.show_changes(self.newest(&all), Path::new(""))
     }
 
     fn newest<'a, T>(&self, all: &'a [T]) -> &'a [T] {
@@ -142,16 +201,23 @@ fn table(rows: Vec<Row>) -> Result<()> {
         return Ok(());
     };
     let brush = Brush::for_stdout();
+    let later = [None].into_iter().chain(rows.iter().map(|row| Some(row.0)));
+    let times = Vec::from_iter(
+        rows.iter()
+            .zip(later)
+            .map(|(row, next)| time_covering(row.0, next)),
+    );
+    let width = times.iter().map(String::len).max().unwrap_or(0);
     let line = |[version, time, size, stored, path]: [&str; 5]| {
-        let line = format!("{version:>7}  {time:19}  {size:>10}  {stored:>10}  {path}");
+        let line = format!("{version:>7}  {time:width$}  {size:>10}  {stored:>10}  {path}");
         line.trim_end().to_owned()
     };
     let path = first_path.map_or("", |_| "PATH");
     let heading = line(["VERSION", "TIME", "SIZE", "STORED", path]);
     let mut lines = vec![brush.paint(Style::new().bold(), heading)];
     let deleted = brush.paint(AnsiColor::Red.on_default(), "deleted");
-    for (time, saved, path) in rows {
-        let (time, path) = (local_time(time), path.map(shown).unwrap_or_default());
+    for ((_, saved, path), time) in rows.into_iter().zip(times) {
+        let path = path.map(shown).unwrap_or_default();
         lines.push(match saved {
             Some([version, length, stored]) => {
                 let version = brush.paint(AnsiColor::Yellow.on_default(), format!("{version:>7}"));
@@ -160,5 +226,5 @@ fn table(rows: Vec<Row>) -> Result<()> {
             None => line([&deleted, &time, "", "", &path]),
         });
     }
-    print_lines(lines)
+    page_lines(lines)
 }

@@ -2,6 +2,7 @@
 //!
 //! Results go to stdout; messages, questions and progress go to stderr.
 
+mod cat;
 mod compare;
 mod diff;
 mod dry_run;
@@ -47,6 +48,7 @@ Examples:
 
 Environment:
   NO_COLOR      set it to turn colour off
+  PAGER         what shows a long log on a terminal; empty for none
   VARVEFS_LOG   how much the daemon logs: error, warn, info, debug or trace")]
 struct Arguments {
     #[command(subcommand)]
@@ -61,6 +63,7 @@ enum Command {
     Status(status::Status),
     Sync(upkeep::Sync),
     Log(log::Log),
+    Cat(cat::Cat),
     Diff(diff::Diff),
     Restore(restore::Restore),
     Snapshot(snapshot::Snapshot),
@@ -111,6 +114,7 @@ impl Command {
             Command::Unmount(command) => command.run(),
             Command::Sync(command) => command.run(),
             Command::Log(command) => command.run(),
+            Command::Cat(command) => command.run(),
             Command::Restore(command) => command.run(),
             Command::Snapshot(command) => command.run(),
             Command::Policy(command) => command.run(),

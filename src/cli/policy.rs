@@ -9,12 +9,12 @@ use serde_json::{Value, json};
 
 use super::log::put_name;
 use super::target::Target;
-use super::terminal::{can_ask, confirm, print_json, print_lines};
+use super::terminal::{can_ask, confirm, print_json, print_lines, warn};
 use super::units::{FOREVER, age, count};
 use crate::daemon::failure::{At, Result, shown};
 use crate::daemon::protocol::Request;
 use crate::fs;
-use crate::fs::when::{WhenError, parse_age};
+use crate::fs::when::{WhenError, bare_minutes, parse_age};
 
 /// Show or set how long history is kept below a directory
 ///
@@ -35,16 +35,16 @@ pub struct Policy {
     #[arg(long, value_name = "N")]
     keep_last: Option<u32>,
     /// Keep every version for this long
-    #[arg(long, alias = "keep-all", value_name = "AGE", value_parser = seconds)]
+    #[arg(long, alias = "keep-all", value_name = "AGE", value_parser = kept_for)]
     keep_within: Option<u64>,
     /// Keep one version a day for this long
-    #[arg(long, value_name = "AGE", value_parser = seconds)]
+    #[arg(long, value_name = "AGE", value_parser = kept_for)]
     keep_daily: Option<u64>,
     /// Keep one version a month for this long
-    #[arg(long, value_name = "AGE", value_parser = seconds)]
+    #[arg(long, value_name = "AGE", value_parser = kept_for)]
     keep_monthly: Option<u64>,
     /// Keep deleted files for this long
-    #[arg(long, value_name = "AGE", value_parser = seconds)]
+    #[arg(long, value_name = "AGE", value_parser = kept_for)]
     keep_deleted: Option<u64>,
     /// When the store is full, drop the oldest history rather than refuse writes
     #[arg(long)]
@@ -77,7 +77,13 @@ enum Preset {
     All,
 }
 
-pub fn seconds(text: &str) -> std::result::Result<u64, WhenError> {
+/// Reads how long history is to be kept, in seconds.
+pub fn kept_for(text: &str) -> std::result::Result<u64, WhenError> {
+    if let Some(number) = bare_minutes(text) {
+        warn(format!(
+            "{number}m is {number} minutes; months are written {number}mo"
+        ));
+    }
     match text.trim().to_lowercase().as_str() {
         "forever" | "for ever" => Ok(FOREVER),
         _ => Ok(parse_age(text)?.as_secs()),
@@ -86,7 +92,7 @@ pub fn seconds(text: &str) -> std::result::Result<u64, WhenError> {
 
 impl Policy {
     pub fn run(self) -> Result<()> {
-        let target = Target::path(&self.path)?;
+        let target = Target::path(&self.path)?.followed()?;
         let in_force =
             || target.ask::<(fs::Policy, Option<OsString>)>(Request::Policy(target.relative()));
         let (old, _) = in_force()?;
@@ -96,14 +102,18 @@ impl Policy {
             return Err(error).at(&self.path);
         }
         if self.inherit {
+            let above = target
+                .location
+                .relative
+                .parent()
+                .map(|it| Request::Policy(it.into()));
+            let (new, _) = above.map_or(Ok(Default::default()), |it| {
+                target.ask::<(_, Option<OsString>)>(it)
+            })?;
+            self.ask_if_less(&new, &old)?;
             target.ask::<()>(Request::SetPolicy(target.relative(), None))?;
         } else if let Some(new) = self.change(old) {
-            if keeps_less(&new, &old) && !self.yes && can_ask() {
-                let rules = rules(&new).join("\n");
-                confirm(format!(
-                    "History outside these rules will be pruned for good:\n{rules}"
-                ))?;
-            }
+            self.ask_if_less(&new, &old)?;
             target.ask::<()>(Request::SetPolicy(target.relative(), Some(new)))?;
         }
         let (policy, origin) = in_force()?;
@@ -117,6 +127,16 @@ impl Policy {
             None => "The default policy keeps:".into(),
         };
         print_lines([heading].into_iter().chain(rules(&policy)))
+    }
+
+    fn ask_if_less(&self, new: &fs::Policy, old: &fs::Policy) -> Result<()> {
+        if self.yes || !can_ask() || !keeps_less(new, old) {
+            return Ok(());
+        }
+        let rules = rules(new).join("\n");
+        confirm(format!(
+            "History outside these rules will be pruned for good:\n{rules}"
+        ))
     }
 
     /// The policy that the flags ask for, unless there are none.
@@ -152,6 +172,7 @@ fn keeps_less(new: &fs::Policy, old: &fs::Policy) -> bool {
         .iter()
         .zip(reach(old))
         .any(|(new, old)| *new < old)
+        || (new.reclaim && !old.reclaim)
 }
 
 fn rules(policy: &fs::Policy) -> Vec<String> {

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::policy::seconds;
+use super::policy::kept_for;
 use super::target::Target;
 use super::terminal::{confirm, note, print_lines};
 use super::units::{count, quoted};
 use super::upkeep::numbered;
-use crate::daemon::failure::{Result, shown};
+use crate::daemon::failure::{Failure, Result, shown};
 use crate::daemon::protocol::Request;
 use crate::fs::Pruned;
 
@@ -27,7 +27,7 @@ pub struct Prune {
     #[arg(long, value_name = "N")]
     keep_last: Option<u32>,
     /// Keep the versions younger than this: 90d, '2 hours', 6mo
-    #[arg(long, value_name = "AGE", value_parser = seconds)]
+    #[arg(long, value_name = "AGE", value_parser = kept_for)]
     keep_within: Option<u64>,
     #[command(flatten)]
     erasure: Erasure,
@@ -54,8 +54,9 @@ struct Erasure {
     /// Do not ask
     #[arg(short, long)]
     yes: bool,
-    /// A file or directory in a mounted store; it may have been deleted
-    path: PathBuf,
+    /// Files or directories in a mounted store; they may have been deleted
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
 }
 
 impl Prune {
@@ -77,10 +78,16 @@ impl Forget {
                 path: target.relative(),
                 dry_run,
             })?;
-        if self.erasure.path.is_file() {
-            note(
-                "The file is still there, with what it holds now. To erase that too, delete it and forget it again.",
-            );
+        for path in self
+            .erasure
+            .paths
+            .iter()
+            .filter(|it| it.is_file() && !it.is_symlink())
+        {
+            note(format!(
+                "{} is still there, with what it holds now. To erase that too, delete it and forget it again.",
+                shown(path)
+            ));
         }
         Ok(())
     }
@@ -93,7 +100,21 @@ impl Erasure {
         done: &str,
         request: impl Fn(&Target, bool) -> Request,
     ) -> Result<()> {
-        let target = Target::path(&self.path)?;
+        let targets = self.paths.iter().map(|path| Target::path(path));
+        let targets = targets.collect::<Result<Vec<_>>>()?;
+        targets.iter().for_each(Target::note_link);
+        let on_all = |doing, dry_run| {
+            let mut sum = Pruned::default();
+            for target in &targets {
+                let one: Pruned = target.follow(doing, request(target, dry_run))?;
+                let root = target.root().unwrap_or_default();
+                let listed = one.listed.into_iter();
+                sum.listed
+                    .extend(listed.map(|(path, it)| (root.join(path).into(), it)));
+                (sum.files, sum.versions) = (sum.files + one.files, sum.versions + one.versions);
+            }
+            Ok::<_, Failure>(sum)
+        };
         let amount = |it: &Pruned| {
             format!(
                 "{} of {}",
@@ -102,31 +123,35 @@ impl Erasure {
             )
         };
         if self.dry_run {
-            let preview: Pruned = target.follow("Looking", request(&target, true))?;
-            let root = target.root().unwrap_or_default();
+            let preview = on_all("Looking", true)?;
             let lines = preview.listed.iter();
-            let lines = lines.map(|(path, versions)| shown(root.join(path)) + &numbered(versions));
+            let lines = lines.map(|(path, versions)| shown(path) + &numbered(versions));
             let rest = preview.files - preview.listed.len() as u64;
             let lines =
                 lines.chain((rest > 0).then(|| format!("and {}", count(rest, "more file"))));
             return print_lines(lines.chain([format!("Would {verb} {}.", amount(&preview))]));
         }
         if !self.yes {
-            let preview: Pruned = target.follow("Looking", request(&target, true))?;
+            let preview = on_all("Looking", true)?;
             // `forget` erases names too, which are not counted.
-            if preview.versions == 0 && matches!(request(&target, true), Request::Prune { .. }) {
+            if preview.versions == 0 && matches!(request(&targets[0], true), Request::Prune { .. })
+            {
                 return print_lines(["There is nothing to delete.".into()]);
             }
             let preview = amount(&preview);
-            let path = shown(&target.location.absolute);
+            let paths = targets.iter().map(|it| shown(&it.location.absolute));
+            let path = Vec::from_iter(paths).join(", ");
             confirm(format!(
                 "This will {verb} {preview} at {path}. It cannot be undone."
             ))?;
+        } else if targets.len() > 1 {
+            // A path that is refused should stop it before anything has gone.
+            on_all("Looking", true)?;
         }
-        let gone: Pruned = target.follow("Working", request(&target, false))?;
+        let gone = on_all("Working", false)?;
         print_lines([format!("{done} {}.", amount(&gone))])?;
         if gone.versions > 0 {
-            let mount = quoted(&shown(&target.location.mount.point));
+            let mount = quoted(&shown(&targets[0].location.mount.point));
             note(format!(
                 "The bytes leave the disks in the background, or now with `varvefs compact {mount}`."
             ));

@@ -44,7 +44,7 @@ pub struct Status {
     #[arg(long, conflicts_with = "json")]
     prometheus: bool,
     /// Any path inside the mounted store, or any of its nodes, mounted or not
-    #[arg(value_name = "MOUNT")]
+    #[arg(value_name = "MOUNT", default_value = ".")]
     mount: PathBuf,
 }
 
@@ -171,7 +171,7 @@ fn last_scrub(status: &store::Status) -> String {
         (_, 0) => format!("healed {healed}"),
         (_, left) => format!("healed {healed}, and left {} damaged", count(left, "file")),
     };
-    let time = local_time(scrub.time);
+    let time = local_time(scrub.time - scrub.time % 1_000_000_000);
     format!("The last scrub ended at {time}. It {result}.")
 }
 

@@ -1,11 +1,12 @@
 //! The path that a command was given, with the ways to reach its store: the daemon and `.versions`.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use super::terminal::Progress;
+use super::terminal::{Progress, note, warn};
 use super::units::{exact_time, local_time, now, quoted};
 use super::watchdog::watch;
 use crate::daemon::client::Client;
@@ -13,7 +14,7 @@ use crate::daemon::failure::{At, Exit, Failure, Result, shown};
 use crate::daemon::mounts::{Links, Location, Table};
 use crate::daemon::protocol::Request;
 use crate::fs::when::parse_time;
-use crate::fs::{Log, Selection, SnapshotInfo, VersionInfo};
+use crate::fs::{Doubt, Log, Selection, SnapshotInfo, VersionInfo};
 
 pub const VERSIONS: &str = ".versions";
 
@@ -22,6 +23,22 @@ pub struct Target {
     pub typed: PathBuf,
     pub table: Table,
 }
+
+/// A snapshot or a time.
+pub struct Moment {
+    /// The root of the whole tree as it was.
+    pub tree: PathBuf,
+    pub words: String,
+    /// `None` for a snapshot, which is exact.
+    time: Option<i64>,
+}
+
+/// The times of changes are printed rounded up, so one may lie this far ahead.
+const ROUNDING: i64 = 1_000_000;
+/// An empty version that stood for less than this was the first half of a save.
+const FLEETING: i64 = 1_000_000_000;
+/// The search for a moment at which nothing was being written goes back over so many saves.
+const STEPS_BACK: usize = 20;
 
 impl Target {
     /// For commands about the whole store. Does not touch the mount.
@@ -46,6 +63,41 @@ impl Target {
         Ok(target)
     }
 
+    /// For a command that reads: a symbolic link stands for its target, unless a file was there before.
+    pub fn followed(self) -> Result<Target> {
+        let nothing = Selection {
+            since: i64::MAX,
+            ..Selection::ALL
+        };
+        if !self.location.absolute.is_symlink() || self.log(nothing).is_ok() {
+            return Ok(self);
+        }
+        let location = self
+            .table
+            .locate(&self.typed.join(""), Links::FollowAllButLast);
+        // A link that leads out of the store has no history, and is reported as a link.
+        Ok(Target {
+            location: location.unwrap_or(self.location),
+            ..self
+        })
+    }
+
+    /// For a command that changes: it acts on a symbolic link itself, as `rm` does.
+    pub fn note_link(&self) {
+        if self.location.absolute.is_symlink() {
+            note(format!(
+                "{} is a symbolic link, and the link itself is meant. End it with a slash for what it points to.",
+                shown(&self.typed)
+            ));
+        }
+    }
+
+    /// A path of the store at or below this one, as the user would type it.
+    pub fn as_typed(&self, path: &Path) -> PathBuf {
+        let below = path.strip_prefix(&self.location.relative).unwrap_or(path);
+        self.typed.components().chain(below.components()).collect()
+    }
+
     fn find(path: &Path, links: Links) -> Result<Target> {
         let table = Table::read()?;
         Ok(Target {
@@ -61,7 +113,12 @@ impl Target {
 
     /// The path as a word for a command that is suggested to the user.
     pub fn word(&self) -> String {
-        quoted(&shown(&self.typed))
+        let dot = if shown(&self.typed).starts_with('-') {
+            "./"
+        } else {
+            ""
+        };
+        quoted(&format!("{dot}{}", shown(&self.typed)))
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
@@ -85,12 +142,33 @@ impl Target {
 
     pub fn log(&self, wanted: Selection) -> Result<Log> {
         let found = self.location.absolute.symlink_metadata();
-        self.ask(Request::Log(self.relative(), wanted)).map_err(|failure| match found {
-Ok(found) if !found.is_file() && !found.is_dir() => Failure::new(format!(
-"{} is a symbolic link or a special file, and only regular files have versions; \
- `varvefs restore --at WHEN` brings back any kind", shown(&self.typed))),
-_ => failure,
-})
+        let is_special = found.is_ok_and(|found| !found.is_file() && !found.is_dir());
+        let cause = "is a symbolic link or a special file, and only regular files have versions; `varvefs restore --at WHEN` brings back any kind";
+        let explain = |failure| match is_special {
+            true => Failure::new(format!("{} {cause}", shown(&self.typed))),
+            false => failure,
+        };
+        self.ask(Request::Log(self.relative(), wanted))
+            .map_err(explain)
+    }
+
+    /// The save before the last, or the last of a file that is gone.
+    pub fn version_before(&self, versions: &[VersionInfo]) -> Result<u64> {
+        let is_there = self.location.absolute.symlink_metadata().is_ok();
+        let is_fleeting = |at: &usize| {
+            let is_soon = |next: &VersionInfo| next.time - versions[*at].time < FLEETING;
+            *at > 0 && versions[*at].size == 0 && versions.get(at + 1).is_some_and(is_soon)
+        };
+        let mut earlier = (0..versions.len()).rev().skip(usize::from(is_there));
+        let found = earlier
+            .find(|at| !is_fleeting(at))
+            .map(|at| versions[at].version);
+        found.ok_or_else(|| {
+            Failure::new(format!(
+                "{} has no earlier version to go back to",
+                shown(&self.typed)
+            ))
+        })
     }
 
     /// The file that holds one of these versions of the path.
@@ -110,22 +188,82 @@ _ => failure,
         Ok(history.join(number.to_string()))
     }
 
-    /// The root of the whole tree at a snapshot or a time, and that moment in words. A time is
-    /// read here, once: in the user's zone, and so that `2h` does not move while it is in use.
-    pub fn tree_at(&self, when: &OsStr) -> Result<(PathBuf, String)> {
+    /// A time is read here, once: in the user's zone, and so that `2h` does not move while it is in use.
+    pub fn moment(&self, when: &OsStr) -> Result<Moment> {
         let snapshots: Vec<SnapshotInfo> = self.ask(Request::Snapshots)?;
         if snapshots.iter().any(|snapshot| snapshot.name == when) {
-            let tree = self.root()?.join(VERSIONS).join(".at").join(when);
-            return Ok((tree, format!("snapshot {}", shown(when))));
+            return Ok(Moment {
+                tree: self.root()?.join(VERSIONS).join(".at").join(when),
+                words: format!("snapshot {}", shown(when)),
+                time: None,
+            });
         }
         let now = now();
         let time = parse_time(&when.to_string_lossy(), now)
             .map_err(|error| Failure::usage(error).advise("no snapshot has that name either"))?;
-        if time > now {
+        if time > now + ROUNDING {
             let time = local_time(time);
             return Err(Failure::usage(format!("{time} is in the future")));
         }
-        Ok((self.tree_at_time(time)?, local_time(time)))
+        self.moment_at(time.min(now))
+    }
+
+    pub fn moment_at(&self, time: i64) -> Result<Moment> {
+        Ok(Moment {
+            tree: self.tree_at_time(time)?,
+            words: local_time(time),
+            time: Some(time),
+        })
+    }
+
+    fn doubts_at(&self, time: i64) -> Result<BTreeMap<PathBuf, Doubt>> {
+        let doubts: Vec<(OsString, Doubt)> =
+            self.follow("Looking", Request::Doubts(self.relative(), time))?;
+        Ok(doubts
+            .into_iter()
+            .map(|(path, it)| (path.into(), it))
+            .collect())
+    }
+
+    /// Names each path that may not be as it was at the moment, of those that `matter`, and returns them.
+    pub fn warn_of_doubts(
+        &self,
+        moment: &Moment,
+        matter: impl Fn(&Path) -> bool,
+    ) -> Result<BTreeMap<PathBuf, Doubt>> {
+        let mut doubts = moment
+            .time
+            .map_or(Ok(BTreeMap::new()), |time| self.doubts_at(time))?;
+        doubts.retain(|path, _| matter(path));
+        for (path, doubt) in &doubts {
+            let what = match doubt {
+                Doubt::Pruned => "may have been there, but no version from then is kept",
+                Doubt::Older => "may be older than asked: versions from then were pruned",
+                Doubt::BeingWritten(_) => {
+                    "was being written then; history has only the save before, if any"
+                }
+            };
+            warn(format!("{} {what}", shown(self.as_typed(path))));
+        }
+        let before_writes = |doubts: &BTreeMap<_, Doubt>| {
+            let began = doubts.values().filter_map(|doubt| match doubt {
+                Doubt::BeingWritten(since) => Some(since - 1),
+                _ => None,
+            });
+            began.min()
+        };
+        let mut earlier = before_writes(&doubts);
+        for _ in 0..STEPS_BACK {
+            let Some(time) = earlier else { break };
+            earlier = before_writes(&self.doubts_at(time)?);
+            if earlier.is_none() {
+                note(format!(
+                    "Nothing there was being written at {}.",
+                    local_time(time)
+                ));
+            }
+        }
+        Ok(doubts)
     }
 
     /// For a path that is not in the tree of some moment.

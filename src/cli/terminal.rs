@@ -4,6 +4,7 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use clap::builder::styling::Style;
@@ -11,6 +12,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use crate::daemon::failure::{At, Failure, Result, shown, tame};
+
+const SHORT_OUTPUT: usize = 24;
+const NO_SUCH_COMMAND: i32 = 127;
 
 /// A closed pipe, as after `| head`, is no failure.
 pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
@@ -24,6 +28,30 @@ pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
 pub fn print_lines(lines: impl IntoIterator<Item = String>) -> Result<()> {
     let lines = lines.into_iter().map(|line| line + "\n");
     print(lines.collect::<String>())
+}
+
+/// As `print_lines`, but long output to a terminal goes through `$PAGER`, or else `less`.
+pub fn page_lines(lines: Vec<String>) -> Result<()> {
+    let pager = std::env::var_os("PAGER").unwrap_or("less".into());
+    if lines.len() < SHORT_OUTPUT || pager.is_empty() || !io::stdout().is_terminal() {
+        return print_lines(lines);
+    }
+    let mut command = Command::new("sh");
+    command.arg("-c").arg(pager).stdin(Stdio::piped());
+    // These let colours through, and end at once if it all fits on the screen.
+    command.env("LESS", std::env::var_os("LESS").unwrap_or("FRX".into()));
+    let shown = command.spawn().and_then(|mut child| {
+        // The reader may quit before the end.
+        let _ = child
+            .stdin
+            .take()
+            .map(|mut it| writeln!(it, "{}", lines.join("\n")));
+        child.wait()
+    });
+    match shown.is_ok_and(|status| status.code() != Some(NO_SUCH_COMMAND)) {
+        true => Ok(()),
+        false => print_lines(lines),
+    }
 }
 
 /// JSON lets through characters that a terminal acts on, so those are escaped as well.
@@ -129,8 +157,8 @@ impl Progress {
         self.0.set_message(message);
     }
 
-    pub fn interject(&self, failure: &Failure) {
-        self.0.suspend(|| complain(failure));
+    pub fn warn(&self, message: impl Display) {
+        self.0.suspend(|| warn(message));
     }
 }
 

@@ -35,9 +35,34 @@ fn timestamp(nanoseconds: i64) -> Timestamp {
     Timestamp::from_nanosecond(nanoseconds.into()).unwrap_or_default()
 }
 
+/// Exact, and with its offset if the clocks showed it twice.
 pub fn local_time(nanoseconds: i64) -> String {
-    let local = TimeZone::system().to_datetime(timestamp(nanoseconds));
-    local.strftime("%Y-%m-%d %H:%M:%S").to_string()
+    let (zone, time) = (TimeZone::system(), timestamp(nanoseconds));
+    let digits = [0, 3, 6]
+        .into_iter()
+        .find(|digits| nanoseconds % 10i64.pow(9 - digits) == 0);
+    let fraction = match digits.unwrap_or(9) {
+        0 => String::new(),
+        digits => format!("%.{digits}f"),
+    };
+    let is_ambiguous = zone
+        .to_ambiguous_timestamp(zone.to_datetime(time))
+        .is_ambiguous();
+    let offset = if is_ambiguous { "%:z" } else { "" };
+    let format = format!("%Y-%m-%d %H:%M:%S{fraction}{offset}");
+    time.to_zoned_datetime(zone).strftime(&format).to_string()
+}
+
+/// The time of a change, rounded up as far as it still comes before the `next`. So typed back, it
+/// means the state that the change left.
+pub fn time_covering(nanoseconds: i64, next: Option<i64>) -> String {
+    let up = |unit: i64| nanoseconds.saturating_add(unit - 1) / unit * unit;
+    let mut rounded = [1_000_000, 1000].into_iter().map(up);
+    local_time(
+        rounded
+            .find(|&it| next.is_none_or(|next| it < next))
+            .unwrap_or(nanoseconds),
+    )
 }
 
 /// RFC 3339, to the nanosecond.
@@ -95,5 +120,9 @@ mod tests {
         }
         let moment = 1_772_370_000_123_456_789;
         assert_eq!(parse_time(&exact_time(moment), 0), Ok(moment));
+        for next in [1, 300, 1_000_000].map(|gap| moment + gap) {
+            let typed = parse_time(&time_covering(moment, Some(next)), 0).unwrap();
+            assert!((moment..next).contains(&typed));
+        }
     }
 }

@@ -42,7 +42,9 @@ impl Admission {
             | Request::Status
             | Request::Sync
             | Request::Log(..)
+            | Request::Doubts(..)
             | Request::Snapshots
+            | Request::LockSnapshot(..)
             | Request::Snapshot(_)
             | Request::DeleteSnapshot(_)
             | Request::Policy(_)

@@ -3,6 +3,7 @@
 //! The program gets its details in the environment, never through a shell, and the store never
 //! waits for it.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -26,7 +27,7 @@ pub struct Herald(SyncSender<Task>);
 
 struct Notice {
     name: &'static str,
-    node: String,
+    node: OsString,
     message: String,
     level: log::Level,
 }
@@ -87,8 +88,8 @@ impl Notice {
             }
         };
         let (node, message) = match place {
-            Some(place) => (place.to_string(), format!("node {place} {message}")),
-            None => (String::new(), message),
+            Some(place) => (place.0.clone(), format!("node {place} {message}")),
+            None => (OsString::new(), message),
         };
         Notice {
             name,
@@ -103,7 +104,7 @@ impl Notice {
             .env("VARVEFS_EVENT", self.name)
             .env("VARVEFS_NODE", &self.node)
             .env("VARVEFS_MESSAGE", &self.message)
-            .env("VARVEFS_MOUNT", shown(mountpoint))
+            .env("VARVEFS_MOUNT", mountpoint)
             .env_remove("NOTIFY_SOCKET")
             .stdin(Stdio::null())
             .stdout(Stdio::null())

@@ -48,6 +48,7 @@ pub struct Location {
 pub enum Links {
     /// Take them as directories, and so leave the mount alone.
     Ignore,
+    /// The last too, if a slash follows it.
     FollowAllButLast,
 }
 
@@ -117,6 +118,8 @@ impl Table {
             true => PathBuf::new(),
             false => working_directory().at(".")?,
         };
+        let bytes = path.as_os_str().as_encoded_bytes();
+        let keeps_last = !bytes.ends_with(b"/") && !bytes.ends_with(b"/.");
         let (mut ahead, mut followed, mut answered) = (steps(path), 0, None);
         while let Some(step) = ahead.pop() {
             if step == Path::new("..") {
@@ -126,7 +129,9 @@ impl Table {
             resolved.push(step);
             let store = self.store_holding(&resolved);
             let as_it_is = store.is_some_and(|mount| {
-                links == Links::Ignore || ahead.is_empty() || mount.point == resolved
+                links == Links::Ignore
+                    || (ahead.is_empty() && keeps_last)
+                    || mount.point == resolved
             });
             if let Some(store) = store.filter(|it| !as_it_is && answered != Some(it.id)) {
                 store.require_answer()?;

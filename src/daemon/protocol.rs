@@ -24,7 +24,11 @@ pub enum Request {
     /// sends one more line; if it hangs up instead, nothing happens.
     Stop,
     Log(OsString, Selection),
+    /// Where the tree of this time may be inexact.
+    Doubts(OsString, i64),
     Snapshots,
+    /// For so many seconds from now.
+    LockSnapshot(OsString, u64),
     Snapshot(OsString),
     DeleteSnapshot(OsString),
     Policy(OsString),

@@ -64,6 +64,10 @@ pub fn carry_out(
         Request::Log(path, wanted) => {
             answer(fs.versions().select_log(who, Path::new(&path), wanted)?)
         }
+        Request::Doubts(path, time) => answer(fs.versions().doubts(who, Path::new(&path), time)?),
+        Request::LockSnapshot(name, seconds) => {
+            answer(fs.versions().lock_snapshot(who, &name, seconds)?)
+        }
         Request::Snapshots => answer(fs.versions().snapshots()?),
         Request::Snapshot(name) => {
             let flushed = mappings.flush_all(fs, who.uid).map_err(Failure::from);

@@ -77,7 +77,7 @@ impl Diff {
     }
 
     fn sides(&self) -> Result<[Side; 2]> {
-        let target = Target::watched(&self.path, Exit::Usage)?;
+        let target = Target::watched(&self.path, Exit::Usage)?.followed()?;
         let Log::File { versions, deleted } = target.log(Selection::ALL)? else {
             let advice = "name a file in it, or use `diff -r` on .versions/.at/WHEN";
             return Err(Failure::usage("is a directory").advise(advice)).at(&self.path);
@@ -105,12 +105,13 @@ impl Diff {
         let named = |name: &OsStr| match name.to_str().and_then(|text| text.parse().ok()) {
             Some(number) => numbered(number),
             None => {
-                let (tree, moment) = target.tree_at(name)?;
-                match tree.join(&target.location.relative) {
+                let moment = target.moment(name)?;
+                target.warn_of_doubts(&moment, |_| true)?;
+                match moment.tree.join(&target.location.relative) {
                     path if path.try_exists().is_ok_and(|exists| !exists) => {
-                        Err(target.absent_at(&moment))
+                        Err(target.absent_at(&moment.words))
                     }
-                    path => side(&path, &moment),
+                    path => side(&path, &moment.words),
                 }
             }
         };

@@ -50,7 +50,7 @@ impl Disks {
         if !self.rack.is_empty() {
             return self.named_racks();
         }
-        let sizes = self.sizes(self.listed.as_ref().unwrap_or(&self.disks.join(",")))?;
+        let sizes = self.sizes(self.listed.as_ref().unwrap_or(&self.disks.join(" ")))?;
         let count = usize::from(self.racks.unwrap_or(1));
         if count > sizes.len() {
             let disks = sizes.len();
@@ -94,16 +94,36 @@ impl Disks {
             return counted(count, self.size.unwrap_or(USUAL_SIZE), 0);
         }
         let mut sizes = Vec::new();
-        for item in list.split(',') {
+        for item in &items(list) {
             let times = item.split_once(['x', 'X', '*', '×']);
             let times = times.and_then(|(count, size)| Some((count.trim().parse().ok()?, size)));
-            let (count, size) = times.unwrap_or((1, item));
+            let (count, size) = times.unwrap_or((1, item.as_str()));
             let size = bytes(size)
                 .map_err(|why| Failure::usage(why).about(format!("'{}'", shown(item))))?;
             sizes.extend(counted(count, size, sizes.len())?);
         }
         Ok(sizes)
     }
+}
+
+/// Each disk of a list ends with its unit, so `4 TB` and `3,6T` are one, and `4TB,8TB` two.
+fn items(list: &str) -> Vec<String> {
+    let mut items = vec![String::new()];
+    for piece in list.split_inclusive([',', ' ']) {
+        let word = piece.trim_end_matches([',', ' ']);
+        let is_whole = word.ends_with(|c: char| c.is_alphabetic() && !"xX".contains(c));
+        let item = items.last_mut().expect("there is always one");
+        match is_whole {
+            true => *item += word,
+            false if item.is_empty() && word.is_empty() => {}
+            false => *item += piece,
+        }
+        items.extend(is_whole.then(String::new));
+    }
+    if items.len() > 1 {
+        items.pop_if(|it| it.is_empty());
+    }
+    items
 }
 
 fn bytes(text: &str) -> std::result::Result<u64, &'static str> {

@@ -1,10 +1,12 @@
-//! `restore`: works out what to bring back, and from when.
+//! `restore`: brings back versions, deleted files and whole trees, and says where it was not exact.
 //!
 //! It reads `.versions` and writes the live tree through the mount, as its user could by hand. So
 //! the kernel enforces permissions, and every change is a new save that can be undone.
 
+mod deletions;
 mod entry;
 mod restorer;
+mod source;
 mod xattr;
 
 use std::ffi::{OsStr, OsString};
@@ -14,16 +16,16 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use self::entry::Entry;
-use self::restorer::{Restorer, Summary};
+use self::restorer::{Manner, Restorer, Summary};
+use self::source::{Asked, Doubts, Source};
 use super::target::{Target, VERSIONS};
-use super::terminal::{note, print_lines, warn};
-use super::units::{count, exact_time, local_time, now};
+use super::terminal::{complain, note, print_lines, warn};
+use super::units::{count, exact_time, now};
 use crate::daemon::failure::{At, Failure, Result, shown};
 use crate::daemon::process::raise_descriptor_limit;
-use crate::fs::{Change, ChangeKind, Log, Selection};
+use crate::fs::Selection;
+use crate::node::Place;
 
-/// Deletions with no longer pause between them are taken as one `rm -r`.
-const BURST_GAP_NANOSECONDS: i64 = 2_000_000_000;
 /// The walk is recursive, and a tree can be far deeper than any path is long.
 const STACK: usize = 256 << 20;
 
@@ -33,6 +35,7 @@ const STACK: usize = 256 << 20;
 /// --at, a directory becomes exactly what it was: later files are removed, and modes, owners,
 /// times, links and extended attributes are put back. Files that have not changed are left alone.
 ///
+/// A path that cannot be as it was, because it was pruned or being written, gets a warning.
 /// A restore is itself a new save, so nothing is lost; it prints the command that undoes it.
 #[derive(Args)]
 #[command(after_help = "\
@@ -40,31 +43,29 @@ Examples:
   varvefs restore notes.txt 3
   varvefs restore deleted-by-mistake.txt
   varvefs restore --at '10 minutes ago' ~/files/project
+  varvefs restore --missing ~/files/photos
+  varvefs restore --at yesterday --to /tmp/then ~/files/project
   varvefs restore --dry-run --at before-upgrade /srv/files")]
 pub struct Restore {
     /// A snapshot's name or a time: '2026-03-01 14:00', 2026-03-01T13:00Z, yesterday, 2h
-    #[arg(long, value_name = "WHEN", conflicts_with = "version")]
+    #[arg(long, value_name = "WHEN")]
     at: Option<OsString>,
+    /// Bring back only what is gone, and leave all else as it is
+    #[arg(long)]
+    missing: bool,
+    /// Put the result here, and leave PATH alone
+    #[arg(long, value_name = "DEST")]
+    to: Option<PathBuf>,
     /// List what would change, and change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
     /// Replace and remove files even where the policy keeps no history to undo that from
     #[arg(short, long)]
     yes: bool,
-    /// A file or directory in a mounted store; it may have been deleted
-    path: PathBuf,
-    /// A number from `varvefs log`, or anything that --at takes
-    version: Option<OsString>,
-}
-
-/// What is to be brought back.
-struct Source {
-    path: PathBuf,
-    /// The whole tree at that time, for parents that are gone too.
-    tree: PathBuf,
-    moment: String,
-    /// For a numbered version: the newest one, if the file is there now.
-    replaces: Option<u64>,
+    /// Files or directories in a mounted store, which may have been deleted. A single one may be
+    /// followed by a number from `varvefs log`, or by anything that --at takes
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
 }
 
 impl Restore {
@@ -77,20 +78,116 @@ impl Restore {
         })
     }
 
+    /// Every path is looked up before any is changed.
     fn restore(&self) -> Result<()> {
-        let target = Target::path(&self.path)?;
-        let source = self.source(&target)?;
-        let past = Entry::open(&source.path).at(&source.path)?;
-        let past = past.ok_or_else(|| target.absent_at(&source.moment))?;
-        let existed = target.location.absolute.symlink_metadata().is_ok();
-        let began = now();
-        let restorer = Restorer::new(&target, self.dry_run, self.yes)?;
-        let summary = match parent(&target, &source, self.dry_run)? {
-            Some((directory, name)) => restorer.run(&past, &directory, &name),
-            None => return print_lines([format!("create {}", shown(&target.location.absolute))]),
+        let (paths, asked) = self.request()?;
+        let mut sources = Vec::new();
+        for path in paths {
+            let target = Target::path(path)?;
+            target.note_link();
+            sources.push((Source::of(&target, asked, self.missing)?, target));
+        }
+        let outcomes = sources
+            .iter()
+            .map(|(source, target)| self.restore_one(target, source, paths.len() > 1));
+        let mut failures = Vec::from_iter(outcomes.filter_map(Result::err));
+        let last = failures.pop();
+        failures.iter().for_each(complain);
+        last.map_or(Ok(()), Err)
+    }
+
+    /// The second of two words is a version if it can be one.
+    fn request(&self) -> Result<(&[PathBuf], Asked<'_>)> {
+        let (first, second) = match (&self.at, &self.paths[..]) {
+            (Some(when), all) => return Ok((all, Asked::Moment(when))),
+            (None, [_, second]) => (&self.paths[..1], second.as_os_str()),
+            (None, all) => return Ok((all, Asked::Nothing)),
         };
+        if let Some(number) = second.to_str().and_then(|text| text.parse().ok()) {
+            return Ok((first, Asked::Version(number)));
+        }
+        let nothing = Selection {
+            since: i64::MAX,
+            ..Selection::ALL
+        };
+        let is_path = || {
+            Target::path(second.as_ref())
+                .and_then(|it| it.log(nothing))
+                .is_ok()
+        };
+        Ok(
+            match Target::path(&first[0])?.moment(second).is_err() && is_path() {
+                true => (&self.paths, Asked::Nothing),
+                false => (first, Asked::Moment(second)),
+            },
+        )
+    }
+
+    fn restore_one(&self, target: &Target, source: &Source, is_one_of_many: bool) -> Result<()> {
+        let (absolute, relative) = (&target.location.absolute, &target.location.relative);
+        let is_wanted = |path: &Path| {
+            let is_left = self.missing
+                && self.to.is_none()
+                && target.as_typed(path).symlink_metadata().is_ok();
+            !is_left && source.then.iter().all(|(later, _)| later != path)
+        };
+        let doubts = source
+            .moment
+            .as_ref()
+            .map(|it| target.warn_of_doubts(it, is_wanted));
+        let doubts = doubts.unwrap_or(Ok(Doubts::new()))?;
+        let past = Entry::open(&source.path).at(&source.path)?;
+        let past = past.ok_or_else(|| target.absent_at(&source.words))?;
+        let (existed, began) = (absolute.symlink_metadata().is_ok(), now());
+        let (root, top) = match &self.to {
+            Some(to) => self.destination(to, relative, is_one_of_many || !past.is_directory())?,
+            None => (target.root()?, relative.clone()),
+        };
+        let manner = Manner {
+            dry_run: self.dry_run,
+            may_lose_history: self.yes,
+            only_missing: self.missing,
+        };
+        let mut restorer = Restorer::new(target, root.clone(), manner, doubts);
+        let mut bring = |past: &Entry, tree: &Path, path: &Path| {
+            let below = path.strip_prefix(relative).unwrap_or(path);
+            let to = PathBuf::from_iter(top.iter().chain(below));
+            let models = |walked: &Path| {
+                let stored = walked
+                    .strip_prefix(&top)
+                    .map_or(walked.to_owned(), |it| relative.join(it));
+                [
+                    tree.join(&stored),
+                    target
+                        .root()
+                        .unwrap_or_default()
+                        .join(VERSIONS)
+                        .join(stored),
+                ]
+            };
+            match parent(&root, &to, models, self.dry_run)? {
+                Some((directory, name)) => restorer.run(past, &directory, &name, &to),
+                None => restorer.plan_creation(&to),
+            }
+            Ok::<_, Failure>(())
+        };
+        bring(&past, &source.tree, relative)?;
+        for (path, time) in &source.then {
+            let tree = target.tree_at_time(*time)?;
+            match Entry::open(&tree.join(path)).at(path)? {
+                Some(past) => bring(&past, &tree, path)?,
+                None => warn(format!(
+                    "{} was deleted, and is no longer kept",
+                    shown(target.as_typed(path))
+                )),
+            }
+        }
+        let summary = restorer.finish();
         if self.dry_run {
-            print_lines(summary.planned)?;
+            print_lines(summary.planned.iter().cloned())?;
+        } else if self.to.is_some() {
+            let (path, to) = (shown(&target.typed), shown(root.join(top)));
+            print_lines([format!("Put {path} as of {} in {to}.", source.words)])?;
         } else {
             let undo = match source.replaces {
                 _ if !existed => "delete it again".to_owned(),
@@ -101,7 +198,19 @@ impl Restore {
                     target.word()
                 ),
             };
-            self.report(&summary, &source.moment, past.is_directory(), &undo)?;
+            self.report(
+                &summary,
+                &shown(&target.typed),
+                &source.words,
+                past.is_directory(),
+                &undo,
+            )?;
+        }
+        for path in &summary.disowned {
+            warn(format!(
+                "{} now belongs to you; only root can give it its old owner",
+                shown(path)
+            ));
         }
         summary.failure.map_or(Ok(()), |exit| {
             let what = count(summary.failures, "path");
@@ -109,10 +218,43 @@ impl Restore {
         })
     }
 
-    fn report(&self, summary: &Summary, moment: &str, is_tree: bool, undo: &str) -> Result<()> {
-        let path = shown(&self.path);
+    /// The directory and the name for `--to`. Nothing that is there is replaced.
+    fn destination(
+        &self,
+        to: &Path,
+        stored: &Path,
+        may_go_inside: bool,
+    ) -> Result<(PathBuf, PathBuf)> {
+        let mut to = Place::parse(to.as_os_str())
+            .at(to)
+            .map(|it| PathBuf::from(it.0))?;
+        if may_go_inside && to.is_dir() {
+            to.extend(stored.file_name());
+        }
+        let is_empty = to.read_dir().is_ok_and(|mut it| it.next().is_none());
+        let is_free = self.missing || is_empty || to.symlink_metadata().is_err();
+        match (to.parent(), to.file_name()) {
+            (Some(directory), Some(name)) if is_free => Ok((directory.into(), name.into())),
+            _ => Err(Failure::new(
+                "is in the way; name a new path or an empty directory",
+            ))
+            .at(&to),
+        }
+    }
+
+    fn report(
+        &self,
+        summary: &Summary,
+        path: &str,
+        moment: &str,
+        is_tree: bool,
+        undo: &str,
+    ) -> Result<()> {
         if summary.restored + summary.removed == 0 {
-            let line = format!("{path} is already as it was at {moment}.");
+            let line = match self.missing {
+                true => format!("Nothing is missing from {path}."),
+                false => format!("{path} is already as it was at {moment}."),
+            };
             return print_lines((summary.failures == 0).then_some(line));
         }
         let (restored, removed) = (summary.restored, summary.removed);
@@ -120,97 +262,21 @@ impl Restore {
             true => format!("Restored {path} to {moment}: {restored} put back, {removed} removed."),
             false => format!("Restored {path} to {moment}."),
         }])?;
-        if summary.disowned > 0 {
-            let what = count(summary.disowned, "path");
-            warn(format!(
-                "{what} now belong to you; only root can give them their old owners"
-            ));
-        }
         note(format!("To undo: {undo}"));
         Ok(())
     }
-
-    fn source(&self, target: &Target) -> Result<Source> {
-        let in_tree = |tree: PathBuf, moment| Source {
-            path: tree.join(&target.location.relative),
-            tree,
-            moment,
-            replaces: None,
-        };
-        let asked: Option<u64> = self
-            .version
-            .as_ref()
-            .and_then(|text| text.to_str()?.parse().ok());
-        if let (Some(when), None) = (self.at.as_ref().or(self.version.as_ref()), asked) {
-            let (tree, moment) = target.tree_at(when)?;
-            return Ok(in_tree(tree, moment));
-        }
-        let is_there = target.location.absolute.symlink_metadata().is_ok();
-        let versions = match target.log(Selection::ALL)? {
-            Log::File { versions, .. } => versions,
-            Log::Directory(changes) => {
-                let older = |until| match target.log(Selection {
-                    until,
-                    ..Selection::ALL
-                })? {
-                    Log::Directory(changes) => Ok(changes),
-                    Log::File { .. } => Ok(Vec::new()),
-                };
-                let time = match is_there || asked.is_some() {
-                    true => None,
-                    false => before_last_deletions(changes, older)?,
-                };
-                let time = time.ok_or_else(|| {
-                    let advice = "say when to take it back to, like --at '10 minutes ago'";
-                    Failure::usage(format!("{} is a directory; {advice}", shown(&self.path)))
-                })?;
-                return Ok(in_tree(target.tree_at_time(time)?, local_time(time)));
-            }
-        };
-        let usual = versions.iter().rev().nth(usize::from(is_there));
-        let number = asked.or(usual.map(|it| it.version)).ok_or_else(|| {
-            Failure::new(format!(
-                "{} has no earlier version to go back to",
-                shown(&self.path)
-            ))
-        })?;
-        let saved = versions.iter().find(|it| it.version == number);
-        Ok(Source {
-            path: target.version(&versions, number)?,
-            tree: target.tree_at_time(saved.map_or(0, |it| it.time))?,
-            moment: format!("version {number}"),
-            replaces: versions.last().filter(|_| is_there).map(|it| it.version),
-        })
-    }
-}
-
-/// The last moment before the deletions that emptied a directory. A log is of bounded length, so
-/// `older` fetches the changes up to a time.
-fn before_last_deletions(
-    mut changes: Vec<Change>,
-    older: impl Fn(i64) -> Result<Vec<Change>>,
-) -> Result<Option<i64>> {
-    let mut before: Option<i64> = None;
-    while let Some(change) = changes.pop() {
-        let is_apart =
-            before.is_some_and(|it| it.saturating_sub(change.time) > BURST_GAP_NANOSECONDS);
-        if is_apart || change.kind != ChangeKind::Deleted {
-            break;
-        }
-        let time = *before.insert(change.time - 1);
-        if changes.is_empty() {
-            changes = older(time)?;
-        }
-    }
-    Ok(before)
 }
 
 /// The live directory that the path is in, made again if it is gone, and the name in it. `None`
 /// if it is gone and this is a dry run.
-fn parent(target: &Target, source: &Source, dry_run: bool) -> Result<Option<(Entry, OsString)>> {
-    let root = target.root()?;
-    let mut directory = Entry::existing(&root).at(&root)?;
-    let mut names = target.location.relative.iter();
+fn parent(
+    root: &Path,
+    path: &Path,
+    models: impl Fn(&Path) -> [PathBuf; 2],
+    dry_run: bool,
+) -> Result<Option<(Entry, OsString)>> {
+    let mut directory = Entry::existing(root).at(root)?;
+    let mut names = path.iter();
     let last = names.next_back().unwrap_or(OsStr::new("."));
     let mut walked = PathBuf::new();
     for name in names {
@@ -223,10 +289,7 @@ fn parent(target: &Target, source: &Source, dry_run: bool) -> Result<Option<(Ent
                 return Err(Failure::new(advice)).at(&here);
             }
             None if dry_run => return Ok(None),
-            None => {
-                let models = [source.tree.join(&walked), root.join(VERSIONS).join(&walked)];
-                recreate_directory(&directory, name, &models).at(&here)?
-            }
+            None => recreate_directory(&directory, name, &models(&walked)).at(&here)?,
         };
     }
     Ok(Some((directory, last.to_owned())))
@@ -247,28 +310,4 @@ fn recreate_directory(
     attributes.mode |= 0o700;
     made.set_attributes(&attributes)?;
     Ok(made)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_burst_of_deletions_is_followed_back_across_logs_as_far_as_a_pause() {
-        let times = [1, 2, 10, 11, 12, 13, 14].map(|seconds| seconds * 1_000_000_000);
-        let newest_two = |until| {
-            let known = &times[..times.partition_point(|&time| time <= until)];
-            let deletion = |&time| Change {
-                path: "f".into(),
-                time,
-                kind: ChangeKind::Deleted,
-            };
-            Ok(known[known.len().saturating_sub(2)..]
-                .iter()
-                .map(deletion)
-                .collect())
-        };
-        let found = before_last_deletions(newest_two(i64::MAX).unwrap(), newest_two);
-        assert_eq!(found.unwrap(), Some(times[2] - 1));
-    }
 }

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use nix::unistd::getuid;
 
 use super::entry::Entry;
+use super::source::Doubts;
 use crate::cli::target::{Target, VERSIONS};
 use crate::cli::terminal::Progress;
 use crate::daemon::failure::{Exit, Failure, Result, shown};
@@ -24,18 +25,27 @@ pub struct Summary {
     pub restored: u64,
     pub removed: u64,
     /// Entries that could not be given their old owner.
-    pub disowned: u64,
+    pub disowned: Vec<PathBuf>,
     pub failures: u64,
     pub failure: Option<Exit>,
     /// What a dry run would have done.
     pub planned: Vec<String>,
 }
 
+#[derive(Clone, Copy)]
+pub struct Manner {
+    pub dry_run: bool,
+    pub may_lose_history: bool,
+    /// Whether all that is there stays as it is.
+    pub only_missing: bool,
+}
+
 pub struct Restorer<'a> {
     target: &'a Target,
     root: PathBuf,
-    dry_run: bool,
-    may_lose_history: bool,
+    manner: Manner,
+    /// The past tree may lack these paths although they were there, so none is removed.
+    doubts: Doubts,
     /// For each past inode with several names: the first of them restored, and its live inode.
     first_names: HashMap<u64, (PathBuf, u64)>,
     /// Live inodes with several names that already stand for a past inode.
@@ -46,7 +56,7 @@ pub struct Restorer<'a> {
     summary: Summary,
 }
 
-/// A name in a live directory, and its path from the root of the store.
+/// A name in a live directory, and its path from the restorer's root.
 #[derive(Clone, Copy)]
 struct Destination<'a> {
     directory: &'a Entry,
@@ -54,23 +64,28 @@ struct Destination<'a> {
     path: &'a Path,
 }
 
+impl Destination<'_> {
+    fn leads_into_history(&self, name: &OsStr) -> bool {
+        self.path.as_os_str().is_empty() && name == VERSIONS
+    }
+}
+
 impl<'a> Restorer<'a> {
-    pub fn new(target: &'a Target, dry_run: bool, may_lose_history: bool) -> Result<Restorer<'a>> {
-        Ok(Restorer {
+    pub fn new(target: &'a Target, root: PathBuf, manner: Manner, doubts: Doubts) -> Restorer<'a> {
+        Restorer {
             target,
-            root: target.root()?,
-            dry_run,
-            may_lose_history,
+            root,
+            manner,
+            doubts,
             first_names: HashMap::new(),
             taken: HashSet::new(),
             undoable: None,
             progress: Progress::start("Restoring"),
             summary: Summary::default(),
-        })
+        }
     }
 
-    pub fn run(mut self, past: &Entry, directory: &Entry, name: &OsStr) -> Summary {
-        let path = &self.target.location.relative;
+    pub fn run(&mut self, past: &Entry, directory: &Entry, name: &OsStr, path: &Path) {
         let to = Destination {
             directory,
             name,
@@ -81,6 +96,16 @@ impl<'a> Restorer<'a> {
             outcome => outcome.map(drop),
         };
         self.record(path, outcome);
+    }
+
+    /// For a dry run, in a directory that is gone.
+    pub fn plan_creation(&mut self, path: &Path) {
+        self.summary
+            .planned
+            .push(format!("create {}", shown(self.root.join(path))));
+    }
+
+    pub fn finish(self) -> Summary {
         self.summary
     }
 
@@ -90,20 +115,20 @@ impl<'a> Restorer<'a> {
             if self.summary.failure != Some(Exit::Unavailable) {
                 self.summary.failure = Some(failure.exit);
             }
-            (self.progress).interject(&failure.about(shown(self.root.join(path))));
+            (self.progress).warn(failure.about(shown(self.root.join(path))));
         }
     }
 
     /// Whether to go ahead with a change.
     fn proceed(&mut self, verb: &str, to: Destination) -> bool {
-        if self.dry_run {
+        if self.manner.dry_run {
             let path = shown(self.root.join(to.path));
             self.summary.planned.push(format!("{verb} {path}"));
         } else {
             let (restored, removed) = (self.summary.restored, self.summary.removed);
             (self.progress).describe(format!("{restored} put back, {removed} removed"));
         }
-        !self.dry_run
+        !self.manner.dry_run
     }
 
     fn live(&self, to: Destination) -> Result<Option<Entry>> {
@@ -129,7 +154,7 @@ impl<'a> Restorer<'a> {
         };
         let is_anothers = !getuid().is_root() && live.metadata.uid() != getuid().as_raw();
         let better = live.metadata.nlink() > 1 || is_anothers || !to.directory.is_writable();
-        if !better || live.has_content_of(past)? {
+        if !better || self.manner.only_missing || live.has_content_of(past)? {
             return Ok(false);
         }
         self.check_undoable(&live, to)?;
@@ -142,6 +167,12 @@ impl<'a> Restorer<'a> {
 
     fn restore(&mut self, past: &Entry, to: Destination) -> Result<()> {
         let live = self.live(to)?;
+        if let Some(live) = live.as_ref().filter(|_| self.manner.only_missing) {
+            if past.is_directory() && live.is_directory() {
+                self.restore_children(past, live, to, &past.names()?);
+            }
+            return Ok(());
+        }
         if past.is_directory() {
             return self.restore_directory(past, live, to);
         }
@@ -173,7 +204,9 @@ impl<'a> Restorer<'a> {
                     owned = made.set_attributes(&past.attributes()?)?;
                     Ok(())
                 })?;
-                self.summary.disowned += u64::from(!owned);
+                self.summary
+                    .disowned
+                    .extend((!owned).then(|| self.root.join(to.path)));
             }
         }
         if past.metadata.nlink() > 1
@@ -213,7 +246,10 @@ impl<'a> Restorer<'a> {
     ) -> Result<()> {
         let wanted = past.attributes()?;
         if live.attributes()? != wanted && self.proceed("set attributes of", to) {
-            self.summary.disowned += u64::from(!live.set_attributes(&wanted)?);
+            let owned = live.set_attributes(&wanted)?;
+            self.summary
+                .disowned
+                .extend((!owned).then(|| self.root.join(to.path)));
             self.summary.restored += u64::from(!counted);
         }
         Ok(())
@@ -250,7 +286,6 @@ impl<'a> Restorer<'a> {
         live: Option<Entry>,
         to: Destination,
     ) -> Result<()> {
-        let is_history = |name: &OsString| to.path.as_os_str().is_empty() && name == VERSIONS;
         let wanted = past.names()?;
         let changes_before = self.summary.restored + self.summary.removed;
         let live = match live {
@@ -270,18 +305,29 @@ impl<'a> Restorer<'a> {
         let extra = live.names()?.into_iter();
         let extra: Vec<_> = extra
             .filter(|name| wanted.binary_search(name).is_err())
+            .filter(|name| !self.doubts.contains_key(&to.path.join(name)))
             .collect();
         // What is missing comes back first, so that an interrupted restore has removed the least.
-        let names = wanted.iter().filter(|name| !is_history(name));
-        self.for_each_child(&live, to, names, |this, below| {
-            let past = past.child(below.name)?;
-            this.restore(&past.ok_or(io::Error::from(ErrorKind::NotFound))?, below)
-        });
-        let names = extra.iter().filter(|name| !is_history(name));
+        self.restore_children(past, &live, to, &wanted);
+        let names = extra.iter().filter(|name| !to.leads_into_history(name));
         self.for_each_child(&live, to, names, Self::remove);
         let counted = changes_before != self.summary.restored + self.summary.removed
             || live.lacks_owner_access();
         self.restore_attributes(&live, past, to, counted)
+    }
+
+    fn restore_children(
+        &mut self,
+        past: &Entry,
+        live: &Entry,
+        to: Destination,
+        names: &[OsString],
+    ) {
+        let names = names.iter().filter(|name| !to.leads_into_history(name));
+        self.for_each_child(live, to, names, |this, below| {
+            let past = past.child(below.name)?;
+            this.restore(&past.ok_or(io::Error::from(ErrorKind::NotFound))?, below)
+        });
     }
 
     /// Acts on each of these names in the directory at `to`. A failure does not stop the others.
@@ -306,7 +352,7 @@ impl<'a> Restorer<'a> {
 
     /// Gives the owner full access to a directory, which a user other than root needs to change it.
     fn make_accessible(&self, directory: &Entry) -> Result<()> {
-        if !self.dry_run && directory.lacks_owner_access() {
+        if !self.manner.dry_run && directory.lacks_owner_access() {
             directory.set_mode(directory.metadata.mode() & 0o7777 | 0o700)?;
         }
         Ok(())
@@ -334,8 +380,9 @@ impl<'a> Restorer<'a> {
     /// Where no history is kept, a file that is replaced or removed is gone for good.
     fn check_undoable(&mut self, live: &Entry, to: Destination) -> Result<()> {
         let directory = to.path.parent().unwrap_or(to.path);
-        if self.may_lose_history
+        if self.manner.may_lose_history
             || !live.metadata.is_file()
+            || self.root != self.target.root()?
             || self.undoable.as_deref() == Some(directory)
         {
             return Ok(());

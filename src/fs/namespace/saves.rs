@@ -1,7 +1,9 @@
 //! Where a save begins and ends in the rows: what it is an edit of, and the version that it leaves.
 
 use super::state::Namespace;
-use crate::catalog::{Body, ContentId, Ino, Inode, LogicalTime, PathHistory, Unsaved, Version};
+use crate::catalog::{
+    Body, ContentId, Ino, Inode, LogicalTime, PastInode, PathHistory, Unsaved, Version,
+};
 use crate::content::Layout;
 use crate::fs::error::Result;
 
@@ -41,6 +43,18 @@ impl Namespace {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Repeats the state before a save at the time when that began, if it has lasted a second. A
+    /// restore can then tell that the file was being written.
+    pub fn note_long_save(&mut self, ino: Ino, began: LogicalTime) -> Result<()> {
+        if !self.is_within(began, 1)
+            && let Some((_, before)) = self.catalog.floor::<PastInode>(&ino, &(ino, began))?
+            && before.until.is_none()
+        {
+            self.catalog.put(&(ino, began), &before);
+        }
+        Ok(())
     }
 
     /// `ended` is when the save ended, if that was not now.

@@ -5,6 +5,7 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
+use super::locks::{Locks, state_at};
 use super::prune::Pruned;
 use super::walk::{PathInfo, Versions, descend, unknown};
 use crate::catalog::{
@@ -102,6 +103,23 @@ fn owned_by(ns: &Namespace, who: &Caller, holders: Vec<Holder>) -> Result<Vec<Ho
     Ok(owned)
 }
 
+/// Refuses if a locked snapshot shows a name that has gone, a directory, or an earlier state of a holder.
+fn require_unlocked(ns: &Namespace, holders: &[Holder]) -> Result<()> {
+    let locks = Locks::of(ns)?;
+    holders.iter().try_for_each(|holder| {
+        locks.require_open(|stamp| {
+            let stood = holder.since <= stamp && holder.until.is_none_or(|until| stamp < until);
+            let now = ns
+                .catalog()
+                .get::<Inode>(&holder.ino)?
+                .filter(|_| holder.until.is_none());
+            let is_unchanged =
+                |it: Inode| it.access.is_file() && it.since.is_some_and(|it| it <= stamp);
+            Ok(stood && !now.is_some_and(is_unchanged))
+        })
+    })
+}
+
 /// Returns the numbers of the versions.
 fn forget_history(
     ns: &mut Namespace,
@@ -146,13 +164,20 @@ fn forget_history(
 }
 
 fn forget_holder(ns: &mut Namespace, holder: &Holder, past_states: &mut PastStates) -> Result<()> {
-    if holder.until.is_some() {
+    let locks = Locks::of(ns)?;
+    if holder
+        .until
+        .is_some_and(|until| !locks.any_within(holder.since..until))
+    {
         ns.remove_row::<PastEntry>(&(holder.key.clone(), holder.since));
     }
     let current = ns.catalog().get::<Inode>(&holder.ino)?;
     let is_only_here = holder.until.is_none()
         && current.is_some_and(|inode| inode.links <= 1 && !inode.access.is_directory());
     for (key, past) in ns.catalog().all::<PastInode>(&holder.ino)? {
+        if locks.show(ns, key)? {
+            continue;
+        }
         if is_only_here && !past.inode.access.is_file() {
             ns.remove_row::<PastInode>(&key);
         } else if holder.until.is_none_or(|until| key.1 < until)
@@ -176,6 +201,7 @@ impl Versions {
             let ns = &*self.committer.settled()?;
             let (chain, is_whole) = descend(ns, who, path)?;
             let holders = holders_of(ns, who, path, &chain)?;
+            require_unlocked(ns, &holders)?;
             (chain, is_whole, holders)
         };
         let top = chain.pop().filter(|_| is_whole);
@@ -186,6 +212,7 @@ impl Versions {
             (Pruned::default(), PastStates::new(), HashSet::new());
         if let Some(top) = top {
             self.require_owner_of_all(who, &top)?;
+            self.require_versions_unlocked(top.clone())?;
             self.walk(&Caller::ROOT, top, !dry_run, &mut |ns, info| {
                 if who.uid == 0 || info.belongs_to(who) {
                     let numbers = forget_history(ns, &info, &mut past_states, dry_run)?;
@@ -221,6 +248,26 @@ impl Versions {
         Ok(pruned)
     }
 
+    /// Refuses if a locked snapshot shows one of the versions, under whatever name.
+    fn require_versions_unlocked(&self, top: PathInfo) -> Result<()> {
+        let locks = Locks::of(&self.committer.namespace())?;
+        if locks.is_empty() {
+            return Ok(());
+        }
+        self.walk(&Caller::ROOT, top, false, &mut |ns, info| {
+            for (_, version) in ns.catalog().all::<Version>(&info.history.id)? {
+                let is_shown = |stamp| {
+                    let state = state_at(ns, version.ino, stamp)?;
+                    Ok(state.is_some_and(|(_, it)| it.inode.content() == version.content))
+                };
+                if !ns.is_current(&info.history, &version)? {
+                    locks.require_open(is_shown)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
     /// Removes what shows a forgotten content, unless another path has that content among its versions.
     fn remove_past_states(&self, mut past_states: PastStates) -> Result<()> {
         past_states.remove(&ContentId(0));
@@ -253,9 +300,12 @@ impl Versions {
         }
         past_states.into_values().try_for_each(|states| {
             self.committer.change(|ns| {
-                states
-                    .iter()
-                    .for_each(|key| ns.remove_row::<PastInode>(key));
+                let locks = Locks::of(ns)?;
+                for key in states {
+                    if !locks.show(ns, key)? {
+                        ns.remove_row::<PastInode>(&key);
+                    }
+                }
                 Ok(())
             })
         })

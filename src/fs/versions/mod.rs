@@ -5,9 +5,11 @@
 //! needed for as long as any inode, version or past inode does. [`View`] shows them to the kernel,
 //! and [`Versions`] answers the commands.
 
+mod doubts;
 mod expiry;
 mod forget;
 mod inodes;
+mod locks;
 mod log;
 mod lookup;
 mod moments;
@@ -18,6 +20,7 @@ mod snapshots;
 mod walk;
 
 pub use self::log::{Change, ChangeKind, Log, Selection, VersionInfo};
+pub use doubts::Doubt;
 pub use inodes::{View, VirtualInodes};
 pub use policy::Keep;
 pub use prune::Pruned;

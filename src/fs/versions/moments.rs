@@ -14,7 +14,7 @@ use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
 use crate::fs::when::parse_time;
 
 impl View<'_> {
-    fn show_past(&self, moment: Moment, ino: Ino) -> Result<Option<VirtualInode>> {
+    pub(super) fn show_past(&self, moment: Moment, ino: Ino) -> Result<Option<VirtualInode>> {
         let Some(mut inode) = self.ns.inode_at(ino, moment.stamp)? else {
             return Ok(None);
         };
@@ -94,7 +94,7 @@ impl View<'_> {
 
     /// Whether the permissions that the inode and its path got later would keep `who` from what those
     /// of the moment allow.
-    fn is_closed_since(
+    pub(super) fn is_closed_since(
         &self,
         who: &Caller,
         shown: &VirtualInode,

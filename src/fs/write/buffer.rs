@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use nix::libc;
 
@@ -47,7 +46,7 @@ pub struct WriteBuffer {
     pub is_blank: bool,
     /// The size less the holes. Zeros count even if draining finds a hole in the base for them.
     pub allocated: u64,
-    pub began: Duration,
+    pub began: LogicalTime,
 }
 
 impl WriteBuffer {
@@ -95,7 +94,7 @@ impl WriteBuffer {
             differs: false,
             is_blank: inode.since.is_none(),
             allocated,
-            began: ns.timeline().elapsed(),
+            began: ns.stamp(),
         })
     }
 

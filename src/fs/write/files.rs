@@ -13,7 +13,7 @@ use super::buffers::WriteBuffers;
 use super::gauges::Gauges;
 use super::handles::Handles;
 use super::staged::Staged;
-use crate::catalog::{ContentId, Ino, Inode, Name};
+use crate::catalog::{ContentId, Ino, Inode, LogicalTime, Name};
 use crate::fs::error::{Error, Need, Result};
 use crate::fs::namespace::{Attributes, Namespace, ROOT};
 use crate::fs::signals::Signals;
@@ -74,6 +74,15 @@ impl Files {
 
     pub(in crate::fs) fn namespace(&mut self) -> &mut Namespace {
         &mut self.ns
+    }
+
+    pub(in crate::fs) fn view(&self) -> &Namespace {
+        &self.ns
+    }
+
+    /// When the save that the file is in began, if it is in one.
+    pub(in crate::fs) fn save_began(&self, ino: Ino) -> Option<LogicalTime> {
+        self.buffers.get(ino).map(|buffer| buffer.began)
     }
 
     pub(in crate::fs) fn live_inode(&self, ino: Ino) -> Result<Inode> {

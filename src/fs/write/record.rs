@@ -153,6 +153,7 @@ impl WriteBuffer {
             };
             is_own = false;
         }
+        ns.note_long_save(ino, self.began)?;
         ns.add_saved_version(ino, Some(body), self.ended)?;
         if self.has_base() || !is_own {
             ns.note_garbage();

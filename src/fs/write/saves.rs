@@ -3,8 +3,6 @@
 //! Making a version of a save that has ended may be left to the packer, so whatever depends on it
 //! settles the file first.
 
-use std::time::Duration;
-
 use super::files::Files;
 use super::handles::{Handle, Opening};
 use crate::catalog::{ContentId, Ino, LogicalTime};
@@ -12,8 +10,8 @@ use crate::content::{Dirty, Piece};
 use crate::fs::error::{Need, Result};
 use crate::fs::signals::Worker;
 
-/// A file that stays open gets a version at `fsync` no more often than this.
-const OPEN_SAVE: Duration = Duration::from_secs(60);
+/// A file that stays open gets a version at `fsync` no more often than this, in seconds.
+const OPEN_SAVE: u64 = 60;
 
 /// What the kernel reports without waiting for an answer, and so in an order that must be kept.
 #[derive(Clone, Copy, Debug)]
@@ -81,9 +79,8 @@ impl Files {
 
     /// A file that has been open and changing for a while gets a version at `fsync`.
     pub(in crate::fs) fn note_fsync(&mut self, ino: Ino) {
-        let now = self.ns.timeline().elapsed();
         match self.buffers.get_mut(ino) {
-            Some(buffer) if now.saturating_sub(buffer.began) >= OPEN_SAVE => self.end_save(ino),
+            Some(buffer) if !self.ns.is_within(buffer.began, OPEN_SAVE) => self.end_save(ino),
             Some(buffer) if buffer.has_long_patch() => buffer.is_rewrite = false,
             _ => {}
         }

@@ -1,0 +1,88 @@
+//! Finds in a directory's log the deletions that emptied it, however long they took.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+
+use crate::daemon::failure::Result;
+use crate::fs::{Change, ChangeKind};
+
+/// A file that is deleted while it is open gets a version no longer than this before it goes.
+const LAST_SAVE_NANOSECONDS: i64 = 1_000_000_000;
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Emptying {
+    /// The last moment before the first of the deletions.
+    pub before: i64,
+    /// The files that got a version after that, each with the last moment before it went.
+    pub saved_later: BTreeMap<OsString, i64>,
+    /// The last deletion that a save sets apart from these.
+    pub earlier: Option<(OsString, i64)>,
+}
+
+/// A log is of bounded length, so `older` fetches the changes up to a time. `None` if the last
+/// change is no deletion.
+pub fn last_emptying(older: impl Fn(i64) -> Result<Vec<Change>>) -> Result<Option<Emptying>> {
+    let (mut changes, mut found) = (older(i64::MAX)?, None::<Emptying>);
+    let (mut next, mut saves) = (None::<Change>, Vec::new());
+    while let Some(change) = changes.pop() {
+        if changes.is_empty() {
+            changes = older(change.time - 1)?;
+        }
+        let deletion = next
+            .take()
+            .filter(|it| it.path == change.path && it.time - change.time <= LAST_SAVE_NANOSECONDS);
+        match (change.kind, deletion) {
+            (ChangeKind::Deleted, _) => {
+                let emptying = found.get_or_insert_default();
+                emptying.before = change.time - 1;
+                emptying.saved_later.extend(saves.drain(..));
+                next = Some(change);
+            }
+            (_, Some(deletion)) => saves.push((deletion.path, deletion.time - 1)),
+            (_, None) => break,
+        }
+    }
+    let mut deletions = changes
+        .into_iter()
+        .filter(|it| it.kind == ChangeKind::Deleted);
+    let earlier = deletions.next_back().map(|it| (it.path, it.time));
+    Ok(found.map(|found| Emptying { earlier, ..found }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn deletions_are_followed_back_across_pauses_logs_and_open_files_as_far_as_a_save() {
+        const HOUR: i64 = 3600 * LAST_SAVE_NANOSECONDS;
+        let saved = ChangeKind::Saved {
+            version: 1,
+            size: 0,
+            stored_bytes: 0,
+        };
+        let log = [
+            ("unwanted", 1, ChangeKind::Deleted),
+            ("first", 2, saved),
+            ("first", HOUR, ChangeKind::Deleted),
+            ("open", 2 * HOUR, saved),
+            ("open", 2 * HOUR + 5, ChangeKind::Deleted),
+            ("", 3 * HOUR, ChangeKind::Deleted),
+        ]
+        .map(|(path, time, kind)| Change {
+            path: path.into(),
+            time,
+            kind,
+        });
+        let newest_two = |until| {
+            let known = &log[..log.partition_point(|it| it.time <= until)];
+            Ok(known[known.len().saturating_sub(2)..].to_vec())
+        };
+        let wanted = Emptying {
+            before: HOUR - 1,
+            saved_later: [("open".into(), 2 * HOUR + 4)].into(),
+            earlier: Some(("unwanted".into(), 1)),
+        };
+        assert_eq!(last_emptying(newest_two).unwrap(), Some(wanted));
+    }
+}

@@ -1,0 +1,132 @@
+//! What a restore is to bring back, and from when.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+
+use super::deletions::last_emptying;
+use crate::cli::target::{Moment, Target};
+use crate::cli::terminal::note;
+use crate::cli::units::time_covering;
+use crate::daemon::failure::{Failure, Result, shown};
+use crate::fs::{Doubt, Log, Selection};
+
+pub struct Source {
+    pub path: PathBuf,
+    /// The whole tree at that time, for parents that are gone too.
+    pub tree: PathBuf,
+    pub words: String,
+    /// For a numbered version: the newest one, if the file is there now.
+    pub replaces: Option<u64>,
+    /// The moment, if its tree may be inexact.
+    pub moment: Option<Moment>,
+    /// Paths of the store that are to come back afterwards, each as it was at its own time.
+    pub then: Vec<(PathBuf, i64)>,
+}
+
+pub type Doubts = BTreeMap<PathBuf, Doubt>;
+
+impl Source {
+    fn at(target: &Target, moment: Moment) -> Source {
+        Source {
+            path: moment.tree.join(&target.location.relative),
+            tree: moment.tree.clone(),
+            words: moment.words.clone(),
+            replaces: None,
+            moment: Some(moment),
+            then: Vec::new(),
+        }
+    }
+
+    /// `asked` is a version's number or a moment. With `only_missing` and neither, a directory that
+    /// is there gets back all that was deleted in it.
+    pub fn of(target: &Target, asked: Asked, only_missing: bool) -> Result<Source> {
+        let number = match asked {
+            Asked::Moment(when) => return Ok(Source::at(target, target.moment(when)?)),
+            Asked::Version(number) => Some(number),
+            Asked::Nothing => None,
+        };
+        let is_there = target.location.absolute.symlink_metadata().is_ok();
+        let newest = Selection {
+            only_deletions: true,
+            ..Selection::ALL
+        };
+        if let Log::Directory(deletions) = target.log(newest)? {
+            let found = match (number, is_there) {
+                (None, false) => Source::before_emptying(target)?,
+                (None, true) if only_missing => {
+                    let now = Source::at(target, target.moment(OsStr::new("now"))?);
+                    let then = deletions
+                        .into_iter()
+                        .rev()
+                        .map(|it| (it.path.into(), it.time - 1));
+                    let words = "before its deletions".into();
+                    Some(Source {
+                        words,
+                        moment: None,
+                        then: then.collect(),
+                        ..now
+                    })
+                }
+                _ => None,
+            };
+            return found.ok_or_else(|| {
+                let advice =
+                    "say when to take it back to, like --at '10 minutes ago', or add --missing";
+                Failure::usage(format!("{} is a directory; {advice}", shown(&target.typed)))
+            });
+        }
+        let Log::File { versions, .. } = target.log(Selection::ALL)? else {
+            return Err(Failure::new("it has just become a directory; try again")
+                .about(shown(&target.typed)));
+        };
+        let number = number.map_or_else(|| target.version_before(&versions), Ok)?;
+        let saved = versions.iter().find(|it| it.version == number);
+        Ok(Source {
+            path: target.version(&versions, number)?,
+            tree: target.tree_at_time(saved.map_or(0, |it| it.time))?,
+            words: format!("version {number}"),
+            replaces: versions.last().filter(|_| is_there).map(|it| it.version),
+            moment: None,
+            then: Vec::new(),
+        })
+    }
+
+    fn before_emptying(target: &Target) -> Result<Option<Source>> {
+        let older = |until| match target.log(Selection {
+            until,
+            ..Selection::ALL
+        })? {
+            Log::Directory(changes) => Ok(changes),
+            Log::File { .. } => Ok(Vec::new()),
+        };
+        let Some(emptying) = last_emptying(older)? else {
+            return Ok(None);
+        };
+        if let Some((path, time)) = &emptying.earlier {
+            let (path, time) = (
+                shown(target.as_typed(Path::new(path))),
+                time_covering(*time, None),
+            );
+            note(format!(
+                "What was deleted before its last save stays deleted, such as {path} at {time}; `varvefs restore --missing {}` brings that back too.",
+                target.word()
+            ));
+        }
+        let then = emptying
+            .saved_later
+            .into_iter()
+            .map(|(path, time): (OsString, _)| (path.into(), time));
+        Ok(Some(Source {
+            then: then.collect(),
+            ..Source::at(target, target.moment_at(emptying.before)?)
+        }))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Asked<'a> {
+    Nothing,
+    Version(u64),
+    Moment(&'a OsStr),
+}
