@@ -316,9 +316,11 @@ impl Database {
 
     /// Leaves no trace of removed rows in the files.
     pub fn vacuum(&self) -> Result<()> {
-        Ok(self
+        let vacuumed = self.connection.execute_batch("VACUUM");
+        let trimmed = self
             .connection
-            .execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?)
+            .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+        Ok(vacuumed.and(trimmed)?)
     }
 
     /// Lets go of the files.

@@ -158,8 +158,14 @@ impl Mirror {
         }
     }
 
-    pub fn vacuum(&self) -> Result<()> {
-        self.query(None, Database::vacuum)
+    /// It needs room for a second copy. Without that, the database is built anew only if it `erases`.
+    pub fn vacuum(&self, erases: bool) -> Result<()> {
+        let mut database = self.database.lock();
+        match database.whole.then(|| database.vacuum()) {
+            Some(Ok(())) => Ok(()),
+            Some(Err(Error::Local(_))) if !erases => Ok(()),
+            _ => journal::rebuild(&mut database, &self.store),
+        }
     }
 
     pub fn close(&self) -> Result<()> {

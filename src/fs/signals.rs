@@ -51,6 +51,8 @@ pub struct Signals {
     wakeups: [Wakeup; 7],
     /// Counts reads and writes, so that background work can tell when to step aside.
     activity: AtomicU64,
+    /// Counts the times that a writer has had to wait for the catalog's database.
+    stalls: AtomicU64,
     is_stopping: AtomicBool,
 }
 
@@ -65,6 +67,14 @@ impl Signals {
 
     pub fn note_activity(&self) {
         self.activity.fetch_add(1, Relaxed);
+    }
+
+    pub fn note_stall(&self) {
+        self.stalls.fetch_add(1, Relaxed);
+    }
+
+    pub fn stalls(&self) -> u64 {
+        self.stalls.load(Relaxed)
     }
 
     pub fn stop(&self) {

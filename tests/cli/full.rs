@@ -85,6 +85,30 @@ fn the_ballast_is_small_at_rest_comes_back_and_is_never_somebody_elses_file() {
 }
 
 #[test]
+fn a_node_that_returns_full_rejoins_an_idle_store() {
+    let rig = on_small_disks(16);
+    fs::rename(&rig.nodes[2], rig.scratch.join("d2/away")).unwrap();
+    wait_until("it is missed", || {
+        rig.status()["nodes"][2]["state"] == "missing"
+    });
+    for number in 0..200 {
+        let target = noise(number, 2000)
+            .into_iter()
+            .map(|byte| char::from(b'0' + byte % 64));
+        std::os::unix::fs::symlink(String::from_iter(target), rig.path("link")).unwrap();
+        fs::remove_file(rig.path("link")).unwrap();
+    }
+    rig.shell("varvefs sync mnt; cat /dev/zero >d2/other || mv d2/away d2/node")
+        .ok();
+    wait_until("it has rejoined", || {
+        matches!(
+            rig.status()["nodes"][2]["state"].as_str(),
+            Some("online" | "stale")
+        )
+    });
+}
+
+#[test]
 fn df_follows_a_deletion_where_no_history_is_kept() {
     let rig = on_small_disks(32);
     rig.shell("varvefs policy --keep none mnt; for f in a b c; do head -c 10M /dev/urandom >mnt/$f; done; varvefs sync mnt").ok();

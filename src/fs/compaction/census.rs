@@ -90,7 +90,9 @@ impl Census {
 
     fn count(&self) -> Result<Count> {
         let committer = &*self.committer;
-        let mut goes_on = |_, _| !committer.signals().is_stopping();
+        // It keeps the database still, so it gives up when a writer needs that.
+        let (signals, stalls) = (committer.signals(), committer.signals().stalls());
+        let mut goes_on = |_, _| !signals.is_stopping() && signals.stalls() == stalls;
         let mut pass = Pass::new(committer, Goal::Background, false, &mut goes_on);
         let (mut from, mut history_bytes) = (0, 0);
         loop {

@@ -197,7 +197,9 @@ impl Pass<'_> {
         }
         // The last bytes of an open stream would be carried into the new journal.
         committer.store().seal(Stream::Cold);
-        match committer.checkpointer().write_now(is_thorough) {
+        let mut checkpointer = committer.checkpointer();
+        match checkpointer.write_now() {
+ Ok(()) if is_thorough => checkpointer.vacuum(self.erases),
             Err(Error::Store(store::Error::NoSpace)) => Err(Error::Refused(libc::ENOSPC, "the data is compacted, but a disk is too full for a checkpoint, so the journal keeps forgotten names; make room on the fullest disk, and compact again".into())),
             outcome => outcome,
         }

@@ -167,7 +167,7 @@ impl Upkeep {
         }
     }
 
-    /// Turns back the removals, replacements and the reshape that are under way. Repair does the rest.
+    /// Turns back the removals and replacements that are under way, or else the reshape. Repair does the rest.
     pub fn cancel(&self) -> Result<Cancelled> {
         let store = self.committer.store();
         self.committer.sync()?;
@@ -177,7 +177,7 @@ impl Upkeep {
         let segments = store.segments().into_iter();
         let data = segments.filter(|it| it.shape == shape || it.lacks_shape(shape));
         let oldest = data.min_by_key(|it| it.id).map(|it| it.shape);
-        let former = oldest.filter(|&it| it != shape);
+        let former = oldest.filter(|&it| it != shape && kept.is_empty());
         if let Some(former) = former {
             store.set_shape(former).map_err(|error| {
                 let advice = "`varvefs repair` finishes the reshape instead";
@@ -215,7 +215,7 @@ impl Upkeep {
                 .iter()
                 .any(|part| touches(&losses, part));
             if is_hit && self.committer.store().is_writable() {
-                self.committer.checkpointer().write_now(false)?;
+                self.committer.checkpointer().write_now()?;
                 found.healed += 1;
             }
         }

@@ -39,9 +39,11 @@ impl Committer {
         }
     }
 
-    /// Replaces a checkpoint that lacks its shape: after an upgrade, or when nodes have come or gone.
+    /// Writes a checkpoint that is due although nothing has changed: the last one lacks its shape, or
+    /// the journal is too long for a full node to rejoin.
     pub fn renew_checkpoint(&self) -> Result<()> {
-        match self.store().capacity().headroom.wants_checkpoint {
+        let is_too_long = self.files().is_journal_too_long();
+        match is_too_long || self.store().capacity().headroom.wants_checkpoint {
             true => self.checkpointer().follow_journal(),
             false => Ok(()),
         }
@@ -64,13 +66,14 @@ impl Checkpointer<'_> {
         self.write_beyond(JOURNAL_BYTES)
     }
 
-    /// Packs it as well as it can. With `vacuums` the database is rewritten too, so that no removed row stays in its file.
-    pub fn write_now(&mut self, vacuums: bool) -> Result<()> {
-        self.write(self.best_level())?;
-        if vacuums {
-            self.committer.mirror().vacuum()?;
-        }
-        Ok(())
+    /// Packs it as well as it can.
+    pub fn write_now(&mut self) -> Result<()> {
+        self.write(self.best_level())
+    }
+
+    /// Rewrites the database. With `erases` it goes to any length to leave no removed row in its file.
+    pub fn vacuum(&mut self, erases: bool) -> Result<()> {
+        Ok(self.committer.mirror().vacuum(erases)?)
     }
 
     fn best_level(&self) -> i32 {
@@ -93,7 +96,11 @@ impl Checkpointer<'_> {
             store.capacity().headroom,
             store.environment().clock.elapsed(),
         );
-        let is_long = self.committer.files().journal_growth() > limit.min(headroom.journal);
+        let (growth, is_too_long) = {
+            let files = self.committer.files();
+            (files.journal_growth(), files.is_journal_too_long())
+        };
+        let is_long = is_too_long || growth > limit;
         let is_misshapen = headroom.wants_checkpoint && now >= self.schedule.not_renewed_before;
         if !store.is_writable() || !(is_long || is_misshapen) {
             return Ok(());
@@ -109,6 +116,7 @@ impl Checkpointer<'_> {
         // The journal holds it all, and deleting has to go on.
         if let Err(Error::Store(store::Error::NoSpace)) = outcome {
             log::warn!("there is no room for a checkpoint");
+            self.committer.files().journal_backoff = 2 * growth;
             return Ok(());
         }
         outcome
@@ -127,7 +135,9 @@ impl Checkpointer<'_> {
             _ = committer.sync_and_drop(&Vec::from_iter(unused));
         }
         committer.files().journal_start = store.capacity().headroom.journal_bytes;
-        outcome.and_then(|()| committer.apply_settled(&self.schedule))
+        outcome?;
+        committer.files().journal_backoff = 0;
+        committer.apply_settled(&self.schedule)
     }
 
     /// Those of the present checkpoint, and of any that was begun since.

@@ -133,11 +133,11 @@ impl Committer {
             self.commit(&turn, None, &[])?;
         }
         drop(turn);
-        let growth = self.files.lock().journal_growth();
-        match growth > self.store.capacity().headroom.journal {
-            true => self.checkpointer().follow_journal(),
-            false => Ok(()),
+        if self.files.lock().is_journal_too_long() {
+            self.signals.note_stall();
+            return self.checkpointer().follow_journal();
         }
+        Ok(())
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
@@ -273,6 +273,7 @@ impl Committer {
     }
 
     pub fn shed_rows(&self) -> Result<()> {
+        self.signals.note_stall();
         self.sync()?;
         self.apply_settled(&self.mirroring.lock())
     }

@@ -48,6 +48,8 @@ pub struct Files {
     pub(super) credit: u64,
     /// The length of the journal after the last try at a checkpoint.
     pub(super) journal_start: u64,
+    /// How far the journal may grow before the next try, if the last found no room.
+    pub(super) journal_backoff: u64,
     /// Counts the times compaction has looked for dead slots. A layout from before may name some.
     pub(super) markings: u64,
     /// Set for good before the last commit.
@@ -67,6 +69,7 @@ impl Files {
             overdraft: 0,
             credit: 0,
             journal_start: 0,
+            journal_backoff: 0,
             markings: 0,
             is_stopping: false,
         }
@@ -150,7 +153,18 @@ impl Files {
     pub(super) fn is_over_credit(&self, more: u64) -> bool {
         let headroom = self.gauges.capacity().headroom;
         self.bytes_in_flight() + more > self.credit + headroom.credit
-            || self.journal_growth() + self.unjournaled_bytes() > headroom.journal
+            || self.journal_growth() + self.unjournaled_bytes() > self.journal_allowance()
+    }
+
+    pub(super) fn is_journal_too_long(&self) -> bool {
+        self.journal_growth() > self.journal_allowance()
+    }
+
+    fn journal_allowance(&self) -> u64 {
+        let headroom = self.gauges.capacity().headroom;
+        headroom
+            .journal
+            .max(self.journal_backoff.min(headroom.journal_at_most))
     }
 
     pub(super) fn journal_growth(&self) -> u64 {

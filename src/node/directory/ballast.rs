@@ -13,6 +13,8 @@ pub const BALLAST: &str = "ballast";
 /// Tells the file from somebody else's of the same name.
 const HEADER: &[u8] = b"varvefs holds this room for the day when the disk is full.\n";
 const PIECE: u64 = 1 << 20;
+/// A commit may be waiting, and a node that takes long is left behind. The next call goes on.
+const WRITTEN_AT_ONCE: u64 = 16 << 20;
 
 #[derive(Default)]
 pub struct BallastFile {
@@ -21,10 +23,23 @@ pub struct BallastFile {
 }
 
 impl BallastFile {
+    fn start(directory: &File) -> Option<Vec<u8>> {
+        let (file, mut start) = (
+            system::open(directory, BALLAST, OFlag::O_RDONLY).ok()?,
+            vec![0; HEADER.len()],
+        );
+        let count = file.read_at(&mut start, 0).ok()?;
+        Some(start[..count].to_vec())
+    }
+
     pub fn has_header(directory: &File) -> bool {
-        let mut start = [0; HEADER.len()];
-        let file = system::open(directory, BALLAST, OFlag::O_RDONLY);
-        file.is_ok_and(|file| file.read_exact_at(&mut start, 0).is_ok()) && start == HEADER
+        BallastFile::start(directory).is_some_and(|start| start == HEADER)
+    }
+
+    /// A crash may leave zeros in the place of the header.
+    pub fn is_foreign(directory: &File) -> bool {
+        BallastFile::start(directory)
+            .is_some_and(|it| it != HEADER && it.iter().any(|&byte| byte != 0))
     }
 
     /// The room that it holds. A sparse copy holds less than its length.
@@ -53,6 +68,7 @@ impl BallastFile {
                 Err(error) => return Err(error.into()),
             }
         }
+        let length = length.min(held + WRITTEN_AT_ONCE);
         // Zeros might be compressed away.
         let start = held.max(HEADER.len() as u64);
         file.set_len(start)?;

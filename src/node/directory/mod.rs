@@ -45,6 +45,8 @@ const WRITEBACK: u64 = 2 << 20;
 /// A piece is dropped from the page cache once so many later ones are written. The mount caches
 /// the same data, and pages that were just freed are the cheapest to fill.
 const DROP_BEHIND: u64 = 2;
+/// Some filesystems report a size without end, and sizes are added up.
+const LARGEST_DISK: u128 = 1 << 55;
 const MOST_UNSYNCED_FILES: usize = 32;
 /// The kernel writes dirty pages back long before they are this old.
 const SETTLED_SECONDS: i64 = 600;
@@ -401,7 +403,7 @@ impl Node for Directory {
         let ballast = self.ballast.lock();
         let status = fstatvfs(&self.directory)?;
         let block = u128::from(status.fragment_size());
-        let bytes = |blocks| u64::try_from(u128::from(blocks) * block).unwrap_or(u64::MAX);
+        let bytes = |blocks| (u128::from(blocks) * block).min(LARGEST_DISK) as u64;
         Ok(Space {
             total: bytes(status.blocks()),
             free: bytes(status.blocks_available()),
@@ -413,6 +415,7 @@ impl Node for Directory {
     fn set_ballast(&self, length: u64) -> io::Result<()> {
         let mut ballast = self.ballast.lock();
         match length {
+            _ if BallastFile::is_foreign(&self.directory) => Err(ErrorKind::AlreadyExists.into()),
             0 => system::unlink(&self.directory, BALLAST).map(drop),
             _ => ballast.resize(&self.directory, &self.open_or_create(BALLAST)?, length),
         }

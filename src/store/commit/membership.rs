@@ -190,7 +190,7 @@ pub fn member_at(roster: &Roster, place: &Place) -> Result<NodeId> {
 fn wipe(NodeHandle { node, .. }: &NodeHandle) -> io::Result<()> {
     let mut ours = (node.list()?.into_iter()).filter(|(name, _)| is_journal_or_share(name));
     ours.try_for_each(|(name, _)| node.remove(&name))?;
-    node.set_ballast(0)?;
+    _ = node.set_ballast(0);
     node.sync()?;
     node.remove(LABEL)?;
     // This sync reports that the label has gone, which is no failure here.

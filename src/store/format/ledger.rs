@@ -71,6 +71,8 @@ pub struct Ledger {
     pub tails: BTreeMap<SegmentId, Vec<u8>>,
     /// The data in all stripes.
     pub coded_bytes: u64,
+    /// What each node would hold if its shares were whole.
+    node_bytes: BTreeMap<NodeId, u64>,
     pub notes: Notes,
     /// Format 1 does not keep it beyond the first journal.
     pub store: Option<StoreId>,
@@ -87,6 +89,7 @@ impl Ledger {
             segments: BTreeMap::new(),
             tails: BTreeMap::new(),
             coded_bytes: 0,
+            node_bytes: BTreeMap::new(),
             notes: Notes::default(),
             store: None,
             ancestry: Ancestry::default(),
@@ -114,7 +117,23 @@ impl Ledger {
     }
 
     pub fn apply(&mut self, changes: &[Change]) -> Option<()> {
-        changes.iter().try_for_each(|change| self.apply_one(change))
+        changes.iter().try_for_each(|change| {
+            self.count_shares(change, u64::wrapping_sub);
+            let applied = self.apply_one(change);
+            self.count_shares(change, u64::wrapping_add);
+            applied
+        })
+    }
+
+    /// Takes the shares of the segment that a change touches off their nodes' sums, or adds them.
+    fn count_shares(&mut self, change: &Change, count: fn(u64, u64) -> u64) {
+        let Some(segment) = change.segment().and_then(|id| self.segments.get(&id)) else {
+            return;
+        };
+        for node in segment.nodes() {
+            let sum = self.node_bytes.entry(node).or_default();
+            *sum = count(*sum, segment.end.file);
+        }
     }
 
     fn apply_one(&mut self, change: &Change) -> Option<()> {
@@ -245,7 +264,7 @@ impl Ledger {
 
     /// What a node would hold if its shares were whole.
     pub fn bytes_on(&self, id: NodeId) -> u64 {
-        self.shares_on(id).map(|(it, _)| it.end.file).sum()
+        self.node_bytes.get(&id).copied().unwrap_or(0)
     }
 }
 

@@ -23,6 +23,8 @@ struct Wanted {
     floor: u64,
     /// Held besides, for bytes that were accepted and are not yet written.
     extra: u64,
+    /// Whether the last change failed although the disk seemed to have room, as under a quota.
+    was_refused: bool,
 }
 
 impl Ballast {
@@ -39,6 +41,10 @@ impl Ballast {
 
     pub fn set_extra(&self, extra: u64) {
         self.0.lock().extra = extra;
+    }
+
+    pub fn was_refused(&self) -> bool {
+        self.0.lock().was_refused
     }
 
     pub fn floor(&self) -> u64 {
@@ -60,7 +66,8 @@ impl Ballast {
         let space = node.space()?;
         match self.correction(space).filter(|_| !node.is_remote()) {
             Some(length) => {
-                _ = node.set_ballast(length);
+                let was_refused = node.set_ballast(length).is_err();
+                self.0.lock().was_refused = was_refused;
                 node.space()
             }
             None => Ok(space),

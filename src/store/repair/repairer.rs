@@ -172,7 +172,8 @@ impl Repairer {
             return Ok(());
         }
         let mut planner = self.planner();
-        let is_busy = patience == Patience::Brief && planner.has_work_left();
+        let is_busy =
+            patience == Patience::Brief && (planner.has_work_left() || !planner.has_all_nodes());
         let before = planner.fits();
         if is_busy || planner.balance(|_| true).is_empty() || planner.fits() <= before {
             return Ok(());

@@ -35,7 +35,8 @@ pub fn top_up(members: &Members) {
         let correction = members
             .space(id)
             .and_then(|it| node.handle.ballast.correction(it));
-        if correction.is_some() && node.reads.backlog() == 0 {
+        // Trying again and again would keep an idle disk awake. The next commit tries.
+        if correction.is_some() && !node.handle.ballast.was_refused() && node.reads.backlog() == 0 {
             node.query(|it| it.ballast.adjust(&*it.node));
         }
     }

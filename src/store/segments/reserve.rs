@@ -3,6 +3,7 @@
 //! The reserve follows the size of the metadata, and is really held, as ballast. It has four parts: a
 //! base, one checkpoint, what deleting every file would add to the metadata, and one segment to compact.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::space::{Disk, Headroom, share_cost};
@@ -126,16 +127,32 @@ impl Reserve {
         let roster = members.roster();
         let (next, grown) = self.checkpoint_costs(roster, journal);
         // A node that was left behind counts, since it can rejoin only while the journal is short enough.
-        let disks = Vec::from_iter(roster.non_spares().filter_map(|id| Disk::of(members, id)));
-        let allowance = |disk: &Disk| {
-            let spare = disk.available.saturating_sub(next + disk.floor());
-            (spare / 2).max(disk.base() / 8)
+        let mut disks = Vec::from_iter(roster.non_spares().filter_map(|id| Disk::of(members, id)));
+        disks.sort_unstable_by_key(|disk| Reverse(disk.available));
+        let half_beyond = |disk: &Disk, kept: u64| {
+            (disk.available.saturating_sub(kept + disk.floor()) / 2).max(disk.base() / 8)
+        };
+        // A node that the checkpoint can do without is not worth a storm of checkpoints.
+        let allowance = |(rank, disk): (usize, &Disk)| match rank < roster.shape.shares() {
+            true => half_beyond(disk, next),
+            false if disk.available > next + disk.floor() => half_beyond(disk, next).max(next / 16),
+            false => half_beyond(disk, 0).max(next / 16),
         };
         let has_slack = |disk: &&Disk| disk.available >= grown + next / 8 + disk.base() * 3 / 4;
         let least_base = disks.iter().map(Disk::base).min().unwrap_or(0);
         Headroom {
             credit: least_base / 4 * u64::from(roster.shape.data),
-            journal: disks.iter().map(allowance).min().unwrap_or(u64::MAX),
+            journal: disks
+                .iter()
+                .enumerate()
+                .map(allowance)
+                .min()
+                .unwrap_or(u64::MAX),
+            journal_at_most: disks
+                .iter()
+                .map(|it| half_beyond(it, 0))
+                .min()
+                .unwrap_or(u64::MAX),
             journal_bytes: journal,
             padding: least_base / 16,
             is_exhausted: disks.iter().filter(has_slack).count()

@@ -59,6 +59,8 @@ pub struct Headroom {
     pub credit: u64,
     /// How far the journal may grow before a checkpoint has to replace it.
     pub journal: u64,
+    /// How far it may grow between tries, while no checkpoint fits.
+    pub journal_at_most: u64,
     /// The length of the journal.
     pub journal_bytes: u64,
     /// The most zeros that may follow it.
