@@ -64,6 +64,8 @@ pub fn sow(target: &str) {
 mod tests {
     use std::panic::catch_unwind;
 
+    use crate::code::{Family, Shape};
+
     #[test]
     fn no_parser_panics_on_a_sound_input_with_a_few_bytes_changed() {
         let mut random = fastrand::Rng::with_seed(1);
@@ -80,6 +82,15 @@ mod tests {
                 }
                 assert!(catch_unwind(|| target(&input)).is_ok(), "{name}: {input:?}");
             }
+        }
+    }
+
+    #[test]
+    fn a_share_that_lies_in_one_symbol_and_has_rotted_in_another_counts_once() {
+        let shape = Shape::new(Family::QcMbr, 2, 4, Some(2)).unwrap();
+        for rotten in (0..200).step_by(10) {
+            let faults: &[(u8, u16, u8)] = &[(0, 3, 200), (2, 112, 181), (2, rotten, 87)];
+            super::segment(&postcard::to_stdvec(&(shape, 272u16, faults)).unwrap());
         }
     }
 }

@@ -157,7 +157,7 @@ impl Store {
 
     /// The bytes lie together in one segment and can be read at once. They are durable after the next commit.
     pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Address> {
-        self.segments.append(stream, bytes)
+        self.committer.append(stream, bytes)
     }
 
     /// The next append to the stream starts a new segment, and the next commit may drop the old one.

@@ -77,7 +77,7 @@ fn a_machine_without_fuse_is_told_how_to_get_it() {
 fn commands_on_a_mounted_store_name_what_is_wrong() {
     let rig = Rig::mounted(2, 1);
     rig.shell(
-        "mkdir other mnt/dir; varvefs snapshot mnt taken; echo 1 > mnt/note; ln -s note mnt/link",
+        "mkdir other mnt/dir; varvefs snapshot mnt taken; echo 1 > mnt/note; ln -s /nowhere mnt/link",
     )
     .ok();
     refused(

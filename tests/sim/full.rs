@@ -140,6 +140,9 @@ impl FullRun {
         };
         let is_written = unless_full(self.fs.write(handle, 0, &bytes)).is_some();
         self.fs.release(handle);
+        if self.random.bool() {
+            self.fs.pump().expect("what was accepted has room");
+        }
         bytes.truncate(size * usize::from(is_written));
         self.files.insert(name, bytes);
         is_written

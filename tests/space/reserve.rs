@@ -116,6 +116,30 @@ fn the_ballast_follows_the_metadata() {
 }
 
 #[test]
+fn what_was_accepted_is_kept_whenever_another_program_fills_the_disks() {
+    // The disks are filled after so many MiB, and the packer runs once in so many.
+    for (filled_at, pace) in [(0, 1), (5, 50), (29, 7), (29, 50)] {
+        let (pool, mut rng) = (Pool::with(64 << 20, Options::default()), Rng::with_seed(7));
+        let (handle, mut bytes) = (pool.open("file", false).unwrap(), Vec::new());
+        for number in 0..61 {
+            if number == filled_at {
+                pool.places.iter().for_each(|place| pool.world.fill(place));
+            }
+            let part = noise(&mut rng, MIB);
+            if pool.fs.write(handle, bytes.len() as u64, &part).is_ok() {
+                bytes.extend(part);
+            }
+            if number % pace == 0 {
+                pool.fs.pump().unwrap();
+            }
+        }
+        pool.fs.store().probe();
+        pool.fs.sync().unwrap();
+        pool.after_power_cut(&[]).assert_holds("file", &bytes);
+    }
+}
+
+#[test]
 fn two_dead_disks_and_bad_bits_on_two_more_do_not_cost_the_names() {
     let pool = Pool::new();
     (0..500).for_each(|number| pool.save(&number.to_string(), b""));

@@ -17,7 +17,7 @@ use crate::store::cluster::{Lineage, ProbeResult};
 use crate::store::error::{Error, Result, refuse};
 use crate::store::format::{Change, Journal, MAX_JOURNAL, Record, Roster, Segment, Share};
 use crate::store::format::{LastScrub, Note};
-use crate::store::ids::{NodeId, Position, SegmentId};
+use crate::store::ids::{Address, NodeId, Position, SegmentId, Stream};
 use crate::store::io::{Completion, Nodes};
 use crate::store::segments::{ObsoleteFiles, PendingStripe, SegmentTable, Segments};
 
@@ -116,6 +116,18 @@ impl Committer {
 
     pub fn segments(&self) -> &Arc<Segments> {
         &self.segments
+    }
+
+    /// Bytes on their way may count against a node twice, in what was spent and in what was measured.
+    /// A commit settles that, so it comes before a refusal.
+    pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Address> {
+        match self.segments.append(stream, bytes) {
+            Err(Error::NoSpace) if self.segments.uncommitted_bytes() > 0 => {
+                self.lock().commit_empty(None)?;
+                self.segments.append(stream, bytes)
+            }
+            outcome => outcome,
+        }
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Writer> {

@@ -195,9 +195,13 @@ impl Column<'_> {
         let is_whole = |&share: &usize| code.symbols_of([share]).into_iter().all(is_good);
         let voters: Vec<_> = (0..self.found.len()).filter(is_whole).collect();
         let mut fetch = |share| Some(self.blocks(code.symbols_of([share])));
-        // No other message can have this few shares against it.
+        // No other message can have this few voters against it.
         let accept = |message: &[u8]| {
-            2 * self.dissenters(message).len() + self.coder.segment.needs() <= voters.len()
+            let against = self
+                .dissenters(message)
+                .into_iter()
+                .filter(|it| voters.contains(it));
+            2 * against.count() + self.coder.segment.needs() <= voters.len()
         };
         Some(code.decode_progressively(&voters, &mut fetch, &accept)?.0)
     }
