@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use varvefs::node::Place;
-use varvefs::store::{Health, NodeState, OpenOptions, Store};
+use varvefs::node::sim::Stop;
+use varvefs::store::{Health, NodeState, OpenOptions, Store, Stream};
 
 use crate::machine::Machine;
 use crate::mishaps::DEGRADED;
@@ -247,4 +248,102 @@ fn only_the_nodes_that_are_named_are_declared_lost_and_they_may_return() {
     cut_power(&machine, store);
     let store = try_open(&mut machine, OpenOptions::default()).unwrap();
     assert!(store.is_writable() && written.is_in(&store));
+}
+
+#[test]
+fn a_copy_that_has_forgotten_where_it_parted_does_not_overwrite_the_originals() {
+    for (shape, nodes) in [((2, 1), 3), ((1, 2), 3), ((1, 1), 2)] {
+        let mut machine = machine(1, shape, nodes);
+        open(&mut machine).close().unwrap();
+        let mut copy = machine.after_power_cut();
+        let written = use_alone(&mut machine, &[0, 1, 2], true).unwrap();
+        let store = open(&mut copy);
+        commit(&store);
+        store.seal(Stream::Fresh);
+        store.commit(b"x", &[store.segments()[0].id]).unwrap();
+        for _ in 0..1100 {
+            store.set_shape(store.shape()).unwrap();
+        }
+        store.restart_journal(b"y", &[]).unwrap();
+        store.close().unwrap();
+        let place = &copy.disks[1];
+        machine.world.restore(place, &copy.world.image(place));
+        match try_open(&mut machine, OpenOptions::default()) {
+            Ok(store) => assert!(written.is_in(&store) && nodes == 3, "{shape:?}"),
+            Err(refusal) => assert!(nodes == 2, "{refusal}"),
+        }
+    }
+}
+
+#[test]
+fn a_backup_laid_over_the_majority_costs_them_no_newer_share() {
+    let mut machine = machine(1, (2, 1), 3);
+    open(&mut machine).close().unwrap();
+    let (world, disks) = (machine.world.clone(), machine.disks.clone());
+    let backup = [0, 1].map(|at| world.contents(&disks[at]));
+    use_alone(&mut machine, &[0, 1, 2], true);
+    for (place, files) in disks.iter().zip(backup) {
+        files
+            .iter()
+            .for_each(|(name, bytes)| world.replace_file(place, name, Some(bytes)));
+    }
+    open(&mut machine);
+    assert!(disks.iter().all(|place| shares(&machine, place).len() == 1));
+}
+
+#[test]
+fn a_node_that_has_lost_its_journal_makes_no_majority_with_a_stale_one() {
+    for (lost, crashes) in [
+        (["journal", "label"], false),
+        (["journal", "segment"], false),
+        (["journal"; 2], true),
+    ] {
+        let mut machine = machine(1, (1, 2), 3);
+        let (world, disks) = (machine.world.clone(), machine.disks.clone());
+        use_alone(&mut machine, &[0, 1, 2], true);
+        world.unplug(&disks[2]);
+        let store = open(&mut machine);
+        let written = commit(&store);
+        if !crashes {
+            store.close().unwrap();
+        }
+        cut_power(&machine, store);
+        for (name, _) in world.files(&disks[1]) {
+            if lost.iter().any(|kind| name.starts_with(kind)) {
+                world.replace_file(&disks[1], &name, None);
+            }
+        }
+        world.plug(&disks[2]);
+        world.unplug(&disks[0]);
+        if let Ok(store) = try_open(&mut machine, OpenOptions::default()) {
+            repair(&machine, &store);
+            assert!(!store.is_writable(), "{lost:?}");
+        }
+        world.plug(&disks[0]);
+        let store = open(&mut machine);
+        repair(&machine, &store);
+        assert!(written.is_in(&store) && store.status().state == Health::Healthy);
+    }
+}
+
+#[test]
+fn an_unexplained_share_survives_a_power_cut_at_each_step_of_the_mount_that_finds_it() {
+    for step in 1..30 {
+        let mut machine = machine(1, (2, 1), 3);
+        use_alone(&mut machine, &[0, 1, 2], true);
+        let (world, place, stray) = (
+            machine.world.clone(),
+            machine.disks[0].clone(),
+            "segment-00000009-0",
+        );
+        world.replace_file(&place, "label", None);
+        world.replace_file(&place, stray, Some(b"stray"));
+        world.stop_after(step, Stop::PowerCut);
+        drop(try_open(&mut machine, OpenOptions::default()));
+        assert_eq!(
+            open(&mut machine).status().nodes[0].unexplained,
+            [stray],
+            "step {step}"
+        );
+    }
 }

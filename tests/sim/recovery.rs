@@ -207,6 +207,7 @@ fn room_that_comes_back_is_noticed_while_bytes_wait_for_a_commit() {
     world.set_capacity(full, 200_000);
     store.probe();
     while store.append(Stream::Fresh, &[1; 10_000]).is_ok() {}
+    Written::to(&store, 10);
     world.set_capacity(full, DISK_BYTES);
     store.probe();
     Written::to(&store, 10_000);

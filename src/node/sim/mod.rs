@@ -172,6 +172,8 @@ impl World {
         let mut state = self.0.lock();
         let disk = state.disk(place);
         (disk.capacity, disk.taken) = (capacity, 0);
+        let left = capacity.saturating_sub(disk.medium.used());
+        disk.medium.ballast = disk.medium.ballast.min(left);
     }
 
     /// Another program takes all that is free on a disk. [`World::set_capacity`] gives it back.

@@ -17,6 +17,8 @@ pub struct Choice {
     pub line: Arc<Line>,
     /// Nodes that are to be neither read nor written.
     pub left_alone: BTreeSet<NodeId>,
+    /// Nodes that count only once the others are a majority.
+    pub forgetful: BTreeSet<NodeId>,
     /// Why a mount must not go on from this line unasked, if it must not.
     pub objection: Option<Objection>,
     /// The shares of each node that must not be swept.
@@ -69,7 +71,7 @@ pub fn choose(nodes: &BTreeMap<NodeId, ProbeResult>, scan: &JournalScan) -> Resu
 
 /// `all` has the latest line first.
 fn elect(all: &[Support]) -> Option<(&Support, Option<Objection>)> {
-    let is_unanimous = |it: &&Support| it.verdicts.values().all(|it| *it == Verdict::Agrees);
+    let is_unanimous = |it: &&Support| it.verdicts.values().all(|it| it.allows_writing());
     if let Some(winner) = all.iter().filter(is_unanimous).find(|it| !it.is_denied()) {
         return Some((winner, None));
     }
@@ -171,6 +173,7 @@ impl Support {
         let objection = objection.or(is_short.then_some(Objection::LacksRecords));
         let is_whole = objection != Some(Objection::LacksRecords)
             && self.with(&[Verdict::KnowsMore]).is_empty()
+            && left_alone.is_empty()
             && !scan.is_cut_after(line.head);
         let unexplained = taken().map(|(&id, it)| (id, it.unexplained(line, is_whole)));
         Choice {
@@ -180,6 +183,7 @@ impl Support {
             forks: self.forks.clone(),
             acknowledged: marks.max().unwrap_or(0),
             watermark,
+            forgetful: self.with(&[Verdict::HasForgotten]),
             left_alone,
         }
     }

@@ -106,6 +106,7 @@ impl Promises {
         &mut self,
         nodes: &Nodes,
         [present, next]: [&Roster; 2],
+        has_unlisted: impl Fn(NodeId) -> bool,
     ) -> Vec<(NodeId, Completion<()>)> {
         let members = present.members.iter().chain(&next.members);
         let mut places = BTreeMap::new();
@@ -125,6 +126,7 @@ impl Promises {
                 watermark: old.share(new, index, nodes.len(), reached),
                 writer: self.lineage.writer,
                 acknowledged: self.acknowledged,
+                has_unlisted: has_unlisted(id),
             };
             let put = node.change(move |handle| put_label(&*handle.node, &label.encode()));
             (id, put)

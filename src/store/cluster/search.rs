@@ -64,6 +64,8 @@ pub struct MemberSearch {
     pub may_write: bool,
     /// Whether this mount has written to it, and so has seen every earlier epoch that it had.
     pub was_ours: bool,
+    /// Whether a majority has confirmed the store's line since the mount.
+    pub has_had_majority: bool,
     /// The mount point on which an empty node may be adopted.
     pub anchor: Option<OsString>,
 }
@@ -86,7 +88,13 @@ impl MemberSearch {
         let remote = found.node.is_remote();
         match self.judge(&mut found)? {
             None => return Ok(Report::Foreign { remote }),
-            Some(Verdict::Agrees) => {}
+            Some(Verdict::HasForgotten) if self.may_write && !self.has_had_majority => {
+                return Ok(match self.node {
+                    Some(_) => Report::StillThere(found.space),
+                    None => Report::Member(found, false),
+                });
+            }
+            Some(Verdict::Agrees | Verdict::HasForgotten) => {}
             Some(Verdict::IsAhead) => return Ok(Report::Ahead(found)),
             Some(_) => return Ok(Report::Parted(found.place)),
         }
@@ -109,7 +117,10 @@ impl MemberSearch {
 
     fn try_writing(&self, found: &ProbeResult) -> io::Result<ProbeResult> {
         let mut claimed = found.claim()?;
-        if self.judge(&mut claimed)? != Some(Verdict::Agrees) {
+        if !self
+            .judge(&mut claimed)?
+            .is_some_and(Verdict::allows_writing)
+        {
             return Err(io::Error::other("it changed while it was being opened"));
         }
         // The first sync may still report the error for which the node was left behind.
@@ -137,7 +148,7 @@ impl MemberSearch {
                 let finding = self.examine(found.clone())?;
                 *self.last_finding.0.lock() = Some((now, finding.clone()));
                 // Someone may be emptying it. It is taken only if the next look finds it the same.
-                let agrees = matches!(finding, Some((_, Verdict::Agrees, _)));
+                let agrees = finding.as_ref().is_some_and(|it| it.1.allows_writing());
                 finding.filter(|_| !agrees || !found.is_incomplete())
             }
         };

@@ -16,12 +16,21 @@ use crate::store::ids::NodeId;
 pub enum Verdict {
     /// The node is on the line. It may be far behind.
     Agrees,
+    /// The node has no journal, and may have had records that the line lacks. It may be written, but
+    /// does not make a majority.
+    HasForgotten,
     /// The node shows that a record was acknowledged which neither it nor the line has.
     KnowsMore,
     /// The node has the whole line, and more.
     IsAhead,
     /// The node has records that the line lacks, or is the original of one of its nodes.
     HasParted,
+}
+
+impl Verdict {
+    pub fn allows_writing(self) -> bool {
+        matches!(self, Verdict::Agrees | Verdict::HasForgotten)
+    }
 }
 
 pub struct Testimony<'a> {
@@ -89,8 +98,14 @@ impl<'a> Testimony<'a> {
                 && self.is_of_format_1()
                 && have_diverged((own.head.epoch, &written), (line.head.epoch, forks))
         };
+        // The line has the node write records that it lacks, and cannot check those that it has.
+        let may_be_of_a_copy = |own: &Line| {
+            let is_denied = self.lacks_records(line) && !self.is_labelled_by(line);
+            line.has_forgotten(own) && (is_denied || (line.is_of_format_1 && !own.is_of_format_1))
+        };
         let is_explained = |own: &Line| {
             !has_forked(own)
+                && !may_be_of_a_copy(own)
                 && (line.follows(own) || line.fences(own) || line.outdoes(own) || is_ours(own))
         };
         if let Some(own) = self.lines.iter().find(|own| !is_explained(own)) {
@@ -106,11 +121,17 @@ impl<'a> Testimony<'a> {
             let mut lines = self.lines.iter();
             lines.any(|own| own.contains(mark) && line.outdoes(own))
         };
-        // A node with nothing but a label has nothing to lose.
-        let mark = self.label.acknowledged.filter(|_| self.found.has_content());
+        // A node with nothing but a label has nothing to lose, but a vote.
+        let votes = line.ledger.roster.voters().any(|id| id == self.label.node);
+        let mark = self
+            .label
+            .acknowledged
+            .filter(|_| votes || self.found.has_content());
         let has_mark = mark.is_none_or(|mark| line.contains(mark) || is_idle(mark));
+        let may_know_more = self.found.has_lost_label() || self.label.epoch > line.head.epoch;
         let mut lost = self.lost.iter();
         match has_mark && lost.all(|&(epoch, sequence)| line.reaches(epoch, sequence)) {
+            true if self.lines.is_empty() && votes && may_know_more => Verdict::HasForgotten,
             true => Verdict::Agrees,
             false => Verdict::KnowsMore,
         }
@@ -158,7 +179,8 @@ impl<'a> Testimony<'a> {
     /// can prove that only this line has written to it, and the line `is_whole`.
     pub fn unexplained(&self, line: &Line, is_whole: bool) -> Vec<String> {
         let has_journal = !self.lines.is_empty() && !self.lacks_records(line);
-        if is_whole && !self.found.has_lost_label() && (has_journal || self.is_labelled_by(line)) {
+        let is_proven = !self.found.has_lost_label() && !self.label.has_unlisted;
+        if is_whole && is_proven && (has_journal || self.is_labelled_by(line)) {
             return Vec::new();
         }
         let is_explained = |name: &str, length: u64| {

@@ -158,7 +158,16 @@ impl Epochs {
         self.note_last_record();
         let cluster = self.segments.cluster();
         let present = cluster.lock().roster().clone();
-        let puts = self.promises.put_labels(nodes, [&present, roster]);
+        let has_unlisted = |id| {
+            cluster
+                .lock()
+                .peers()
+                .get(&id)
+                .is_some_and(|it| !it.unexplained.is_empty())
+        };
+        let puts = self
+            .promises
+            .put_labels(nodes, [&present, roster], has_unlisted);
         cluster.wait_for_all(puts).is_some()
     }
 

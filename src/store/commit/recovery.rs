@@ -95,7 +95,7 @@ pub fn open(
             writer.raise_watermark();
         }
     }
-    report_absent(cluster, &recovery.scan, options);
+    report_absent(cluster, &recovery.scan, &recovery.choice, options);
     Ok((Arc::new(committer), found.is_copy))
 }
 
@@ -255,7 +255,13 @@ impl Recovery {
         // A node whose journal could not be read does not count towards a majority.
         let was_read = |id: &&NodeId| !self.scan.failures.contains_key(id);
         let taken = claimed.difference(&self.choice.left_alone);
-        let live = taken.filter(was_read).map(|&id| {
+        let mut taken = BTreeSet::from_iter(taken.filter(was_read));
+        let remembers = |id: &NodeId| !self.choice.forgetful.contains(id);
+        let has_majority = members
+            .roster()
+            .has_majority(|id| taken.contains(&id) && remembers(&id));
+        taken.retain(|id| has_majority || self.options.degraded || remembers(id));
+        let live = taken.into_iter().map(|&id| {
             // After a failed sync the last record may be readable without being on the disk.
             let synced = self.scan.common_prefix(id, &self.journal);
             let synced = synced.min(self.journal.head.start);
@@ -270,6 +276,10 @@ impl Recovery {
             } else if node.has_lost_label() {
                 log::warn!("{place} has lost its label, and was recognised by its other files");
                 members.count_error(id);
+            }
+            // It waits for a majority, and is not faulty.
+            if self.choice.forgetful.contains(&id) && claimed.contains(&id) {
+                members.end_absence(id);
             }
         }
         self.segments.update_capacity(&table, &mut members);
@@ -334,7 +344,7 @@ impl Recovery {
     }
 }
 
-fn report_absent(cluster: &Cluster, scan: &JournalScan, options: OpenOptions) {
+fn report_absent(cluster: &Cluster, scan: &JournalScan, choice: &Choice, options: OpenOptions) {
     let members = cluster.lock();
     for (&id, member) in &members.roster().members {
         if !members.is_connected(id) {
@@ -342,7 +352,11 @@ fn report_absent(cluster: &Cluster, scan: &JournalScan, options: OpenOptions) {
             cluster.environment().tell(Event::NodeLost { place });
         }
     }
-    let was_read = |id| members.is_connected(id) && !scan.failures.contains_key(&id);
+    let was_read = |id| {
+        members.is_connected(id)
+            && !scan.failures.contains_key(&id)
+            && !choice.forgetful.contains(&id)
+    };
     if !options.salvage && !members.roster().has_majority(was_read) && !cluster.is_writable() {
         log::warn!(
             "no majority of the nodes is here, so the store is read-only and may be out of date; `-o degraded` declares the others lost for good"

@@ -42,12 +42,15 @@ pub struct Label {
     pub places: Vec<(NodeId, Place)>,
     pub forks: Vec<Fork>,
     pub watermark: Option<WatermarkShare>,
-    /// The token of the mount that the epoch was promised to. Format 2 appends this and the next field.
+    /// The token of the mount that the epoch was promised to. Format 2 appends this and the next fields.
     #[serde(skip)]
     pub writer: u64,
     /// A record that had been acknowledged when the label was written.
     #[serde(skip)]
     pub acknowledged: Option<Mark>,
+    /// Whether the node had unexplained shares that no record listed yet.
+    #[serde(skip)]
+    pub has_unlisted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -66,7 +69,7 @@ impl Label {
     pub fn body(&self) -> Vec<u8> {
         let body = match self.format {
             1 => postcard::to_stdvec(self),
-            _ => postcard::to_stdvec(&(self, self.writer, self.acknowledged)),
+            _ => postcard::to_stdvec(&(self, self.writer, self.acknowledged, self.has_unlisted)),
         };
         body.expect("labels can be serialised")
     }
@@ -75,7 +78,8 @@ impl Label {
         let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
         label.format = format;
         if format > 1 {
-            (label.writer, label.acknowledged) = postcard::from_bytes(rest).ok()?;
+            (label.writer, label.acknowledged, label.has_unlisted) =
+                postcard::from_bytes(rest).ok()?;
         }
         Some(label)
     }

@@ -13,6 +13,8 @@ use crate::store::ids::{NodeId, SegmentId, StoreId};
 pub struct Line {
     pub ledger: Ledger,
     pub head: Head,
+    /// Whether its last record is of format 1, and so cannot follow one of format 2.
+    pub is_of_format_1: bool,
     /// The last record that may have changed a file, a member or the place of a share.
     last_work: u64,
     /// The segments that the last record made. If it is torn, their ids are given again.
@@ -27,6 +29,7 @@ impl Line {
         Line {
             ledger,
             head,
+            is_of_format_1: false,
             last_work: head.position.sequence,
             newest_segments: Vec::new(),
             live: BTreeMap::new(),
@@ -41,6 +44,7 @@ impl Line {
             line.ledger.store = Some(StoreId(head.parent.hash));
         }
         let mut awaits_payload = false;
+        line.is_of_format_1 = true;
         for (record, head) in journal.records().take_while(|it| it.1.end <= last.end) {
             let (restated, new) = record.changes.split_at(record.restated as usize);
             line.ledger.apply(restated)?;
@@ -50,6 +54,10 @@ impl Line {
             }
             line.ledger.apply(new)?;
             line.head = head;
+            line.is_of_format_1 &= !record
+                .changes
+                .iter()
+                .any(|it| matches!(it, Change::Span(_)));
             line.newest_segments = new.iter().filter_map(Change::created).collect();
 
             // Format 1 records no spans, so hashes stand in for its writers. Two copies may begin an
