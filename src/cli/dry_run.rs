@@ -25,7 +25,9 @@ impl DryRun {
         request: Request,
         report: impl FnOnce(&Status) -> Result<String>,
     ) -> Result<()> {
-        match target.ask::<Forecast>(Request::DryRun(Box::new(request.clone()))) {
+        let forecast = target.ask::<Forecast>(Request::DryRun(Box::new(request.clone())));
+        forecast.iter().flat_map(|it| &it.warnings).for_each(warn);
+        match forecast {
             forecast if self.dry_run => return print_lines(describe(&forecast?)),
             Ok(forecast) if forecast.lowers_room() => warn(format!(
                 "this lowers the room of the store from {} to {}, and leaves {} free",

@@ -92,9 +92,15 @@ impl Node {
             } => {
                 let target = store.target()?;
                 let place = new_node(&target, &node)?;
-                let message = format!("Added {place}{}.", if spare { " as a spare" } else { "" });
+                let added = place.clone();
                 let request = Request::AddNode { place, spare, rack };
-                dry_run.run(&target, "Spreading data", request, |_| Ok(message))
+                dry_run.run(&target, "Spreading data", request, |status| {
+                    check_arrived(&added, status, &target)?;
+                    Ok(format!(
+                        "Added {added}{}.",
+                        if spare { " as a spare" } else { "" }
+                    ))
+                })
             }
             Node::Remove {
                 dry_run,
@@ -116,17 +122,19 @@ impl Node {
             } => {
                 let target = store.target()?;
                 let (old, new) = (settings::place(&old)?, new_node(&target, &new)?);
-                let message = format!("Replaced {old} with {new}.");
-                let removed = (old != new).then(|| old.clone());
-                dry_run.run(
-                    &target,
-                    "Moving data",
-                    Request::ReplaceNode { old, new },
-                    |status| {
-                        removed.map_or(Ok(()), |place| check_gone(&place, status, &target))?;
-                        Ok(message)
-                    },
-                )
+                let request = Request::ReplaceNode {
+                    old: old.clone(),
+                    new: new.clone(),
+                };
+                dry_run.run(&target, "Moving data", request, |status| {
+                    check_arrived(&new, status, &target)?;
+                    match old == new {
+                        // It may have been taken in before the command, or never have been lost.
+                        true => Ok(format!("The disk that is at {new} now is in use.")),
+                        false => check_gone(&old, status, &target)
+                            .map(|()| format!("Replaced {old} with {new}.")),
+                    }
+                })
             }
         }
     }
@@ -145,6 +153,21 @@ fn new_node(target: &Target, text: &OsStr) -> Result<Place> {
         )));
     }
     Ok(place)
+}
+
+fn check_arrived(place: &Place, status: &Status, target: &Target) -> Result<()> {
+    let path = place.0.to_string_lossy();
+    let node = status.nodes.iter().find(|node| node.path == path);
+    let what = match node.map(|node| node.state) {
+        Some(NodeState::Missing | NodeState::Failing) => "has failed",
+        Some(NodeState::Full) => "is full",
+        _ => return Ok(()),
+    };
+    Err(unfinished(
+        &format!("the new node {place} {what}"),
+        status,
+        target,
+    ))
 }
 
 fn check_gone(place: &Place, status: &Status, target: &Target) -> Result<()> {

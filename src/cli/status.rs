@@ -214,6 +214,10 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
                 };
                 format!("{found} has changes that the other nodes lack, and is left untouched. {step}.")
             }
+            _ if let Some(new) = &node.waits_for => format!(
+                "{path} keeps its data until {} is back. To go on with {path} instead, run `varvefs cancel {mount}`.",
+                quoted(&shown(new))
+            ),
             NodeState::Missing if status.state == Health::Failed => {
                 format!("{path} is missing. Reconnect it if you can.")
             }
@@ -222,6 +226,10 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
                     "{path} is missing. Unless it is back in a few seconds, a spare takes over."
                 )
             }
+            NodeState::Missing if has_nodes_enough(status) => format!(
+                "{path} is missing. Reconnect it, put an empty disk in its place, or run {replace}. \
+                 To do without it, run `varvefs node remove {mount} {path}`."
+            ),
             NodeState::Missing => format!(
                 "{path} is missing. Reconnect it, put an empty disk in its place, or run {replace}."
             ),
@@ -264,6 +272,13 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
         false => "Losing a whole rack would lose data. Add nodes in other racks, or raise the parity.".into(),
     }).filter(|_| status.state == Health::Healthy));
     lines
+}
+
+/// Whether each share of a segment could lie on a node that is here to stay.
+fn has_nodes_enough(status: &store::Status) -> bool {
+    let stays = |node: &&NodeStatus| matches!(node.state, NodeState::Online | NodeState::Stale);
+    status.nodes.iter().filter(stays).count()
+        >= usize::from(status.data) + usize::from(status.parity)
 }
 
 /// A disk that the store has filled by itself is only well used, unless it has to catch up.

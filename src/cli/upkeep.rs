@@ -124,7 +124,8 @@ impl Scrub {
         let checked = size(found.checked_bytes);
         let root = target.root().unwrap_or_default();
         let damage = found.damaged.iter().map(|damage| {
-            let path = shown(root.join(&damage.path));
+            // No name may pass for another with versions after it.
+            let path = shown(root.join(&damage.path)).replace(" (version", r" \x28version");
             format!("damaged: {path}{}", numbered(&damage.versions))
         });
         let summary = match found.healed {

@@ -38,6 +38,8 @@ pub fn carry_out(
                 Err(fs::Error::ReadOnly) => {}
                 outcome => outcome?,
             }
+            // A node that has failed meanwhile counts as readable until it is probed.
+            store.probe_afresh(STATUS_PATIENCE);
             answer(store.status())
         })
     };

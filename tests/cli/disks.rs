@@ -47,3 +47,30 @@ fn status_says_whether_a_rack_may_be_lost() {
         assert!(rig.run(&["status", "d3"]).ok().contains("whole rack"));
     }
 }
+
+#[test]
+fn a_new_node_that_shares_a_disk_or_is_too_small_a_spare_gets_a_warning() {
+    let (rig, _) = with_a_file(2, 1);
+    rig.shell(
+        "mkdir beside own small; mount -t tmpfs none own; mount -t tmpfs -o size=1m none small",
+    )
+    .ok();
+    let warnings = |words: &str| rig.shell(&format!("varvefs node {words}")).exits(0).stderr;
+    assert!(warnings("replace --dry-run mnt d0 beside").contains("lost together"));
+    assert!(warnings("add --dry-run --spare mnt small").contains("too small"));
+    assert_eq!(warnings("add --dry-run --spare mnt own"), "");
+}
+
+#[test]
+fn no_node_is_made_below_the_mount_point_of_a_disk_that_is_gone() {
+    let rig = Rig::empty(3);
+    rig.shell("mount -t tmpfs none d0").ok();
+    rig.init(&[]);
+    rig.mount(&[]);
+    rig.shell("umount -l d0; varvefs status mnt").exits(3);
+    rig.shell("varvefs node replace mnt d0 d0")
+        .fails(1, "no disk is mounted");
+    assert_eq!(rig.shell("ls d0").ok(), "");
+    rig.shell("mount -t tmpfs none d0; varvefs node replace mnt d0 d0; varvefs status mnt")
+        .ok();
+}

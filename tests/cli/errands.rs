@@ -89,8 +89,12 @@ fn only_what_is_missing_comes_back_and_a_copy_leaves_the_path_alone() {
          rm -r t/a t/sub; echo new > t/b; echo new > t/added",
     );
     let all = |folder: &str| rig.shell(&format!("cd {folder}; grep -r . | sort")).ok();
-    rig.shell("varvefs restore --at s --to copy mnt/t").ok();
-    assert_eq!(all("copy"), "a:old\nb:old\nsub/c:old\n");
+    rig.shell("mkdir stick; mount -t tmpfs none stick").ok();
+    for place in ["copy", "stick"] {
+        rig.run(&["restore", "--at", "s", "--to", place, "mnt/t"])
+            .ok();
+        assert_eq!(all(place), "a:old\nb:old\nsub/c:old\n");
+    }
     rig.shell("varvefs restore --at s --to copy mnt/t")
         .fails(1, "in the way");
     assert_eq!(all("mnt/t"), "added:new\nb:new\n");

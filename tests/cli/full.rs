@@ -152,3 +152,20 @@ fn a_catalog_that_cannot_be_written_costs_only_speed() {
         assert_eq!(rig.shell("ls mnt | wc -l").ok(), "2000\n");
     }
 }
+
+#[test]
+fn a_disk_without_inodes_counts_as_full() {
+    let rig = on_small_disks(16);
+    rig.shell(
+        "echo kept >mnt/file; varvefs sync mnt; mount -o remount,nr_inodes=40 d0
+         touch d0/{1..40} 2>/dev/null || true",
+    )
+    .ok();
+    assert!(rig.run(&["status", "mnt"]).stdout.contains("is full"));
+    assert!(free(&rig) < 1 << 20);
+    rig.shell("head -c 1M /dev/urandom >mnt/new")
+        .fails(1, "No space left");
+    rig.shell("rm mnt/file; varvefs sync mnt; rm d0/[1-9]*")
+        .ok();
+    wait_until("there is room again", || free(&rig) > 1 << 20);
+}

@@ -230,7 +230,11 @@ fn a_copy_of_a_dying_disk_serves_as_that_node() {
 /// Three of six nodes are left. They have none of the large file whole, but some of the small ones.
 fn beyond_parity() -> Rig {
     let (rig, _) = with_a_file(4, 2);
-    rig.shell("mkdir mnt/small").ok();
+    rig.shell(
+        r#"mkdir mnt/small
+        for name in 'a\x2d' $'b\n' $'caf\xe9' 'file (version 2)'; do head -c 1M /dev/urandom >"mnt/$name"; done"#,
+    )
+    .ok();
     for number in 0..100 {
         fs::write(rig.path(format!("small/{number}")), noise(number, 20_000)).unwrap();
     }
@@ -289,7 +293,8 @@ fn with_too_many_nodes_gone_the_store_goes_on_with_what_is_left() {
         rig.shell(first).ok();
         rig.shell(
             r#"varvefs scrub mnt > damaged.txt || test $? = 4
-            sed -En 's/ \(versions? [-0-9, ]+\)$//; s/^damaged: //p' damaged.txt | while IFS= read -r path; do
+            sed -En 's/ \(versions? [-0-9, ]+\)$//; s/^damaged: //p' damaged.txt | while IFS= read -r escaped; do
+                printf -v path %b "$escaped"
                 cat "$path" > /dev/null || rm -f "$path"
                 varvefs forget --yes "$path"
             done

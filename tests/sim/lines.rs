@@ -347,3 +347,21 @@ fn an_unexplained_share_survives_a_power_cut_at_each_step_of_the_mount_that_find
         );
     }
 }
+
+#[test]
+fn a_node_that_was_rolled_back_to_its_start_survives_a_crash_at_each_step_of_its_return() {
+    for step in 1..30 {
+        let mut machine = machine(1, (1, 1), 2);
+        let (world, place) = (machine.world.clone(), machine.disks[0].clone());
+        let image = world.image(&place);
+        let written = use_alone(&mut machine, &[0, 1], true).unwrap();
+        world.restore(&place, &image);
+        world.stop_after(step, Stop::PowerCut);
+        drop(try_open(&mut machine, OpenOptions::default()));
+        let store = open(&mut machine);
+        assert!(
+            written.is_in(&store) && left_alone(&store).is_empty(),
+            "step {step}"
+        );
+    }
+}

@@ -386,20 +386,26 @@ fn what_is_called_off_is_undone_even_after_a_remount_and_only_once() {
 }
 
 #[test]
-fn a_replacement_whose_new_disk_has_died_is_called_off() {
-    let mut store = Numbered::on(&[8; 3], 2, 1);
-    store.fill_to(60);
-    let (members, new) = (store.members(), store.new_disk(8));
-    store
-        .store()
-        .replace_node(&store.pool.places[0], &new)
-        .unwrap();
-    store.repair_part(2 * MIB);
-    let store = store.after_power_cut(&[3]);
-    assert_eq!(store.pool.fs.upkeep().cancel().unwrap().kept.len(), 1);
-    store.repair();
-    store.assert_settled();
-    assert_eq!(store.members(), members);
+fn a_replacement_whose_new_disk_has_died_keeps_the_old_one_and_is_called_off() {
+    for nodes in [3, 5] {
+        let mut store = Numbered::on(&vec![8; nodes], 2, 1);
+        store.fill_to(50);
+        let (members, new) = (store.members(), store.new_disk(8));
+        store
+            .store()
+            .replace_node(&store.pool.places[0], &new)
+            .unwrap();
+        store.repair_part(2 * MIB);
+        let store = store.after_power_cut(&[nodes]);
+        store.repair();
+        let old = store.store().status().nodes.swap_remove(0);
+        assert_eq!(old.waits_for, Some(new.to_string()));
+        assert!(old.used_bytes > MIB);
+        assert_eq!(store.pool.fs.upkeep().cancel().unwrap().kept.len(), 1);
+        store.repair();
+        store.assert_settled();
+        assert_eq!(store.members(), members);
+    }
 }
 
 #[test]

@@ -149,6 +149,9 @@ impl Restore {
             only_missing: self.missing,
         };
         let mut restorer = Restorer::new(target, root.clone(), manner, doubts);
+        if self.to.is_some() && past.is_directory() {
+            restorer.allow_mount_at(&top);
+        }
         let mut bring = |past: &Entry, tree: &Path, path: &Path| {
             let below = path.strip_prefix(relative).unwrap_or(path);
             let to = PathBuf::from_iter(top.iter().chain(below));
@@ -187,7 +190,8 @@ impl Restore {
             print_lines(summary.planned.iter().cloned())?;
         } else if self.to.is_some() {
             let (path, to) = (shown(&target.typed), shown(root.join(top)));
-            print_lines([format!("Put {path} as of {} in {to}.", source.words)])?;
+            let line = format!("Put {path} as of {} in {to}.", source.words);
+            print_lines((summary.failures == 0).then_some(line))?;
         } else {
             let undo = match source.replaces {
                 _ if !existed => "delete it again".to_owned(),

@@ -43,6 +43,8 @@ pub struct Manner {
 pub struct Restorer<'a> {
     target: &'a Target,
     root: PathBuf,
+    /// The path that was named as the place to put things, which may well be a mount point.
+    chosen: PathBuf,
     manner: Manner,
     /// The past tree may lack these paths although they were there, so none is removed.
     doubts: Doubts,
@@ -75,6 +77,7 @@ impl<'a> Restorer<'a> {
         Restorer {
             target,
             root,
+            chosen: PathBuf::new(),
             manner,
             doubts,
             first_names: HashMap::new(),
@@ -83,6 +86,10 @@ impl<'a> Restorer<'a> {
             progress: Progress::start("Restoring"),
             summary: Summary::default(),
         }
+    }
+
+    pub fn allow_mount_at(&mut self, path: &Path) {
+        self.chosen = path.to_owned();
     }
 
     pub fn run(&mut self, past: &Entry, directory: &Entry, name: &OsStr, path: &Path) {
@@ -133,10 +140,10 @@ impl<'a> Restorer<'a> {
 
     fn live(&self, to: Destination) -> Result<Option<Entry>> {
         let live = to.directory.child(to.name)?;
-        let is_root = to.path.as_os_str().is_empty();
         let device = to.directory.metadata.dev();
         let elsewhere = live.as_ref().is_some_and(|it| it.metadata.dev() != device);
-        if elsewhere || (!is_root && self.target.table.is_mount_point(&self.root.join(to.path))) {
+        let is_mounted = || elsewhere || self.target.table.is_mount_point(&self.root.join(to.path));
+        if to.path != self.chosen && is_mounted() {
             return Err(Failure::new(
                 "something is mounted here, so it was left alone",
             ));

@@ -406,7 +406,10 @@ impl Node for Directory {
         let bytes = |blocks| (u128::from(blocks) * block).min(LARGEST_DISK) as u64;
         Ok(Space {
             total: bytes(status.blocks()),
-            free: bytes(status.blocks_available()),
+            free: match system::lacks_inodes(&self.directory, &status)? {
+                true => 0,
+                false => bytes(status.blocks_available()),
+            },
             ballast: ballast.held(&self.directory)?,
             device: self.found.dev(),
         })

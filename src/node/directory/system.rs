@@ -11,8 +11,25 @@ use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, PosixFadviseAdvice, openat, posix_fadvise, renameat};
 use nix::sys::stat::{FileStat, Mode, fstatat};
+use nix::sys::statfs::{self, fstatfs};
+use nix::sys::statvfs::Statvfs;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use nix::{NixPath, libc};
+
+/// Writers stop at this many free inodes, which leaves the rest for deleting.
+const SPARE_INODES: u64 = 8;
+
+/// Whether the disk can take next to no more files. Only filesystems that are known to count their
+/// inodes are believed: others report none free, whatever room they have.
+pub fn lacks_inodes(directory: &File, status: &Statvfs) -> io::Result<bool> {
+    let counting = [
+        statfs::EXT4_SUPER_MAGIC,
+        statfs::XFS_SUPER_MAGIC,
+        statfs::TMPFS_MAGIC,
+    ];
+    let is_low = status.files() > 0 && status.files_available() <= SPARE_INODES;
+    Ok(is_low && counting.contains(&fstatfs(directory)?.filesystem_type()))
+}
 
 fn entry_name(name: &str) -> io::Result<&str> {
     match name.contains('/') {

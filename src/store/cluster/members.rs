@@ -144,6 +144,19 @@ impl Members {
         peer.is_some_and(|peer| peer.counters.errors.load(Relaxed) >= FAILING)
     }
 
+    /// The successor that a sound node cannot hand over to, since it is not live. Until that is back,
+    /// or is given up, the node keeps its shares and stays.
+    pub fn awaited_successor(&self, id: NodeId) -> Option<NodeId> {
+        let successor = self.roster.members.get(&id)?.successor()?;
+        let is_away = !self.is_live(successor) && !self.roster.is_leaving(successor);
+        (is_away && self.is_sound(id)).then_some(successor)
+    }
+
+    /// Whether the node is live, and does not keep giving errors.
+    pub fn is_sound(&self, id: NodeId) -> bool {
+        self.is_live(id) && !self.is_failing(id)
+    }
+
     /// `None` if the node is absent.
     pub fn space(&self, id: NodeId) -> Option<Space> {
         self.connection(id).and_then(|_| self.peers[&id].space)

@@ -138,6 +138,9 @@ impl Cluster {
         };
         let (environment, timeout) = (&self.environment, self.environment.timeout());
         let found = require_blank(ProbeResult::start(environment, place).wait(timeout))?;
+        members
+            .values()
+            .try_for_each(|it| found.require_disk_of(it))?;
         match claims {
             true => require_blank(found.start_claim(environment).wait(timeout)),
             false => Ok(found),

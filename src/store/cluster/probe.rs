@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::node::{Connector, Node, Place, Space, printable};
@@ -152,6 +153,21 @@ impl ProbeResult {
         let is_leftover = label.is_some_and(|label| !is_member(&label.node));
         let mut names = self.files.iter().map(|(name, _)| name);
         names.all(|name| is_leftover && (name == LABEL || Journal::is_file(name)))
+    }
+
+    /// Refuses a place below the mount point of a member's disk, while nothing is mounted there.
+    pub(super) fn require_disk_of(&self, member: &Member) -> Result<()> {
+        let (place, former) = (&self.place, Path::new(&member.anchor));
+        let is_below = |path: &Path| *place == member.place || path.starts_with(former);
+        let is_bare = member.anchor != self.anchor && former.starts_with(&self.anchor);
+        match is_bare && place.path().is_some_and(is_below) {
+            true => refuse(format!(
+                "no disk is mounted at {}, so {place} would lie on {}; mount the new disk there, or name another directory",
+                printable(&member.anchor),
+                printable(&self.anchor)
+            )),
+            false => Ok(()),
+        }
     }
 
     /// Why it cannot become a new node.

@@ -77,7 +77,9 @@ impl Committer {
         let roster = {
             let (table, members) = self.segments().lock();
             let mut roster = members.roster().clone();
-            let is_drained = |&(&id, it): &(&NodeId, &Member)| it.is_draining() && !table.uses(id);
+            let is_drained = |&(&id, it): &(&NodeId, &Member)| {
+                it.is_draining() && !table.uses(id) && members.awaited_successor(id).is_none()
+            };
             match members.roster().members.iter().find(is_drained) {
                 Some((&id, member))
                     if members.is_live(id)

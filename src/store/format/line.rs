@@ -157,8 +157,14 @@ impl Line {
 
     /// Whether `other` is older than this line's ancestry, as far as it is acknowledged.
     pub fn has_forgotten(&self, other: &Line) -> bool {
-        let sequence = other.acknowledged().map_or(0, |mark| mark.sequence);
-        self.ledger.ancestry.mark(sequence).is_none()
+        let ours = |theirs: Mark| self.ledger.ancestry.mark(theirs.sequence);
+        other.last_certain().and_then(ours).is_none()
+    }
+
+    /// The last record that it shows to have been acknowledged, or else the oldest that it knows.
+    fn last_certain(&self) -> Option<Mark> {
+        let oldest = || Some(self.ledger.ancestry.spans().first()?.start());
+        self.acknowledged().or_else(oldest)
     }
 
     /// Where the ancestry cannot tell, the segments must: no id may have been given twice.
@@ -182,9 +188,7 @@ impl Line {
     }
 
     pub fn has_all_acknowledged(&self, other: &Line) -> bool {
-        let shown = other.acknowledged();
-        let oldest = || Some(other.ledger.ancestry.spans().first()?.start());
-        shown.or_else(oldest).is_some_and(|it| self.contains(it)) && self.fits(other)
+        other.last_certain().is_some_and(|it| self.contains(it)) && self.fits(other)
     }
 
     /// Whether `other` is a side of a fork that was only mounted, so that nothing is lost with it.

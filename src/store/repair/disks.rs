@@ -138,8 +138,7 @@ impl Disks {
 
     /// Whether the node could as well stay. One that cannot is worth the store's last room.
     fn is_sound(&self, id: NodeId) -> bool {
-        let members = self.segments.cluster().lock();
-        members.is_live(id) && !members.is_failing(id)
+        self.segments.cluster().lock().is_sound(id)
     }
 
     fn try_removal(&self, place: &Place) -> Result<Forecast> {
@@ -191,12 +190,17 @@ impl Disks {
         };
         proposal.roster.drain(id, Some(successor), false);
         let trial = Trial::run(&self.segments, &proposal);
-        let forecast = trial.forecast;
+        let forecast = trial.forecast.clone();
         let is_full = forecast.free_after == 0 && forecast.free_before > forecast.size_before / 100;
         if (is_full && self.is_sound(id)) || is_stuck(&trial, &proposal.roster, id) {
-            let held = self.segments.table().ledger().bytes_on(id) >> 20;
+            let held = self
+                .segments
+                .table()
+                .ledger()
+                .bytes_on(id)
+                .div_ceil(1 << 20);
             return refuse(format!(
-                "{new} has too little room to stand in for {old}, which holds {held} MiB; choose a larger disk, or prune and compact first"
+                "{new} has too little room to stand in for {old}, which takes {held} MiB and the reserve; choose a larger disk, or prune and compact first"
             ));
         }
         Ok(forecast)
@@ -218,7 +222,7 @@ impl Disks {
             ));
         }
         let trial = Trial::run(&self.segments, &proposal);
-        let forecast = trial.forecast;
+        let forecast = trial.forecast.clone();
         if is_new && forecast.free_after == 0 {
             let needed = stored_size(&code, self.segments.capacity().used) >> 20;
             return refuse(format!(

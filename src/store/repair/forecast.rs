@@ -11,12 +11,12 @@ use super::balancer::Balancer;
 use super::schedule::Planner;
 use crate::code::Code;
 use crate::store::cluster::{Members, ProbeResult};
-use crate::store::format::{Roster, Segment};
+use crate::store::format::{Role, Roster, Segment};
 use crate::store::ids::{NodeId, SegmentId};
 use crate::store::segments::{Backlog, Capacity, SegmentTable, Segments, stored_size};
 
 /// Sizes are bytes before parity, as `df` shows them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Forecast {
     pub size_before: u64,
     pub size_after: u64,
@@ -24,6 +24,8 @@ pub struct Forecast {
     pub free_after: u64,
     /// What would be written to the nodes, with parity.
     pub moved_bytes: u64,
+    /// What speaks against the new node.
+    pub warnings: Vec<String>,
 }
 
 impl Forecast {
@@ -38,6 +40,38 @@ pub struct Proposal<'a> {
     pub roster: Roster,
     /// The node that it adds.
     pub newcomer: Option<(NodeId, &'a ProbeResult)>,
+}
+
+impl Proposal<'_> {
+    fn warnings(&self, segments: &Segments) -> Option<Vec<String>> {
+        let ((new, found), (table, members)) = (self.newcomer?, segments.lock());
+        let staying = self
+            .roster
+            .members
+            .iter()
+            .filter(|(_, it)| !it.is_draining());
+        let is_beside = |id| {
+            members
+                .space(id)
+                .is_some_and(|it| it.device == found.space.device)
+        };
+        let beside = staying.clone().filter(|(id, _)| is_beside(**id));
+        let beside = Vec::from_iter(beside.map(|(_, it)| it.place.to_string())).join(", ");
+        let (place, mut warnings) = (&found.place, Vec::new());
+        if !beside.is_empty() && !found.node.is_remote() {
+            warnings.push(format!(
+                "{place} shares a disk with {beside}, and they would be lost together"
+            ));
+        }
+        let most = staying.map(|(&id, _)| table.ledger().bytes_on(id)).max()?;
+        if self.roster.members[&new].role == Role::Spare && found.space.free < most {
+            let held = most.div_ceil(1 << 20);
+            warnings.push(format!(
+                "{place} is too small to stand in for the fullest node, which holds {held} MiB"
+            ));
+        }
+        Some(warnings)
+    }
 }
 
 /// The store after the shares have moved as a proposal asks.
@@ -81,6 +115,7 @@ impl Trial {
             free_before: before.free,
             free_after: after.free,
             moved_bytes,
+            warnings: proposal.warnings(segments).unwrap_or_default(),
         };
         Trial {
             forecast,

@@ -39,6 +39,7 @@ struct Node {
     device: u64,
     is_remote: bool,
     is_failing: bool,
+    awaits_successor: bool,
 }
 
 impl Node {
@@ -76,6 +77,7 @@ impl Planner {
                 freed: 0,
                 device: members.space(id)?.device,
                 is_failing: members.is_failing(id),
+                awaits_successor: members.awaited_successor(id).is_some(),
             })
         };
         let nodes = roster.non_spares().filter_map(|id| Some((id, node(id)?)));
@@ -191,7 +193,9 @@ impl Planner {
         for (index, &share) in segment.shares.iter().enumerate() {
             let member = self.roster.members.get(&share.node);
             let target = match (member.map(|it| it.role), self.nodes.get(&share.node)) {
-                (Some(Role::Draining { successor, .. }), _) => {
+                (Some(Role::Draining { successor, .. }), node)
+                    if node.is_none_or(|it| !it.awaits_successor) =>
+                {
                     self.destination(segment, &nodes, index, successor)
                 }
                 (_, None) => None,

@@ -93,6 +93,8 @@ pub struct NodeStatus {
     pub last_known_bytes: Option<u64>,
     /// Where it was found with changes that this mount lacks. Nothing there is changed.
     pub left_alone: Option<String>,
+    /// The absent node that is to replace it. Until that is back, it keeps its data.
+    pub waits_for: Option<String>,
     /// Its files that no record accounts for. They are never removed.
     #[serde(default)]
     pub unexplained: Vec<String>,
@@ -191,6 +193,13 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         recent_errors: peer.counters.errors.load(Relaxed),
         last_known_bytes: ledger.notes.size(id).map(|size| size.total),
         left_alone: (peer.left_alone.as_ref()).map(|place| place.0.to_string_lossy().into_owned()),
+        waits_for: (members.awaited_successor(id)).map(|it| {
+            members.roster().members[&it]
+                .place
+                .0
+                .to_string_lossy()
+                .into_owned()
+        }),
         unexplained: unexplained.into_iter().cloned().collect(),
     }
 }
