@@ -66,6 +66,7 @@ tables! {
     13: Ino => Unsaved,
     14: (Ino, Path) => Alias,
     15: LogicalTime => SnapshotLock,
+    16: HistoryId => PolicyTerms,
 }
 
 /// A directory, then a name after its hash, which is the name's lasting place in a listing.
@@ -273,6 +274,15 @@ pub struct Policy {
     pub deleted: u64,
     /// Let the oldest unpinned history go when the store is nearly full.
     pub reclaim: bool,
+}
+
+/// Whose files a directory's policy may keep for less than those above it do. Without this row, anyone's.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PolicyTerms {
+    /// The user who set the policy, unless that was root or the mount's owner.
+    pub author: Option<u32>,
+    /// Users who have moved the directory, each with what the files of all others were kept for before.
+    pub floors: Vec<(u32, Policy)>,
 }
 
 impl Policy {

@@ -1,6 +1,7 @@
 //! `log`: the versions of a file, or what changed below a directory.
 
 use std::ffi::OsStr;
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -8,6 +9,7 @@ use clap::Args;
 use clap::builder::styling::{AnsiColor, Style};
 use serde_json::{Value, json};
 
+use super::bursts::summary;
 use super::target::Target;
 use super::terminal::{Brush, note, page_lines, print_json};
 use super::units::{exact_time, now, size, time_covering};
@@ -18,7 +20,8 @@ use crate::fs::{self, Change, ChangeKind, Selection, VersionInfo};
 /// List the versions of a file, or what was saved and deleted below a directory
 ///
 /// The newest comes first. STORED is what a version added to the disks. The path may be one that
-/// has been deleted.
+/// has been deleted. A directory's log begins with any burst of overwritten or deleted files, and
+/// the command that undoes it.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -76,8 +79,9 @@ impl Log {
                 self.show_versions(self.newest(&versions), deleted)
             }
             fs::Log::Directory(changes) => {
+                let summary = summary(&changes, !self.deleted, &target.word());
                 let changes = self.newest(&changes);
-                self.show_changes(changes, &target.location.relative)?;
+                self.show_changes(changes, &target.location.relative, summary)?;
                 if let count @ Selection::MAX_CHANGES.. = changes.len() {
                     let before = exact_time(changes[0].time - 1);
                     note(format!(
@@ -130,7 +134,7 @@ impl Log {
             all.extend(changes.into_iter().map(typed));
         }
         all.sort_by_key(|change| change.time);
-        self.show_changes(self.newest(&all), Path::new(""))
+        self.show_changes(self.newest(&all), Path::new(""), Vec::new())
     }
 
     fn newest<'a, T>(&self, all: &'a [T]) -> &'a [T] {
@@ -148,10 +152,15 @@ impl Log {
         let saves = versions.iter().rev();
         let saves = saves.map(|it| (it.time, Some([it.version, it.size, it.stored_bytes]), None));
         let deletion = deleted.map(|time| (time, None, None));
-        table(deletion.into_iter().chain(saves).collect())
+        table(deletion.into_iter().chain(saves).collect(), Vec::new())
     }
 
-    fn show_changes(&self, changes: &[Change], directory: &Path) -> Result<()> {
+    fn show_changes(
+        &self,
+        changes: &[Change],
+        directory: &Path,
+        summary: Vec<String>,
+    ) -> Result<()> {
         let rows = changes.iter().map(|change| {
             let saved = match change.kind {
                 ChangeKind::Saved {
@@ -166,7 +175,7 @@ impl Log {
             (change.time, saved, Some(path))
         });
         if !self.json {
-            return table(rows.rev().collect());
+            return table(rows.rev().collect(), summary);
         }
         let entries = rows.map(|(time, saved, path)| {
             let mut entry = match saved {
@@ -195,11 +204,16 @@ pub fn put_name(entry: &mut Value, key: &str, name: &OsStr) {
 /// A time; the version, size and cost unless it is a deletion; and the path if there are several.
 type Row<'a> = (i64, Option<[u64; 3]>, Option<&'a Path>);
 
-fn table(rows: Vec<Row>) -> Result<()> {
+fn table(rows: Vec<Row>, mut lines: Vec<String>) -> Result<()> {
     let Some((_, _, first_path)) = rows.first() else {
         note("No saves or deletions to show.");
         return Ok(());
     };
+    // A program that reads the table finds nothing else.
+    if !std::io::stdout().is_terminal() {
+        lines.drain(..).for_each(note);
+    }
+    lines.extend((!lines.is_empty()).then(String::new));
     let brush = Brush::for_stdout();
     let later = [None].into_iter().chain(rows.iter().map(|row| Some(row.0)));
     let times = Vec::from_iter(
@@ -214,7 +228,7 @@ fn table(rows: Vec<Row>) -> Result<()> {
     };
     let path = first_path.map_or("", |_| "PATH");
     let heading = line(["VERSION", "TIME", "SIZE", "STORED", path]);
-    let mut lines = vec![brush.paint(Style::new().bold(), heading)];
+    lines.push(brush.paint(Style::new().bold(), heading));
     let deleted = brush.paint(AnsiColor::Red.on_default(), "deleted");
     for ((_, saved, path), time) in rows.into_iter().zip(times) {
         let path = path.map(shown).unwrap_or_default();

@@ -2,10 +2,12 @@
 //!
 //! Results go to stdout; messages, questions and progress go to stderr.
 
+mod bursts;
 mod cat;
 mod compare;
 mod diff;
 mod dry_run;
+mod find;
 mod init;
 mod log;
 mod lost;
@@ -24,6 +26,7 @@ mod target;
 mod terminal;
 mod units;
 mod upkeep;
+mod usage;
 mod watchdog;
 
 use std::process::ExitCode;
@@ -63,6 +66,8 @@ enum Command {
     Status(status::Status),
     Sync(upkeep::Sync),
     Log(log::Log),
+    Find(find::Find),
+    Usage(usage::Usage),
     Cat(cat::Cat),
     Diff(diff::Diff),
     Restore(restore::Restore),
@@ -114,6 +119,8 @@ impl Command {
             Command::Unmount(command) => command.run(),
             Command::Sync(command) => command.run(),
             Command::Log(command) => command.run(),
+            Command::Find(command) => command.run(),
+            Command::Usage(command) => command.run(),
             Command::Cat(command) => command.run(),
             Command::Restore(command) => command.run(),
             Command::Snapshot(command) => command.run(),

@@ -31,6 +31,8 @@ pub struct Moment {
     pub words: String,
     /// `None` for a snapshot, which is exact.
     time: Option<i64>,
+    /// When it was, also for a snapshot.
+    pub taken: i64,
 }
 
 /// The times of changes are printed rounded up, so one may lie this far ahead.
@@ -191,11 +193,12 @@ impl Target {
     /// A time is read here, once: in the user's zone, and so that `2h` does not move while it is in use.
     pub fn moment(&self, when: &OsStr) -> Result<Moment> {
         let snapshots: Vec<SnapshotInfo> = self.ask(Request::Snapshots)?;
-        if snapshots.iter().any(|snapshot| snapshot.name == when) {
+        if let Some(snapshot) = snapshots.iter().find(|it| it.name == when) {
             return Ok(Moment {
                 tree: self.root()?.join(VERSIONS).join(".at").join(when),
                 words: format!("snapshot {}", shown(when)),
                 time: None,
+                taken: snapshot.time,
             });
         }
         let now = now();
@@ -213,6 +216,7 @@ impl Target {
             tree: self.tree_at_time(time)?,
             words: local_time(time),
             time: Some(time),
+            taken: time,
         })
     }
 

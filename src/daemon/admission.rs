@@ -43,6 +43,8 @@ impl Admission {
             | Request::Sync
             | Request::Log(..)
             | Request::Doubts(..)
+            | Request::Find(..)
+            | Request::Usage(_)
             | Request::Snapshots
             | Request::LockSnapshot(..)
             | Request::Snapshot(_)

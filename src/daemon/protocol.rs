@@ -26,6 +26,9 @@ pub enum Request {
     Log(OsString, Selection),
     /// Where the tree of this time may be inexact.
     Doubts(OsString, i64),
+    /// A directory, and a pattern for names below it.
+    Find(OsString, OsString),
+    Usage(OsString),
     Snapshots,
     /// For so many seconds from now.
     LockSnapshot(OsString, u64),

@@ -67,6 +67,10 @@ pub fn carry_out(
             answer(fs.versions().select_log(who, Path::new(&path), wanted)?)
         }
         Request::Doubts(path, time) => answer(fs.versions().doubts(who, Path::new(&path), time)?),
+        Request::Find(path, pattern) => {
+            answer(fs.versions().find(who, Path::new(&path), &pattern)?)
+        }
+        Request::Usage(path) => answer(fs.versions().usage(who, Path::new(&path))?),
         Request::LockSnapshot(name, seconds) => {
             answer(fs.versions().lock_snapshot(who, &name, seconds)?)
         }

@@ -172,7 +172,19 @@ impl Operation<'_> {
     }
 
     pub fn rename(&mut self, from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> Result<()> {
-        self.files.rename_knowing(from, to, how, self.comparison)
+        self.rename_as(0, from, to, how)
+    }
+
+    /// What a user other than root moves of other owners' files is kept as long as it was before.
+    pub fn rename_as(
+        &mut self,
+        uid: u32,
+        from: (Ino, &OsStr),
+        to: (Ino, &OsStr),
+        how: Renaming,
+    ) -> Result<()> {
+        self.files
+            .rename_knowing(uid, from, to, how, self.comparison)
     }
 
     /// `who` matters only inside `.versions`, where each success must be matched by an eviction.

@@ -38,7 +38,8 @@ pub use namespace::{
 };
 pub use signals::Watch;
 pub use versions::{
-    Change, ChangeKind, Doubt, Keep, Log, Pruned, Selection, SnapshotInfo, VersionInfo, Versions,
+    Change, ChangeKind, Doubt, EntryUsage, Found, Keep, Log, Pruned, Selection, SnapshotInfo,
+    VersionInfo, Versions,
 };
 pub use workers::Workers;
 pub use write::{Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, Seek, Usage};

@@ -250,7 +250,7 @@ impl Filesystem for Server {
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -273,7 +273,9 @@ impl Filesystem for Server {
                 .mappable_at(to, &replaced)?
                 .or(it.mappable_at(from, &moved)?))
         };
-        let rename = move |it: &mut Operation| it.rename((from, &name), (to, &new_name), how);
+        let uid = request.uid().unwrap_or(u32::MAX);
+        let rename =
+            move |it: &mut Operation| it.rename_as(uid, (from, &name), (to, &new_name), how);
         self.change_names(to, reply, mapped, rename, send_empty);
     }
 

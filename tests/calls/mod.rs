@@ -80,6 +80,7 @@ calls! {
     fn link(ino: Ino, directory: Ino, name: &OsStr) -> Attributes;
     fn remove(directory: Ino, name: &OsStr, is_directory: bool) -> ();
     fn rename(from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> ();
+    fn rename_as(uid: u32, from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> ();
     fn open(ino: Ino, opening: Opening) -> Handle;
     fn write(handle: Handle, offset: u64, bytes: &[u8]) -> ();
     fn copy_range(from: (Ino, u64), to: (Handle, u64), length: u64) -> u64;

@@ -188,3 +188,95 @@ fn six_m_is_spelled_out() {
     rig.run(&["prune", "--yes", "--keep-within", "6m", "mnt"])
         .fails(0, "6m is 6 minutes; months are written 6mo");
 }
+
+/// The entries of a command's JSON, each as the values of these keys.
+fn listed(rig: &Rig, command: &str, keys: &[&str]) -> Vec<String> {
+    let json = rig
+        .shell(&format!("cd mnt; varvefs {command} --json"))
+        .json();
+    let row = |entry: &serde_json::Value| {
+        Vec::from_iter(keys.iter().map(|it| entry[it].to_string())).join(" ")
+    };
+    let root = format!("{}/", rig.root.display());
+    let rows = json.as_array().unwrap().iter().map(row);
+    rows.map(|it| it.replace(&root, "/").replace('"', ""))
+        .collect()
+}
+
+#[test]
+fn a_half_remembered_name_is_found_whether_or_not_it_is_still_there() {
+    let rig = mounted(
+        "mkdir tax; echo 1 >tax/Budget.ods; echo 22 >tax/Budget.ods; rm -r tax
+         echo 1 >budget.tmp; mv budget.tmp budget; ln -s budget budget-link",
+    );
+    let keys = ["path", "deleted", "versions", "size"];
+    assert_eq!(
+        listed(&rig, "find BUDG", &keys),
+        [
+            "/budget false 1 2",
+            "/budget-link false 0 0",
+            "/tax/Budget.ods true 2 3"
+        ]
+    );
+    assert_eq!(
+        listed(&rig, "find --deleted '*'", &["path"]),
+        ["/tax", "/tax/Budget.ods"]
+    );
+    assert!(
+        rig.run(&["find", "*.ods", "mnt/tax"])
+            .ok()
+            .contains("mnt/tax/Budget.ods")
+    );
+    assert_eq!(rig.run(&["find", "nothing", "mnt"]).ok(), "");
+}
+
+#[test]
+fn usage_counts_as_history_only_what_forgetting_would_free() {
+    let rig = mounted(
+        "mkdir vm gone links; noise() { head -c $1M /dev/urandom >$2; }
+         for _ in 1 2 3; do noise 4 vm/image; done
+         noise 1 vm/log; head -c 1M /dev/urandom >>vm/log
+         noise 5 gone/lost; noise 3 gone/moved; mv gone/moved kept; rm -r gone
+         noise 2 links/a; ln links/a links/b; ln links/a links/c; rm links/c",
+    );
+    let json = rig.run(&["du", "--json", "mnt"]).json();
+    let mib = |it: &serde_json::Value| (it.as_f64().unwrap() / f64::from(1 << 20)).round() as u64;
+    let sizes = json.as_array().unwrap().iter();
+    let sizes = sizes.map(|it| (mib(&it["current_bytes"]), mib(&it["history_bytes"])));
+    assert_eq!(Vec::from_iter(sizes), [(6, 8), (0, 5), (3, 0), (2, 0)]);
+    assert!(rig.run(&["usage", "mnt"]).ok().contains("gone (deleted)"));
+}
+
+#[test]
+fn the_diff_of_a_directory_has_a_line_for_each_path_that_changed() {
+    let rig = mounted(
+        "mkdir -p t/sub; for f in same gone edited closed sub/moved; do echo $f >t/$f; done
+         varvefs snapshot . a; cd t; cp -p edited ../model; echo EDITED >edited; touch -r ../model edited
+         rm gone; chmod 600 closed; mv sub other; echo new >added; mkdir empty; varvefs snapshot . b",
+    );
+    let expected = "added     added\nmodified  closed\nmodified  edited\nadded     empty\n\
+                    deleted   gone\nrenamed   sub/moved -> other/moved\n";
+    for moments in ["a", "a b"] {
+        assert_eq!(
+            rig.shell(&format!("varvefs diff mnt/t {moments}"))
+                .exits(1)
+                .stdout,
+            expected
+        );
+    }
+    assert_eq!(rig.run(&["diff", "mnt", "b"]).ok(), "");
+    let json = rig.run(&["diff", "--json", "mnt/t", "a"]).exits(1).json();
+    assert_eq!(json[5]["from"], "sub/moved");
+}
+
+#[test]
+fn the_log_of_a_directory_gives_the_command_that_undoes_a_burst() {
+    let rig = mounted("mkdir t; for f in {1..30}; do echo $f >t/$f; done; cp -a t ../model");
+    assert_eq!(rig.run(&["log", "mnt/t"]).exits(0).stderr, "");
+    rig.shell("for f in mnt/t/*; do echo ruined >$f; mv $f $f.locked; done")
+        .ok();
+    let said = rig.run(&["log", "-n", "5", "mnt/t"]).exits(0).stderr;
+    assert!(said.starts_with("30 files overwritten"), "{said}");
+    rig.shell(said.lines().nth(1).unwrap()).ok();
+    rig.shell("diff -r model mnt/t").ok();
+}

@@ -269,6 +269,10 @@ fn with_too_many_nodes_gone_salvage_names_what_is_lost_and_writes_nothing() {
         let is_listed = listed.contains(&format!("/small/{number} "));
         assert_ne!(is_listed, whole.contains(&number), "{number}");
     }
+    let found = rig
+        .run(&["find", "--damaged", "--json", "*", "mnt/small"])
+        .json();
+    assert_eq!(found.as_array().unwrap().len(), 100 - whole.len());
     rig.shell("rsync -a mnt/ out/").fails(23, "mnt/file");
     let copied = rig.scratch.join("out/small").read_dir().unwrap().count();
     assert!(copied == whole.len() && copied > 0);

@@ -8,4 +8,5 @@ mod moments;
 mod permissions;
 mod retention;
 mod rig;
+mod two_users;
 mod versions;

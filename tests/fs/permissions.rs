@@ -159,3 +159,35 @@ fn only_an_owner_can_destroy_history() {
         (vec![2], vec![1, 2])
     );
 }
+
+#[test]
+fn closing_a_file_or_its_folder_closes_its_bytes_under_the_names_that_it_had() {
+    for way in ["file", "folder", "temporary", "deleted"] {
+        let mut rig = Rig::new();
+        rig.who = user(1000);
+        rig.mkdir("d");
+        rig.save("old", "secret");
+        let paths = [
+            ".versions/old/1".to_owned(),
+            format!("{}/old", rig.moment()),
+        ];
+        rig.mv("old", "d/new");
+        rig.who = user(2000);
+        paths
+            .iter()
+            .for_each(|it| assert_eq!(rig.cat(it), "secret"));
+        if way == "temporary" {
+            rig.save("old", "later");
+            rig.mv("old", "d/new");
+        }
+        rig.chmod(if way == "folder" { "d" } else { "d/new" }, 0o700);
+        if way == "deleted" {
+            rig.rm("d/new");
+        }
+        for path in &paths[..if way == "temporary" { 1 } else { 2 }] {
+            assert_eq!(errno(rig.read(path)), libc::EACCES, "{way} {path}");
+        }
+        rig.who = user(1000);
+        assert_eq!(rig.cat(&paths[1]), "secret");
+    }
+}

@@ -226,7 +226,8 @@ impl Rig {
     }
 
     pub fn rename(&self, from: &str, to: &str, how: Renaming) -> Result<()> {
-        self.fs.rename(self.place(from)?, self.place(to)?, how)
+        self.fs
+            .rename_as(self.who.uid, self.place(from)?, self.place(to)?, how)
     }
 
     pub fn mv(&self, from: &str, to: &str) {

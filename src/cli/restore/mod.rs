@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use self::entry::Entry;
+pub(super) use self::entry::Entry;
 use self::restorer::{Manner, Restorer, Summary};
 use self::source::{Asked, Doubts, Source};
 use super::target::{Target, VERSIONS};

@@ -6,8 +6,9 @@
 use std::collections::HashSet;
 
 use super::path_history::{newest_version, version_before};
+use super::retention::Crossing;
 use super::state::Namespace;
-use crate::catalog::{Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory, Policy, Version};
+use crate::catalog::{Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory, Version};
 use crate::fs::error::{Error, Result};
 
 impl Namespace {
@@ -18,17 +19,17 @@ impl Namespace {
     }
 
     /// `replaced` says whether something had the name `to`.
-    pub fn move_history(
+    pub(super) fn move_history(
         &mut self,
-        from: &HistoryKey,
-        to: &HistoryKey,
+        (from, to): (&HistoryKey, &HistoryKey),
+        crossing: Crossing,
         ino: Ino,
         inode: &Inode,
         replaced: bool,
     ) -> Result<()> {
         if inode.access.is_directory() {
             let history = self.take_history(from)?;
-            return self.place_history(to, history);
+            return self.place_history(to, history, crossing);
         }
         if !inode.access.is_file() {
             return Ok(());
@@ -38,7 +39,8 @@ impl Namespace {
         let is_whole = !replaced && self.carry_versions(&source, to, target, ino, inode)?;
         self.add_version(to, ino, inode)?;
         let (at, last) = (self.timeline.stamp(), inode.access.clone());
-        if is_whole || source.own_saves + u64::from(inode.since.is_none()) <= 1 {
+        let has_gone_along = is_whole || source.own_saves + u64::from(inode.since.is_none()) <= 1;
+        if has_gone_along && !crossing.shortens(&source, &inode.access) {
             (source.fate, source.own_saves) = (Fate::Moved { at, last }, 0);
         } else {
             source.fate = Fate::Deleted { at, last };
@@ -135,7 +137,11 @@ impl Namespace {
     }
 
     /// Each of the two is a path and what arrives there from the other.
-    pub fn exchange_histories(&mut self, arrivals: [(&HistoryKey, Ino, &Inode); 2]) -> Result<()> {
+    pub(super) fn exchange_histories(
+        &mut self,
+        arrivals: [(&HistoryKey, Ino, &Inode); 2],
+        crossings: [Crossing; 2],
+    ) -> Result<()> {
         let mut directories = [None, None];
         for (side, (_, _, inode)) in arrivals.into_iter().enumerate() {
             let (origin, _, successor) = arrivals[1 - side];
@@ -155,9 +161,10 @@ impl Namespace {
                 }
             }
         }
-        for ((key, ino, inode), directory) in arrivals.into_iter().zip(directories) {
+        let arrivals = arrivals.into_iter().zip(crossings);
+        for (((key, ino, inode), crossing), directory) in arrivals.zip(directories) {
             if let Some(history) = directory {
-                self.place_history(key, history)?;
+                self.place_history(key, history, crossing)?;
             } else if inode.access.is_file() {
                 self.attach_history(key, ino, &inode.access)?;
                 self.add_version(key, ino, inode)?;
@@ -173,18 +180,27 @@ impl Namespace {
     }
 
     /// Puts a directory's history at a path, and works in whatever history that path had.
-    fn place_history(&mut self, key: &HistoryKey, history: PathHistory) -> Result<()> {
+    fn place_history(
+        &mut self,
+        key: &HistoryKey,
+        history: PathHistory,
+        crossing: Crossing,
+    ) -> Result<()> {
         let Some(earlier) = self.catalog.get::<PathHistory>(key)? else {
             self.catalog.put(key, &history);
-            return Ok(());
+            let crossing = crossing.enter(self, history.id, None)?;
+            return crossing.settle(self, history.id).map(drop);
         };
-        let mut pairs = vec![(key.clone(), earlier, history)];
-        while let Some((key, earlier, later)) = pairs.pop() {
+        let mut pairs = vec![(key.clone(), earlier, history, crossing)];
+        while let Some((key, earlier, later, crossing)) = pairs.pop() {
+            let crossing = crossing.enter(self, later.id, Some(earlier.id))?;
+            self.join_policies(earlier.id, later.id)?;
+            let crossing = crossing.settle(self, later.id)?;
             for (old_key, child) in self.catalog.all::<PathHistory>(&earlier.id)? {
                 self.catalog.remove::<PathHistory>(&old_key);
                 let key = (later.id, old_key.1);
                 match self.catalog.get::<PathHistory>(&key)? {
-                    Some(other) => pairs.push((key, child, other)),
+                    Some(other) => pairs.push((key, child, other, crossing.clone())),
                     None => self.catalog.put(&key, &child),
                 }
             }
@@ -219,12 +235,6 @@ impl Namespace {
             later.last_number += earlier.last_number;
             if earlier.own_saves > 0 {
                 later.own_saves = later.last_number;
-            }
-        }
-        if let Some(policy) = self.catalog.get::<Policy>(&earlier.id)? {
-            self.catalog.remove::<Policy>(&earlier.id);
-            if self.catalog.get::<Policy>(&later.id)?.is_none() {
-                self.catalog.put(&later.id, &policy);
             }
         }
         if let (Some(last), Some(next)) =

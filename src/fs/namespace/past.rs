@@ -1,11 +1,9 @@
-//! The tree as it was at a stamp, and the snapshots and policies that say how long that is kept.
+//! The tree as it was at a stamp, and the snapshots that keep it.
 
 use super::inodes::entry_key;
 use super::state::Namespace;
 use super::timeline::SECOND;
-use crate::catalog::{
-    EntryKey, HistoryId, Ino, Inode, LogicalTime, Name, PastEntry, PastInode, Policy, Snapshot,
-};
+use crate::catalog::{EntryKey, Ino, Inode, LogicalTime, Name, PastEntry, PastInode, Snapshot};
 use crate::fs::error::Result;
 
 impl Namespace {
@@ -100,18 +98,5 @@ impl Namespace {
         self.remove_row::<Snapshot>(name);
         self.snapshots.retain(|other| *other != stamp);
         self.note_garbage();
-    }
-
-    pub fn has_policies(&self) -> bool {
-        self.has_policies
-    }
-
-    pub fn set_policy(&mut self, directory: HistoryId, policy: Option<Policy>) -> Result<()> {
-        match policy {
-            Some(policy) => self.put_row(&directory, &policy),
-            None => self.remove_row::<Policy>(&directory),
-        }
-        self.has_policies = self.catalog.any::<Policy>(&())?;
-        Ok(())
     }
 }

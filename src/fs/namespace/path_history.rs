@@ -130,7 +130,8 @@ impl Namespace {
             last: access.clone(),
         };
         self.catalog.put(&key, &history);
-        if self.policy_in(directory)?.deleted == 0 {
+        let retention = self.retention_in(directory)?;
+        if retention.of_path(&history, Some(access)).deleted == 0 {
             let versions = self.catalog.all::<Version>(&history.id)?;
             if versions
                 .first()
@@ -152,6 +153,7 @@ impl Namespace {
         let has_policy = self.has_policies && self.catalog.get::<Policy>(&history.id)?.is_some();
         if !has_policy && !self.catalog.any::<PathHistory>(&history.id)? {
             self.catalog.remove::<PathHistory>(key);
+            self.remove_policy(history.id)?;
         }
         Ok(())
     }
@@ -248,7 +250,9 @@ impl Namespace {
         let Some(directory) = here else {
             return Ok(());
         };
-        let policy = self.policy_in(directory)?;
+        let policy = self
+            .retention_in(directory)?
+            .of_path(history, Some(&inode.access));
         let number = history
             .last_number
             .saturating_sub(policy.last.max(1).into());
@@ -304,18 +308,5 @@ impl Namespace {
         };
         Ok(ino == version.ino
             && matches!(self.inode(ino)?.body, Body::File { content, .. } if content == version.content))
-    }
-
-    /// The policy in force in a live directory.
-    fn policy_in(&self, directory: Ino) -> Result<Policy> {
-        let mut next = Some(directory).filter(|_| self.has_policies);
-        while let Some(directory) = next {
-            let inode = self.inode(directory)?;
-            if let Some(policy) = self.catalog.get(&inode.history()?)? {
-                return Ok(policy);
-            }
-            next = inode.parent();
-        }
-        Ok(Policy::default())
     }
 }

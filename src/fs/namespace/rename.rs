@@ -2,6 +2,7 @@
 
 use nix::libc;
 
+use super::retention::Crossing;
 use super::state::Namespace;
 use crate::catalog::{Body, ContentId, Ino, Inode, PastInode, Path, Version};
 use crate::fs::error::{Error, Need, Result, refuse};
@@ -68,7 +69,7 @@ impl Namespace {
         Ok(())
     }
 
-    pub fn rename(&mut self, from: &Path, to: &Path, how: Renaming) -> Result<()> {
+    pub fn rename(&mut self, mover: u32, from: &Path, to: &Path, how: Renaming) -> Result<()> {
         let (from_key, to_key) = (self.history_key(from)?, self.history_key(to)?);
         let source = self
             .entry(from.0, &from.1)?
@@ -80,6 +81,10 @@ impl Namespace {
             (_, Some(target)) if target.ino == source.ino => return Ok(()),
             _ => {}
         }
+        let (keys, crossing) = (
+            (&from_key, &to_key),
+            Crossing::between(self, mover, from.0, to.0)?,
+        );
         let moved = self.move_inode(source.ino, from, to)?;
         let is_directory = moved.access.is_directory();
         self.remove_entry(from.0, &from.1, source);
@@ -92,10 +97,13 @@ impl Namespace {
                 self.add_entry(from.0, &from.1, target.ino);
                 gained -= i32::from(other.access.is_directory());
                 lost = gained;
-                self.exchange_histories([
-                    (&from_key, target.ino, &other),
-                    (&to_key, source.ino, &moved),
-                ])?;
+                self.exchange_histories(
+                    [
+                        (&from_key, target.ino, &other),
+                        (&to_key, source.ino, &moved),
+                    ],
+                    [Crossing::between(self, mover, to.0, from.0)?, crossing],
+                )?;
             }
             Some(target) => {
                 if !moved.access.is_file() {
@@ -103,9 +111,9 @@ impl Namespace {
                 }
                 self.unname(to.0, &to.1, target, is_directory)?;
                 gained = 0;
-                self.move_history(&from_key, &to_key, source.ino, &moved, true)?;
+                self.move_history(keys, crossing, source.ino, &moved, true)?;
             }
-            None => self.move_history(&from_key, &to_key, source.ino, &moved, false)?,
+            None => self.move_history(keys, crossing, source.ino, &moved, false)?,
         }
         self.add_entry(to.0, &to.1, source.ino);
         self.touch_directory(to.0, gained)?;

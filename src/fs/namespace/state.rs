@@ -11,7 +11,7 @@ use super::layouts::Layouts;
 use super::reclaimable::Reclaimable;
 use super::timeline::Timeline;
 use crate::catalog::{
-    Batch, Catalog, Counters, Ino, Inode, LogicalTime, Policy, Row, Snapshot, Time,
+    Batch, Catalog, Counters, Ino, Inode, LogicalTime, Policy, PolicyTerms, Row, Snapshot, Time,
 };
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
@@ -67,7 +67,7 @@ impl Namespace {
         snapshots.sort_unstable();
         Ok(Namespace {
             timeline: Timeline::new(clock, counters.stamp, catalog.all(&())?),
-            has_policies: catalog.any::<Policy>(&())?,
+            has_policies: catalog.any::<Policy>(&())? || catalog.any::<PolicyTerms>(&())?,
             catalog,
             counters,
             progress: Progress::default(),

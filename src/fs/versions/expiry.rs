@@ -10,10 +10,10 @@ use crate::catalog::{
     EntryKey, Fate, HistoryId, Ino, Inode, LogicalTime, PastEntry, PastInode, PathHistory, Policy,
 };
 use crate::fs::error::{Error, Result};
-use crate::fs::namespace::Namespace;
+use crate::fs::namespace::{Namespace, Retention};
 
-/// The policy in force in each directory where that is not the default.
-pub(super) type Policies = HashMap<HistoryId, Policy>;
+/// What is in force in each directory where that is not the default.
+pub(super) type Policies = HashMap<HistoryId, Retention>;
 
 pub(super) fn has_history_below(ns: &Namespace, history: HistoryId) -> Result<bool> {
     let mut found = false;
@@ -25,12 +25,12 @@ pub(super) fn has_history_below(ns: &Namespace, history: HistoryId) -> Result<bo
     Ok(found)
 }
 
-fn policy_of(policies: &Policies, inode: &Inode) -> Policy {
+fn policy_of(policies: &Policies, inode: &Inode, owner: u32) -> Policy {
     inode
         .history()
         .ok()
         .and_then(|history| policies.get(&history))
-        .copied()
+        .map(|retention| retention.of_owner(owner))
         .unwrap_or_default()
 }
 
@@ -41,9 +41,10 @@ fn has_expired_entry(
     entry: PastEntry,
 ) -> Result<bool> {
     let ((directory, _), since) = *key;
+    let owner = ns.latest_inode(entry.ino)?.map(|it| it.access.uid);
     let policy = ns
         .latest_inode(directory)?
-        .map(|inode| policy_of(policies, &inode))
+        .map(|inode| policy_of(policies, &inode, owner.unwrap_or(inode.access.uid)))
         .unwrap_or_default();
     if ns.is_within(entry.until, policy.deleted) || ns.is_pinned(since, entry.until) {
         return Ok(false);
@@ -86,7 +87,7 @@ impl Versions {
                     kept = Some((ino, inode));
                     return Ok(());
                 };
-                let age = policy_of(policies, &inode).all;
+                let age = policy_of(policies, &inode, inode.access.uid).all;
                 self.committer.change(|ns| {
                     if !ns.is_within(until, age) && !ns.is_pinned(since, until) {
                         ns.remove_row::<PastInode>(&(ino, since));

@@ -10,7 +10,7 @@ use super::prune::Pruned;
 use super::walk::{PathInfo, Versions, descend, unknown};
 use crate::catalog::{
     ContentId, Entry, EntryKey, Fate, HistoryId, Ino, Inode, Key, LogicalTime, Name, PastEntry,
-    PastInode, PathHistory, Policy, Version,
+    PastInode, PathHistory, Version,
 };
 use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, Namespace, ROOT, entry_key};
@@ -151,9 +151,7 @@ fn forget_history(
             && !ns.catalog().any::<PathHistory>(&info.history.id)?
         {
             ns.remove_row::<PathHistory>(&info.key);
-            if ns.has_policies() {
-                ns.remove_row::<Policy>(&info.history.id);
-            }
+            ns.remove_policy(info.history.id)?;
         }
         ns.note_forgotten();
     }

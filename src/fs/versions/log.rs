@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use nix::libc;
@@ -108,8 +109,16 @@ fn added_bytes(ns: &mut Namespace, save: &Save) -> Result<u64> {
     for slots in ns.resolve(save.version.content)?.layout.slots() {
         known.gaps(slots).for_each(|gap| added.insert(gap));
     }
+    packed_bytes(ns, added.iter())
+}
+
+/// What these slots take after compression, before parity.
+pub(super) fn packed_bytes(
+    ns: &Namespace,
+    ranges: impl IntoIterator<Item = Range<u64>>,
+) -> Result<u64> {
     let (mut bytes, mut extent) = (0.0, (0..0, 1.0));
-    for mut slots in added.iter() {
+    for mut slots in ranges {
         while !slots.is_empty() {
             if !extent.0.contains(&slots.start) {
                 let found = ns.catalog().floor::<Extent>(&(), &slots.start)?;

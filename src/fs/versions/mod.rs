@@ -7,6 +7,7 @@
 
 mod doubts;
 mod expiry;
+mod find;
 mod forget;
 mod inodes;
 mod locks;
@@ -17,12 +18,15 @@ mod numbered;
 mod policy;
 mod prune;
 mod snapshots;
+mod usage;
 mod walk;
 
 pub use self::log::{Change, ChangeKind, Log, Selection, VersionInfo};
 pub use doubts::Doubt;
+pub use find::Found;
 pub use inodes::{View, VirtualInodes};
 pub use policy::Keep;
 pub use prune::Pruned;
 pub use snapshots::SnapshotInfo;
+pub use usage::EntryUsage;
 pub use walk::Versions;

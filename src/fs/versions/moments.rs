@@ -8,7 +8,9 @@ use twox_hash::XxHash3_64;
 
 use super::inodes::{Add, Moment, Subject, View, VirtualInode};
 use super::numbered::hidden_before;
-use crate::catalog::{Access, Entry, Ino, LogicalTime, Name, PastEntry, PathHistory, Snapshot};
+use crate::catalog::{
+    Access, Entry, Ino, Inode, LogicalTime, Name, PastEntry, PathHistory, Snapshot,
+};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
 use crate::fs::when::parse_time;
@@ -116,6 +118,7 @@ impl View<'_> {
             .ns
             .latest_inode(ino)?
             .is_some_and(|inode| is_closed(inode.access))
+            || self.is_out_of_reach(who, ino)?
         {
             return Ok(true);
         }
@@ -124,6 +127,26 @@ impl View<'_> {
         };
         Ok(moment.stamp < hidden_before(&history.former, who)
             || self.ns.history_access(history)?.is_some_and(is_closed))
+    }
+
+    /// Whether another's inode now lies only in directories that `who` cannot enter.
+    pub(super) fn is_out_of_reach(&self, who: &Caller, ino: Ino) -> Result<bool> {
+        let inode = self.ns.catalog().get::<Inode>(&ino)?;
+        let Some(inode) = inode.filter(|it| it.access.uid != who.uid && it.path.is_some()) else {
+            return Ok(false);
+        };
+        'names: for (directory, _) in self.ns.paths(ino, &inode)? {
+            let mut next = Some(directory);
+            while let Some(directory) = next {
+                let above = self.ns.inode(directory)?;
+                if !above.access.allows(who, SEARCH) {
+                    continue 'names;
+                }
+                next = above.parent();
+            }
+            return Ok(false);
+        }
+        Ok(true)
     }
 
     pub(super) fn look_in_past(

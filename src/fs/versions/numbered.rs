@@ -13,7 +13,7 @@ use crate::catalog::{
     Version,
 };
 use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, SEARCH, newest_version, root_history};
+use crate::fs::namespace::{Caller, READ, SEARCH, newest_version, root_history};
 
 const MOMENTS: &[u8] = b".at";
 /// In a listing, the position of a version is its number plus 2, and that of a history is its id plus this.
@@ -143,6 +143,31 @@ impl View<'_> {
             .is_some_and(|access| access.is_directory()))
     }
 
+    /// Whether the version is closed to `who` by an earlier owner of the path, or by what has become of
+    /// its file under another name.
+    fn is_closed(
+        &self,
+        who: &Caller,
+        history: &PathHistory,
+        version: &Version,
+        hidden_before: LogicalTime,
+    ) -> Result<bool> {
+        if version.saved < hidden_before {
+            return Ok(!self.ns.is_current(history, version)?);
+        }
+        if who.uid == 0 || who.uid == version.access.uid || history.fate == Fate::Live(version.ino)
+        {
+            return Ok(false);
+        }
+        let is_gone = self.ns.catalog().get::<Inode>(&version.ino)?.is_none();
+        // No row says which name it had last, so that name has to be used.
+        let is_untraceable = is_gone && matches!(history.fate, Fate::Moved { .. });
+        let latest = self.ns.latest_inode(version.ino)?;
+        Ok(is_untraceable
+            || latest.is_some_and(|it| !it.access.allows(who, READ))
+            || self.is_out_of_reach(who, version.ino)?)
+    }
+
     pub(super) fn look_in_history(
         &self,
         who: &Caller,
@@ -177,9 +202,7 @@ impl View<'_> {
             return Ok(child);
         }
         match self.ns.catalog().get::<Version>(&(history.id, number))? {
-            Some(version)
-                if version.saved < hidden_before && !self.ns.is_current(&history, &version)? =>
-            {
+            Some(version) if self.is_closed(who, &history, &version, hidden_before)? => {
                 refuse(libc::EACCES)
             }
             Some(version) => Ok(Some(self.show_version((history.id, number), version))),
@@ -218,7 +241,7 @@ impl View<'_> {
         {
             for (key, version) in versions {
                 last = key;
-                if version.saved < hidden_before && !self.ns.is_current(&history, &version)? {
+                if self.is_closed(who, &history, &version, hidden_before)? {
                     continue;
                 }
                 let (name, shown) = (key.1.to_string(), self.show_version(key, version));

@@ -63,7 +63,7 @@ pub(super) fn prunable_versions(ns: &Namespace, info: &PathInfo) -> Result<Vec<P
 pub(super) fn has_expired(ns: &Namespace, info: &PathInfo, keep: Option<Keep>) -> bool {
     end_of(info).is_some_and(|end| match keep {
         Some(keep) => !is_recent(ns, end, keep),
-        None => !ns.is_within(end, info.policy.deleted),
+        None => !ns.is_within(end, info.policy().deleted),
     })
 }
 
@@ -93,7 +93,7 @@ pub(super) fn keeps(
         return newer < keep.last.unwrap_or(0).into()
             || is_recent(ns, if newer == 0 { until } else { saved }, keep);
     }
-    let policy = &info.policy;
+    let policy = info.policy();
     if has_expired(ns, info, None) {
         return false;
     }
@@ -121,15 +121,21 @@ pub(super) struct Prunable {
 }
 
 impl Versions {
-    /// The policy in force at a path, and the directory that it was set on.
+    /// The policy in force at a path for its owner, and the directory that it was set on.
     pub fn policy(&self, who: &Caller, path: &Path) -> Result<(Policy, Option<OsString>)> {
         let ns = &self.committer.namespace();
-        for info in descend(ns, who, path)?.0.into_iter().rev() {
-            if let Some(policy) = ns.catalog().get(&info.history.id)? {
-                return Ok((policy, Some(info.path.into())));
+        let chain = descend(ns, who, path)?.0;
+        let in_force = chain.last().map(PathInfo::policy).unwrap_or_default();
+        let mut nearest = None;
+        for info in chain.into_iter().rev() {
+            match ns.catalog().get::<Policy>(&info.history.id)? {
+                Some(policy) if policy == in_force => return Ok((policy, Some(info.path.into()))),
+                // It is lengthened here: by a floor, or because it is another user's.
+                Some(_) => nearest = nearest.or(Some(info.path.into())),
+                None => {}
             }
         }
-        Ok((Policy::default(), None))
+        Ok((in_force, nearest.filter(|_| in_force != Policy::default())))
     }
 
     /// Without a policy, the directory follows the one above it again.
@@ -151,7 +157,7 @@ impl Versions {
                     "the directory was moved meanwhile; try again".into(),
                 ));
             }
-            ns.set_policy(id, policy)
+            ns.set_policy(id, policy, Some(who.uid).filter(|&uid| uid != 0))
         })?;
         self.committer.sync()
     }

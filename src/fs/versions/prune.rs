@@ -13,7 +13,7 @@ use super::policy::{Keep, has_expired, keeps, prunable_versions};
 use super::walk::{PathInfo, Versions, not_yours};
 use crate::catalog::{Fate, HistoryKey, PathHistory, Policy};
 use crate::fs::error::Result;
-use crate::fs::namespace::{Caller, Namespace, newest_version};
+use crate::fs::namespace::{Caller, Namespace, Retention, newest_version};
 
 const MAX_LISTED: usize = 10_000;
 /// Reclaiming looks at this many of the oldest versions at a time.
@@ -98,8 +98,8 @@ impl Versions {
     ) -> Result<(Pruned, Policies)> {
         let (mut pruned, mut policies) = (Pruned::default(), Policies::new());
         self.walk(who, top, !dry_run, &mut |ns, info| {
-            if info.is_directory() && info.policy != Policy::default() {
-                policies.insert(info.history.id, info.policy);
+            if info.is_directory() && info.retention != Retention::default() {
+                policies.insert(info.history.id, info.retention.clone());
             }
             if who.uid != 0 && !info.belongs_to(who) {
                 return Ok(());
@@ -142,7 +142,7 @@ impl Versions {
         let top = self.root()?;
         let mut oldest = BinaryHeap::new();
         self.walk(&Caller::ROOT, top.clone(), false, &mut |ns, info| {
-            if info.policy.reclaim {
+            if info.policy().reclaim {
                 oldest.extend(
                     prunable_versions(ns, &info)?
                         .iter()
@@ -166,7 +166,7 @@ impl Versions {
             return Ok(false);
         };
         self.walk(&Caller::ROOT, top, true, &mut |ns, info| {
-            let prunable = if info.policy.reclaim {
+            let prunable = if info.policy().reclaim {
                 prunable_versions(ns, &info)?
             } else {
                 Vec::new()

@@ -11,7 +11,7 @@ use nix::libc;
 use super::numbered::hidden_before;
 use crate::catalog::{Access, Fate, HistoryKey, LogicalTime, Name, PathHistory, Policy};
 use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, checked, root_history};
+use crate::fs::namespace::{Caller, Namespace, READ, Retention, SEARCH, checked, root_history};
 use crate::fs::write::Committer;
 
 /// A path, and what follows for it from the paths above.
@@ -22,7 +22,7 @@ pub(super) struct PathInfo {
     pub history: PathHistory,
     /// Current or last. An expired history has none.
     pub access: Option<Access>,
-    pub policy: Policy,
+    pub retention: Retention,
     /// What was saved before this is hidden from the caller.
     pub hidden_before: LogicalTime,
 }
@@ -30,6 +30,10 @@ pub(super) struct PathInfo {
 impl PathInfo {
     pub fn is_directory(&self) -> bool {
         self.access.as_ref().is_some_and(Access::is_directory)
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.retention.of_path(&self.history, self.access.as_ref())
     }
 
     /// Whether `who` has these rights on its directory under `.versions`.
@@ -76,19 +80,16 @@ pub(super) fn child_of(
     if above > LogicalTime(0) && history.ended_before(above) {
         return Ok(None);
     }
-    let own = if ns.has_policies() {
-        ns.catalog().get(&history.id)?
-    } else {
-        None
+    let retention = match parent {
+        Some(parent) => parent.retention.below(ns, history.id)?,
+        None => Retention::default().below(ns, history.id)?,
     };
     Ok(Some(PathInfo {
         path: parent
             .map(|parent| parent.path.join(key.1.as_os_str()))
             .unwrap_or_default(),
         access: ns.history_access(&history)?,
-        policy: own
-            .or(parent.map(|parent| parent.policy))
-            .unwrap_or_default(),
+        retention,
         hidden_before: above.max(hidden_before(&history.former, who)),
         key,
         history,
@@ -133,7 +134,7 @@ pub(super) fn find(ns: &Namespace, who: &Caller, path: &Path) -> Result<PathInfo
     }
 }
 
-/// The commands on history: `log`, `snapshot`, `policy`, `prune` and `forget`.
+/// The commands on history: `log`, `find`, `usage`, `snapshot`, `policy`, `prune` and `forget`.
 pub struct Versions {
     pub(super) committer: Arc<Committer>,
     /// The user who mounted.

@@ -112,6 +112,7 @@ impl Files {
 
     pub(in crate::fs) fn rename_knowing(
         &mut self,
+        mover: u32,
         from: (Ino, &OsStr),
         to: (Ino, &OsStr),
         how: Renaming,
@@ -131,7 +132,7 @@ impl Files {
         }
         self.ns.atomically(|ns| {
             ns.share_if_equal(source, &to, known)?;
-            ns.rename(&from, &to, how)?;
+            ns.rename(mover, &from, &to, how)?;
             self.buffers
                 .get_mut(source)
                 .map_or(Ok(()), |buffer| buffer.rebase(ns, source))

@@ -1,0 +1,94 @@
+//! `usage`: what takes the room in a directory, current files against their history.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use clap::builder::styling::Style;
+use serde_json::{Value, json};
+
+use super::log::put_name;
+use super::target::Target;
+use super::terminal::{Brush, page_lines, print_json};
+use super::units::size;
+use crate::daemon::failure::{Result, shown};
+use crate::daemon::protocol::Request;
+use crate::fs::EntryUsage;
+
+const BAR: usize = 20;
+
+/// Show what takes the room in a directory, the largest first
+///
+/// CURRENT is what du counts. HISTORY is what `varvefs forget` would free there, after compression
+/// and before parity; bytes that another path shares are not in it. In the bar, # is current and
+/// + is history.
+#[derive(Args)]
+#[command(visible_alias = "du")]
+#[command(after_help = "Examples:\n  varvefs usage /srv/files")]
+pub struct Usage {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// A directory in a mounted store; it may have been deleted
+    #[arg(value_name = "DIR", default_value = ".")]
+    directory: PathBuf,
+}
+
+impl Usage {
+    pub fn run(self) -> Result<()> {
+        let target = Target::path(&self.directory)?.followed()?;
+        let entries: Vec<EntryUsage> =
+            target.follow("Counting", Request::Usage(target.relative()))?;
+        if !self.json {
+            return page_lines(table(&entries));
+        }
+        print_json(&Value::from_iter(entries.iter().map(|it| {
+            let mut entry = json!({
+                "current_bytes": it.current_bytes,
+                "history_bytes": it.history_bytes,
+                "deleted": it.is_deleted,
+            });
+            put_name(
+                &mut entry,
+                "path",
+                target.location.absolute.join(&it.name).as_os_str(),
+            );
+            entry
+        })))
+    }
+}
+
+fn table(entries: &[EntryUsage]) -> Vec<String> {
+    let line = |current: &str, history: &str, bar: &str, name: &str| {
+        format!("{current:>10}  {history:>10}  {bar:BAR$}  {name}")
+    };
+    let bold = |text| Brush::for_stdout().paint(Style::new().bold(), text);
+    let most = entries
+        .iter()
+        .map(|it| it.current_bytes + it.history_bytes)
+        .max();
+    let length =
+        |bytes: u64| (bytes as f64 / most.unwrap_or(0).max(1) as f64 * BAR as f64).round() as usize;
+    let mut lines = vec![bold(line("CURRENT", "HISTORY", "", "NAME"))];
+    lines.extend(entries.iter().map(|it| {
+        let (current, all) = (
+            length(it.current_bytes),
+            length(it.current_bytes + it.history_bytes),
+        );
+        let bar = "#".repeat(current) + &"+".repeat(all - current);
+        let name = shown(&it.name) + if it.is_deleted { " (deleted)" } else { "" };
+        line(
+            &size(it.current_bytes),
+            &size(it.history_bytes),
+            &bar,
+            &name,
+        )
+    }));
+    let total = |part: fn(&EntryUsage) -> u64| size(entries.iter().map(part).sum());
+    lines.push(bold(line(
+        &total(|it| it.current_bytes),
+        &total(|it| it.history_bytes),
+        "",
+        "in all",
+    )));
+    lines
+}
