@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use varvefs::node::Place;
 use varvefs::node::sim::Stop;
-use varvefs::store::{Health, NodeState, OpenOptions, Store, Stream};
+use varvefs::store::{DiskChange, Health, NodeState, OpenOptions, Store, Stream};
 
 use crate::machine::Machine;
 use crate::mishaps::DEGRADED;
@@ -363,5 +363,31 @@ fn a_node_that_was_rolled_back_to_its_start_survives_a_crash_at_each_step_of_its
             written.is_in(&store) && left_alone(&store).is_empty(),
             "step {step}"
         );
+    }
+}
+
+#[test]
+fn a_torn_record_by_which_a_node_leaves_a_bare_majority_is_no_fork() {
+    for step in 1..40 {
+        let mut machine = machine(1, (2, 1), 6);
+        let (world, disks) = (machine.world.clone(), machine.disks.clone());
+        disks[4..].iter().for_each(|it| world.unplug(it));
+        let store = open(&mut machine);
+        store
+            .change_disks(&DiskChange::Remove(disks[0].clone()))
+            .unwrap();
+        world.stop_after(step, Stop::Crash);
+        while store.repair_step().unwrap_or(false) {}
+        world.cancel_stop();
+        world.crash();
+        drop(store);
+        world.restart();
+        disks[4..].iter().for_each(|it| world.plug(it));
+        world.unplug(&disks[1]);
+        let store = open(&mut machine);
+        commit(&store);
+        world.plug(&disks[1]);
+        repair(&machine, &store);
+        assert_eq!(left_alone(&store), [""; 0], "step {step}");
     }
 }

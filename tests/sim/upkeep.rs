@@ -122,6 +122,26 @@ impl Run {
         place
     }
 
+    /// Nothing says whose a node is once its label and its journal have rotted, if it has no shares.
+    /// The manual has it emptied.
+    fn empty_the_unrecognisable(&self, fs: &Fs) {
+        for node in fs.store().status().nodes {
+            let (world, place) = (&self.machine.world, Place(node.path.into()));
+            let is_unknown = node.state == NodeState::Missing && node.left_alone.is_none();
+            if is_unknown
+                && self.harm.is_silent
+                && self.harm.nodes.contains(&place)
+                && !world
+                    .files(&place)
+                    .iter()
+                    .any(|it| it.0.starts_with("segment"))
+            {
+                world.wipe(&place);
+                self.repair_fully(fs);
+            }
+        }
+    }
+
     /// Ends all faults. The store must then come back to full health, with every file.
     pub fn mend(&mut self) {
         self.note(format_args!("mend"));
@@ -152,6 +172,7 @@ impl Run {
             }
             self.repair_fully(&fs);
         }
+        self.empty_the_unrecognisable(&fs);
         let status = fs.store().status();
         assert_eq!(status.state, Health::Healthy, "{status:#?}");
         self.harm.forget();

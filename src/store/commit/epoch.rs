@@ -98,7 +98,8 @@ impl Epochs {
             epoch: self.won(),
             writer: self.promises.lineage().writer,
             first: table.head().position.sequence + 1,
-            forced: !ledger.roster.has_majority(|id| live.contains(&id)),
+            // A node that leaves by this record is live, though not in the new epoch.
+            forced: !(ledger.roster).has_majority(|id| live.contains(&id) || members.is_live(id)),
         };
         let epoch = Change::Epoch {
             roster,
