@@ -184,7 +184,7 @@ fn closing_a_file_or_its_folder_closes_its_bytes_under_the_names_that_it_had() {
         if way == "deleted" {
             rig.rm("d/new");
         }
-        for path in &paths[..if way == "temporary" { 1 } else { 2 }] {
+        for path in &paths {
             assert_eq!(errno(rig.read(path)), libc::EACCES, "{way} {path}");
         }
         rig.who = user(1000);

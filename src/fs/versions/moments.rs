@@ -9,7 +9,7 @@ use twox_hash::XxHash3_64;
 use super::inodes::{Add, Moment, Subject, View, VirtualInode};
 use super::numbered::hidden_before;
 use crate::catalog::{
-    Access, Entry, Ino, Inode, LogicalTime, Name, PastEntry, PathHistory, Snapshot,
+    Access, Entry, Fate, Ino, Inode, LogicalTime, Name, PastEntry, PathHistory, Snapshot,
 };
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
@@ -126,7 +126,14 @@ impl View<'_> {
             return Ok(false);
         };
         Ok(moment.stamp < hidden_before(&history.former, who)
+            || (then.uid != who.uid && self.is_untraceable(history, ino)?)
             || self.ns.history_access(history)?.is_some_and(is_closed))
+    }
+
+    /// Whether a file was renamed away from this path, and is gone. No row says what guards it now.
+    pub(super) fn is_untraceable(&self, path: &PathHistory, ino: Ino) -> Result<bool> {
+        let has_left = matches!(path.fate, Fate::Moved { .. });
+        Ok(has_left && self.ns.catalog().get::<Inode>(&ino)?.is_none())
     }
 
     /// Whether another's inode now lies only in directories that `who` cannot enter.

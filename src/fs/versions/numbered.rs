@@ -159,11 +159,8 @@ impl View<'_> {
         {
             return Ok(false);
         }
-        let is_gone = self.ns.catalog().get::<Inode>(&version.ino)?.is_none();
-        // No row says which name it had last, so that name has to be used.
-        let is_untraceable = is_gone && matches!(history.fate, Fate::Moved { .. });
         let latest = self.ns.latest_inode(version.ino)?;
-        Ok(is_untraceable
+        Ok(self.is_untraceable(history, version.ino)?
             || latest.is_some_and(|it| !it.access.allows(who, READ))
             || self.is_out_of_reach(who, version.ino)?)
     }
