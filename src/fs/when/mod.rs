@@ -190,7 +190,7 @@ mod tests {
     fn what_could_mean_two_things_is_refused() {
         for text in [
             "03/04/2026",
-            "3.4.26",
+            "3/4/26",
             "03-04",
             "24.12.25",
             "2026-10-25 02:30",

@@ -17,7 +17,7 @@ pub struct Choice {
     pub line: Arc<Line>,
     /// Nodes that are to be neither read nor written.
     pub left_alone: BTreeSet<NodeId>,
-    /// Nodes that count only once the others are a majority.
+    /// Nodes that count only once the others are half of the voters.
     pub forgetful: BTreeSet<NodeId>,
     /// Why a mount must not go on from this line unasked, if it must not.
     pub objection: Option<Objection>,

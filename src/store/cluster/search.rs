@@ -64,8 +64,8 @@ pub struct MemberSearch {
     pub may_write: bool,
     /// Whether this mount has written to it, and so has seen every earlier epoch that it had.
     pub was_ours: bool,
-    /// Whether a majority has confirmed the store's line since the mount.
-    pub has_had_majority: bool,
+    /// Whether half of the voters have confirmed the store's line since the mount.
+    pub is_confirmed: bool,
     /// The mount point on which an empty node may be adopted.
     pub anchor: Option<OsString>,
 }
@@ -88,7 +88,7 @@ impl MemberSearch {
         let remote = found.node.is_remote();
         match self.judge(&mut found)? {
             None => return Ok(Report::Foreign { remote }),
-            Some(Verdict::HasForgotten) if self.may_write && !self.has_had_majority => {
+            Some(Verdict::HasForgotten) if self.may_write && !self.is_confirmed => {
                 return Ok(match self.node {
                     Some(_) => Report::StillThere(found.space),
                     None => Report::Member(found, false),

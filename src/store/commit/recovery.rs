@@ -257,10 +257,10 @@ impl Recovery {
         let taken = claimed.difference(&self.choice.left_alone);
         let mut taken = BTreeSet::from_iter(taken.filter(was_read));
         let remembers = |id: &NodeId| !self.choice.forgetful.contains(id);
-        let has_majority = members
+        let is_confirmed = members
             .roster()
-            .has_majority(|id| taken.contains(&id) && remembers(&id));
-        taken.retain(|id| has_majority || self.options.degraded || remembers(id));
+            .meets_every_majority(|id| taken.contains(&id) && remembers(&id));
+        taken.retain(|id| is_confirmed || self.options.degraded || remembers(id));
         let live = taken.into_iter().map(|&id| {
             // After a failed sync the last record may be readable without being on the disk.
             let synced = self.scan.common_prefix(id, &self.journal);
@@ -277,7 +277,7 @@ impl Recovery {
                 log::warn!("{place} has lost its label, and was recognised by its other files");
                 members.count_error(id);
             }
-            // It waits for a majority, and is not faulty.
+            // It waits for the others, and is not faulty.
             if self.choice.forgetful.contains(&id) && claimed.contains(&id) {
                 members.end_absence(id);
             }

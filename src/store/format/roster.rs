@@ -93,6 +93,11 @@ impl Roster {
         2 * self.voters().filter(|&id| is_there(id)).count() > self.voters().count()
     }
 
+    /// Whether these are at least half of the voters, so that one of them has each acknowledged record.
+    pub fn meets_every_majority(&self, is_there: impl Fn(NodeId) -> bool) -> bool {
+        !self.has_majority(|id| !is_there(id))
+    }
+
     /// The places of the voters that `is_there` denies, for a message.
     pub fn absentees(&self, is_there: impl Fn(NodeId) -> bool) -> String {
         let absent = self.voters().filter(|&id| !is_there(id));

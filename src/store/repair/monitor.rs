@@ -225,7 +225,8 @@ impl NodeMonitor {
             wanted: Vec::from_iter(ids().filter(|&it| it == id || !members.is_connected(it))),
             may_write: self.may_write,
             was_ours: members.peers()[&id].counters.written_bytes.load(Relaxed) > 0,
-            has_had_majority: members.epoch() > 0,
+            is_confirmed: members.epoch() > 0
+                || roster.meets_every_majority(|id| members.is_live(id)),
             anchor: is_replaceable.then(|| member.anchor.clone()),
         })
     }
