@@ -13,7 +13,7 @@ use super::status::protection;
 use super::target::Target;
 use super::terminal::print_lines;
 use super::units::size;
-use super::upkeep::{InStore, unfinished};
+use super::upkeep::{InStore, unfinished, with_advice};
 use crate::daemon::failure::{Failure, Result, tame};
 use crate::daemon::protocol::Request;
 use crate::daemon::settings;
@@ -163,11 +163,10 @@ fn check_arrived(place: &Place, status: &Status, target: &Target) -> Result<()> 
         Some(NodeState::Full) => "is full",
         _ => return Ok(()),
     };
-    Err(unfinished(
-        &format!("the new node {place} {what}"),
-        status,
-        target,
-    ))
+    // A node that has only just failed may still count as readable, so no margin is promised.
+    let message =
+        format!("the new node {place} {what}; `varvefs status` says how safe the data is");
+    Err(with_advice(message, status, target))
 }
 
 fn check_gone(place: &Place, status: &Status, target: &Target) -> Result<()> {

@@ -89,7 +89,12 @@ impl Repair {
 
 /// Work that the daemon had to leave, with the reason as `status` gives it.
 pub fn unfinished(what: &str, status: &Status, target: &Target) -> Failure {
-    let mut lines = vec![format!("{what}; {}", protection(status))];
+    with_advice(format!("{what}; {}", protection(status)), status, target)
+}
+
+/// A failure, with what `status` says to do next.
+pub fn with_advice(message: String, status: &Status, target: &Target) -> Failure {
+    let mut lines = vec![message];
     lines.extend(advice(status, Some(&target.word())));
     let exit = match status.state {
         Health::Failed => Exit::Unavailable,

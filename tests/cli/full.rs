@@ -49,12 +49,19 @@ fn another_program_that_fills_every_disk_costs_no_accepted_byte_and_stops_no_del
     fs::write(rig.scratch.join("source"), &content).unwrap();
     rig.shell(&format!("cp source mnt/junk; {FILL_THE_DISKS}"))
         .ok();
-    rig.shell("cp source mnt/late").fails(1, "No space left");
+    // The ballast may still hold room that the first copy asked for, but never this much.
+    rig.shell("cat source source source source >mnt/late")
+        .fails(1, "No space left");
     rig.shell(&format!("varvefs sync mnt; {FILL_THE_DISKS}"))
         .ok();
     let accepted = fs::read(rig.path("late")).unwrap();
     rig.lose(&[]);
-    assert!(content.starts_with(&accepted) && fs::read(rig.path("late")).unwrap() == accepted);
+    assert!(
+        accepted
+            .chunks(content.len())
+            .all(|it| content.starts_with(it))
+    );
+    assert!(fs::read(rig.path("late")).unwrap() == accepted);
     assert!(fs::read(rig.path("junk")).unwrap() == content);
     rig.shell(
         "rm mnt/junk; varvefs forget --yes mnt/junk; varvefs compact mnt
