@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use parking_lot::RwLock;
 
@@ -40,6 +40,7 @@ pub struct Code {
     generator: Matrix,
     holders: Vec<Vec<Symbol>>,
     encoder: Transform,
+    share_encoders: Vec<OnceLock<Transform>>,
 }
 
 impl Code {
@@ -95,6 +96,7 @@ impl Code {
             generator,
             holders,
             encoder,
+            share_encoders: (0..shape.shares()).map(|_| OnceLock::new()).collect(),
         }
     }
 
@@ -136,6 +138,15 @@ impl Code {
     /// Unless there are B message symbols and α coded ones for each share, all of one length.
     pub fn encode(&self, message: &[&[u8]], coded: &mut [&mut [u8]]) {
         self.encoder.apply(message, coded);
+    }
+
+    /// As `encode`, for the α symbols of one share.
+    pub fn encode_share(&self, share: usize, message: &[&[u8]], coded: &mut [&mut [u8]]) {
+        let alpha = self.symbols_per_share();
+        let rows = share * alpha..(share + 1) * alpha;
+        let prepare = || Transform::new(&self.generator.select_rows(rows));
+        let encoder = self.share_encoders[share].get_or_init(prepare);
+        encoder.apply(message, coded);
     }
 
     /// A recipe for the `wanted` message symbols, in that order, or `None` if `available` does not

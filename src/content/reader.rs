@@ -19,6 +19,8 @@ const CACHE_ENTRY_OVERHEAD: usize = 128;
 const SMALL_EXTENT: u32 = 64 << 10;
 const REGION: u64 = 512 << 10;
 const REGIONS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// Prefetching reads through a gap of this size, rather than make two requests.
+const GAP: u64 = PAGE as u64;
 
 #[derive(Clone)]
 pub enum Origin {
@@ -108,14 +110,27 @@ impl Reader {
         }
     }
 
+    /// Asks the nodes for the bytes in the order in which they lie there, and for neighbours at once.
     pub fn prefetch(&self, fetches: &[Fetch]) {
-        for group in fetches.chunk_by(Fetch::adjoins) {
+        let stored = |group: &[Fetch]| {
             let Origin::Extent(extent) = &group[0].origin else {
-                continue;
+                return None;
             };
             let pages = pages_of(extent, group);
-            let start = extent.address(pages.start);
-            self.store.prefetch(start, pages.len() as u64);
+            Some((extent.address(pages.start), pages.len() as u64))
+        };
+        let mut spans = Vec::from_iter(fetches.chunk_by(Fetch::adjoins).filter_map(stored));
+        spans.sort_unstable();
+        spans.dedup_by(|(next, more), (start, length)| {
+            let is_near =
+                next.segment == start.segment && next.offset <= start.offset + *length + GAP;
+            if is_near {
+                *length = (*length).max(next.offset - start.offset + *more);
+            }
+            is_near
+        });
+        for (start, length) in spans {
+            self.store.prefetch(start, length);
         }
     }
 

@@ -176,7 +176,9 @@ impl Fs {
 
     /// As `sync`, and gives the disks back the room that was held for writes.
     pub fn sync_and_release(&self) -> Result<()> {
-        self.sync().inspect(|()| self.committer.credit().release())
+        self.sync()?;
+        self.committer.credit().release();
+        Ok(self.store().trim_journal()?)
     }
 
     /// As `sync`. A file that has been open and changing for a while gets a version.

@@ -9,6 +9,9 @@ use super::place::Place;
 /// The file that identifies a node. If it disappears, the node was emptied.
 pub(super) const LABEL: &str = "label";
 
+/// A long write is quickest if its bytes lie within pages of this size in memory as they do in the file.
+pub const PAGE: usize = 4096;
+
 /// The size of the disk below a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Space {

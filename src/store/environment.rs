@@ -25,7 +25,8 @@ pub struct Tuning {
     pub stripe_bytes: u32,
     /// The most data in a segment. Small nodes get smaller ones.
     pub segment_bytes: u64,
-    /// A commit carries this many last bytes of a stream in its record, and codes any more.
+    /// A commit carries this many last bytes of a stream in its record, and codes any more. A burst of
+    /// commits on slow disks carries a multiple.
     pub tail_bytes: u32,
     /// A node that does not answer for this long is left behind.
     pub node_timeout: Duration,

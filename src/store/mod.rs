@@ -183,6 +183,11 @@ impl Store {
         }
     }
 
+    /// How far ahead each of so many sequential readers should have [`Store::prefetch`] go.
+    pub fn read_ahead_bytes(&self, readers: usize) -> u64 {
+        segments::read_ahead_bytes(&self.segments.cluster().lock(), readers)
+    }
+
     /// Makes every earlier append and `payload` durable, then frees the `dropped` segments, which must be sealed.
     pub fn commit(&self, payload: &[u8], dropped: &[SegmentId]) -> Result<Position> {
         let request = Request::new(payload, dropped, false);
@@ -193,6 +198,11 @@ impl Store {
     pub fn restart_journal(&self, payload: &[u8], dropped: &[SegmentId]) -> Result<Position> {
         let request = Request::new(payload, dropped, true);
         self.committer.lock().commit_record(request)
+    }
+
+    /// Gives back the room that was taken in advance for the next records.
+    pub fn trim_journal(&self) -> Result<()> {
+        self.committer.lock().trim_journal()
     }
 
     /// Visits the records that follow `after`, or all. The store's own have no payload. Returns
@@ -271,6 +281,7 @@ impl Store {
     /// Returns within seconds unless it has to commit. What it cannot finish, the next call does.
     pub fn probe(&self) {
         self.monitor.probe();
+        self.segments.table().free_idle_memory();
         segments::top_up(&self.segments.cluster().lock());
     }
 

@@ -4,6 +4,7 @@
 //! seed is run with a trace. `docs/testing.md` says what is injected and checked.
 
 mod audit;
+mod bursts;
 #[path = "../calls/mod.rs"]
 pub mod calls;
 mod catalog;

@@ -85,7 +85,7 @@ pub fn shares_healed_by_scrub(store: &Store) -> u64 {
 fn a_majority_does_not_acknowledge_stripes_that_lie_on_the_minority() {
     let mut machine = machine(1, (2, 1), 5);
     let store = open(&mut machine);
-    let written = Written::to(&store, 10_000);
+    let written = Written::to(&store, 30_000);
     let gone = &holders(&machine)[..2];
     gone.iter().for_each(|place| machine.world.unplug(place));
     assert!(store.commit(b"x", &[]).is_err());

@@ -57,6 +57,9 @@ pub struct Run {
 impl Run {
     pub fn new(seed: u64) -> Run {
         let mut machine = Machine::new(seed);
+        if seed.is_multiple_of(3) {
+            machine.world.set_sync_time(Duration::from_millis(4));
+        }
         let mut random = machine.random.fork();
         let mut shapes = std::iter::repeat_with(|| any_shape(&mut random, usize::MAX));
         let shape = shapes.find_map(|shape| shape).expect("the draw never ends");

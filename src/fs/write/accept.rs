@@ -83,12 +83,7 @@ impl Files {
 
     fn accept(&mut self, author: Author, offset: u64, bytes: &[u8]) -> Result<()> {
         self.signals.note_activity();
-        if self.pauses > 0 || self.has_outrun_the_packer() || self.gauges.has_outrun_the_nodes() {
-            return Err(Need::Memory.into());
-        }
-        if self.is_over_credit(bytes.len() as u64) && self.gauges.is_writable() {
-            return Err(Need::Credit(bytes.len() as u64).into());
-        }
+        self.require_memory_and_credit(author.ino(), bytes.len() as u64)?;
         self.settle_before(author)?;
         self.change_buffer(author)?;
         self.buffers.write(author.ino(), offset, bytes);
@@ -97,6 +92,23 @@ impl Files {
             self.signals.wake(Worker::Pack);
         }
         Ok(())
+    }
+
+    /// Bulk writes wait first, so that someone who saves a note does not wait for a long copy.
+    fn require_memory_and_credit(&mut self, ino: Ino, length: u64) -> Result<()> {
+        let is_light = self.buffers.is_light(ino, length);
+        let is_crowded =
+            self.pauses > 0 || self.has_outrun_the_packer() || self.gauges.has_outrun_the_nodes();
+        if is_crowded && !(is_light && self.buffers.take_pass()) {
+            return Err(Need::Memory.into());
+        }
+        let capacity = self.gauges.capacity();
+        let left_for_others = (capacity.headroom.credit / 2).min(capacity.free / 1024);
+        let wanted = length + u64::from(!is_light) * left_for_others;
+        match self.is_over_credit(wanted) && self.gauges.is_writable() {
+            true => Err(Need::Credit(wanted).into()),
+            false => Ok(()),
+        }
     }
 
     /// Ends the save that a change by `author` does not belong to, if there is one.

@@ -47,6 +47,8 @@ pub struct WriteBuffer {
     /// The size less the holes. Zeros count even if draining finds a hole in the base for them.
     pub allocated: u64,
     pub began: LogicalTime,
+    /// The bytes that were written since the last commit.
+    pub recent_bytes: u64,
 }
 
 impl WriteBuffer {
@@ -95,6 +97,7 @@ impl WriteBuffer {
             is_blank: inode.since.is_none(),
             allocated,
             began: ns.stamp(),
+            recent_bytes: 0,
         })
     }
 

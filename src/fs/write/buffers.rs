@@ -12,8 +12,13 @@ use crate::fs::namespace::{Attributes, Namespace};
 /// An aligner of a large file takes up to 24 MiB.
 const KEPT_ALIGNERS: usize = 3;
 
-/// Dirty bytes at which partly written windows are drained too.
-const DIRTY_BYTES: u64 = 24 << 20;
+/// Dirty bytes at which another stream has its turn, or else partly written windows are drained too.
+const DIRTY_BYTES: u64 = 40 << 20;
+
+/// A file's first bytes since a commit are light: they need not wait with bulk writes.
+const LIGHT_BYTES: u64 = 256 << 10;
+/// Between two commits so many light writes may pass. That bounds their memory, and the commit's delay.
+const PASSES: u32 = 64;
 
 /// About what the end of a save adds to the journal, besides its runs.
 const SAVE_BYTES: u64 = 256;
@@ -26,6 +31,10 @@ pub struct WriteBuffers {
     /// The most that the changes since the last commit add to the rows of all write buffers.
     unrecorded_bytes: u64,
     aligners: VecDeque<((Ino, ContentId), Aligner)>,
+    /// The file whose full windows were drained last.
+    stream: Option<Ino>,
+    /// The light writes that have passed others since the last commit.
+    passes: u32,
 }
 
 impl WriteBuffers {
@@ -57,9 +66,37 @@ impl WriteBuffers {
     pub fn record(&mut self, ns: &mut Namespace) -> Result<()> {
         for (ino, buffer) in &mut self.by_ino {
             buffer.record(ns, *ino)?;
+            buffer.recent_bytes = 0;
         }
-        self.unrecorded_bytes = 0;
+        (self.unrecorded_bytes, self.passes) = (0, 0);
         Ok(())
+    }
+
+    pub fn is_light(&self, ino: Ino, length: u64) -> bool {
+        self.get(ino).map_or(0, |it| it.recent_bytes) + length <= LIGHT_BYTES
+    }
+
+    /// Whether one more light write may pass those that wait.
+    pub fn take_pass(&mut self) -> bool {
+        self.passes = self.passes.saturating_add(1);
+        self.passes <= PASSES
+    }
+
+    /// The file whose full windows are to be drained now. Streams take long turns, so that each lies
+    /// on the nodes in long runs, which a hard disk can read without seeking.
+    pub fn next_stream(&self) -> Option<Ino> {
+        match self.stream.and_then(|ino| self.by_ino.get(&ino)) {
+            Some(buffer) if buffer.dirty.has_full_window() => self.stream,
+            Some(_) if self.dirty_bytes <= DIRTY_BYTES => None,
+            _ => (self.by_ino.iter())
+                .filter(|(_, buffer)| buffer.dirty.has_full_window())
+                .max_by_key(|(_, buffer)| buffer.dirty.bytes())
+                .map(|(ino, _)| *ino),
+        }
+    }
+
+    pub fn note_streaming(&mut self, ino: Ino) {
+        self.stream = Some(ino);
     }
 
     /// The write buffer to drain whole, if dirty bytes take too much memory.
@@ -112,6 +149,7 @@ impl WriteBuffers {
         buffer.allocated += bytes.len() as u64 - buffer.allocated_within(offset..end);
         buffer.dirty.write(offset, bytes);
         buffer.size = buffer.size.max(end);
+        buffer.recent_bytes += bytes.len() as u64;
         self.dirty_bytes += buffer.dirty.bytes() - before;
     }
 

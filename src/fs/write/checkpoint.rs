@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::commit::{Committer, Schedule};
-use super::packer::COMMIT_BYTES;
+use super::pace::COMMIT_BYTES;
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::store::{self, SegmentId, Stream};

@@ -12,7 +12,8 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use super::credit::Credit;
 use super::files::Files;
 use super::lock::FilesLock;
-use super::packer::{COMMIT_BYTES, Packer};
+use super::pace::Pace;
+use super::packer::Packer;
 use crate::catalog::{Counters, Key, Mirror, Row, Tables};
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
@@ -35,6 +36,7 @@ pub struct Committer {
     files: Arc<FilesLock>,
     packer: Packer,
     credit: Credit,
+    pace: Arc<Pace>,
     signals: Arc<Signals>,
     mirror: Arc<Mirror>,
     /// Held to apply batches to the database, or to keep it still.
@@ -51,11 +53,13 @@ impl Committer {
         signals: Arc<Signals>,
     ) -> Committer {
         let mirror = files.lock().ns.catalog().mirror();
+        let pace = files.lock().gauges.pace();
         let committer = Committer {
             credit: Credit::new(store.clone(), files.clone()),
             store,
             files,
             packer,
+            pace,
             signals,
             mirror,
             mirroring: Mutex::default(),
@@ -219,7 +223,7 @@ impl Committer {
         let ns = self.namespace();
         let wait = (ns.progress().oldest? + COMMIT_DELAY).saturating_sub(ns.timeline().elapsed());
         let is_large = ns.catalog().pending_bytes() > BATCH_BYTES
-            || self.store.uncommitted_bytes() > COMMIT_BYTES;
+            || self.pace.is_commit_due(self.store.uncommitted_bytes());
         Some(if is_large { Duration::ZERO } else { wait })
     }
 
@@ -240,6 +244,8 @@ impl Committer {
             Ok(files.ns.cut_batch(checkpoint))
         })?;
         let payload = cut.0.payload.encode();
+        let clock = &self.store.environment().clock;
+        let (bytes, began) = (self.store.uncommitted_bytes(), clock.elapsed());
         let outcome = match cut.0.payload.checkpoint {
             Some(_) => self.store.restart_journal(&payload, dropped),
             None => self.store.commit(&payload, dropped),
@@ -247,6 +253,8 @@ impl Committer {
         self.namespace()
             .end_commit(cut, outcome.as_ref().ok().copied());
         outcome?;
+        let peak = bytes + self.store.uncommitted_bytes();
+        self.pace.note_commit(bytes, peak, clock.elapsed() - began);
         let files = self.namespace().counters().inodes;
         self.store.describe_metadata(&[], files);
         self.credit.follow_capacity();

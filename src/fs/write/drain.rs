@@ -54,6 +54,9 @@ impl Files {
     /// Takes every dirty byte, or only some full windows. Without a base it finishes at once.
     pub(super) fn begin_drain(&mut self, ino: Ino, everything: bool) -> Result<Option<Alignment>> {
         self.ns.require_whole()?;
+        if !everything {
+            self.buffers.note_streaming(ino);
+        }
         let Some(buffer) = self.buffers.get_mut(ino).filter(|it| !it.dirty.is_empty()) else {
             return Ok(None);
         };

@@ -19,7 +19,7 @@ use crate::fs::namespace::{Attributes, Namespace, ROOT};
 use crate::fs::signals::Signals;
 
 /// Bytes in memory at which a writer has to help packing them.
-const MAX_UNPACKED: u64 = 40 << 20;
+const MAX_UNPACKED: u64 = 56 << 20;
 
 /// Space in bytes before parity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ pub struct Files {
     pub(super) staged: Staged,
     pub(super) gauges: Gauges,
     pub(super) signals: Arc<Signals>,
-    /// While this is not zero no bytes are accepted, so that a commit can catch up with the writers.
+    /// While this is not zero next to no bytes are accepted, so that a commit can catch up with the writers.
     pub(super) pauses: u32,
     /// What shared mappings have written since the store was last found to have room.
     pub(super) overdraft: u64,

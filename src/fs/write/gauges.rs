@@ -2,21 +2,24 @@
 
 use std::sync::Arc;
 
-use crate::content::{Fetch, Reader, WINDOW};
+use super::pace::Pace;
+use crate::content::{Fetch, Reader};
 use crate::store::{self, Capacity, Patience, Store};
-
-/// Bytes that wait in memory for a commit, with their shares, at which a writer waits for it too.
-const MAX_UNCOMMITTED: u64 = 256 << 20;
 
 #[derive(Clone)]
 pub struct Gauges {
     store: Arc<Store>,
     reader: Arc<Reader>,
+    pace: Arc<Pace>,
 }
 
 impl Gauges {
     pub fn new(store: Arc<Store>, reader: Arc<Reader>) -> Gauges {
-        Gauges { store, reader }
+        Gauges {
+            store,
+            reader,
+            pace: Arc::default(),
+        }
     }
 
     pub fn is_writable(&self) -> bool {
@@ -37,9 +40,20 @@ impl Gauges {
         self.store.uncommitted_bytes()
     }
 
+    pub fn is_commit_due(&self) -> bool {
+        self.pace.is_commit_due(self.uncommitted_bytes())
+    }
+
     pub fn has_outrun_the_nodes(&self) -> bool {
-        let bytes = self.store.uncommitted_bytes();
-        bytes > WINDOW && bytes + self.store.stored_size(bytes) > MAX_UNCOMMITTED
+        self.pace.is_outrun(self.uncommitted_bytes())
+    }
+
+    pub(super) fn pace(&self) -> Arc<Pace> {
+        self.pace.clone()
+    }
+
+    pub fn read_ahead_bytes(&self, readers: usize) -> u64 {
+        self.store.read_ahead_bytes(readers)
     }
 
     pub fn read_briefly(&self, fetches: &[Fetch], out: &mut [u8]) -> store::Result<()> {

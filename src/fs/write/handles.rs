@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 
+use super::read_ahead::ReadAhead;
 use crate::catalog::{ContentId, Ino};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,9 +43,7 @@ pub struct Open {
     mappers: u32,
     /// Of a file in `.versions`: its content and size, which compaction keeps meanwhile.
     pub past: Option<(ContentId, u64)>,
-    /// Where the last read ended, and how far prefetching has gone.
-    pub(super) read_to: u64,
-    pub(super) prefetched_to: u64,
+    pub(super) read_ahead: ReadAhead,
 }
 
 #[derive(Default)]
@@ -93,6 +92,12 @@ impl Handles {
 
     pub fn is_empty(&self) -> bool {
         self.files.is_empty()
+    }
+
+    /// How many files are being read in sequence.
+    pub fn streams(&self) -> usize {
+        let is_streaming = |open: &&Open| open.read_ahead.is_streaming();
+        self.files.values().filter(is_streaming).count()
     }
 
     pub fn is_open(&self, ino: Ino) -> bool {

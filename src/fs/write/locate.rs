@@ -13,10 +13,8 @@ use crate::fs::error::{Error, Result, refuse};
 use crate::fs::namespace::is_history;
 use crate::store;
 
-/// How far ahead of a sequential reader the nodes are asked to be.
-const READ_AHEAD: u64 = 16 << 20;
-/// The kernel asks for this much at once only when it is reading ahead itself.
-const SEQUENTIAL: u64 = 64 << 10;
+/// Each extent is looked up under the lock, so read-ahead stops at about this many.
+const EXTENTS_AHEAD: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seek {
@@ -114,20 +112,17 @@ impl Files {
 
     /// What a reader that goes on from here will want, if it looks as if it will.
     fn plan_ahead(&mut self, ino: Ino, read: Range<u64>) -> Option<Vec<Fetch>> {
-        let open = self.handles.get_mut(ino)?;
-        let is_sequential =
-            open.read_to.abs_diff(read.start) <= 2 * WINDOW && read.end - read.start >= SEQUENTIAL;
-        open.read_to = read.end;
-        let window = READ_AHEAD.min(4 * read.end);
-        if !(read.start..=read.end + READ_AHEAD).contains(&open.prefetched_to) {
-            open.prefetched_to = read.start;
+        let is_due = self.handles.get_mut(ino)?.read_ahead.note_read(read);
+        let limit = is_due.then(|| self.gauges.read_ahead_bytes(self.handles.streams()))?;
+        let (mut left, mut fetches) = (self.handles.get(ino)?.read_ahead.wanted(limit), Vec::new());
+        while !left.is_empty() && fetches.len() < EXTENTS_AHEAD {
+            let (start, length) = (left.start, WINDOW - left.start % WINDOW);
+            let (_, runs) = self.locate(ino, start, length).ok()?;
+            fetches.extend(self.staged.locate(self.ns.catalog(), runs, start).ok()?);
+            left.start += length;
         }
-        if !is_sequential || open.prefetched_to > read.end + window * 3 / 4 {
-            return None;
-        }
-        let start = std::mem::replace(&mut open.prefetched_to, read.end + window);
-        let (_, runs) = self.locate(ino, start, read.end + window - start).ok()?;
-        self.staged.locate(self.ns.catalog(), runs, start).ok()
+        self.handles.get_mut(ino)?.read_ahead.advance(left.start);
+        Some(fetches)
     }
 
     pub(in crate::fs) fn plan_read(&mut self, ino: Ino, offset: u64, length: u64) -> Result<Plan> {

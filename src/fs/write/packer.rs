@@ -19,8 +19,6 @@ use crate::store::{Store, Stream};
 /// Reading any byte of a compressed extent unpacks all of it, so these are kept short.
 const COMPRESSED_EXTENT: usize = 256 << 10;
 
-/// Bytes in the store's memory at which a commit does not wait for its time.
-pub const COMMIT_BYTES: u64 = 48 << 20;
 /// How much one step packs.
 const STEP_BYTES: u64 = 4 << 20;
 
@@ -39,11 +37,7 @@ fn next_task(files: &Files) -> Option<Task> {
         .is_worth_packing()
         .then_some(Task::Pack(STEP_BYTES)))
     .or_else(|| buffers.first(WriteBuffer::is_due).map(Task::Settle))
-    .or_else(|| {
-        buffers
-            .first(|it| it.dirty.has_full_window())
-            .map(drain(false))
-    })
+    .or_else(|| buffers.next_stream().map(drain(false)))
     .or_else(|| buffers.most_dirty().map(drain(true)))
 }
 
@@ -185,7 +179,7 @@ impl Packer {
                 Ok(())
             })?;
             self.files.note_progress();
-            if self.store.uncommitted_bytes() > COMMIT_BYTES {
+            if files.gauges.is_commit_due() {
                 files.signals.wake(Worker::Commit);
             }
         }

@@ -89,6 +89,10 @@ impl Files {
         files.len()
     }
 
+    pub fn unsynced_files(&self) -> Vec<Arc<File>> {
+        self.0.lock().unsynced.files.values().cloned().collect()
+    }
+
     pub fn names_changed(&self) {
         self.0.lock().unsynced.names = true;
     }

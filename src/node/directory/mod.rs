@@ -4,7 +4,10 @@
 //! nothing is written below the bare mount point; [`Node::check`] then reports the loss.
 
 mod ballast;
+mod brief;
+mod direct;
 mod files;
+mod streaming;
 mod system;
 
 pub use system::cached_status;
@@ -18,10 +21,10 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use nix::fcntl::OFlag;
-use nix::fcntl::PosixFadviseAdvice::{POSIX_FADV_DONTNEED, POSIX_FADV_RANDOM, POSIX_FADV_WILLNEED};
+use nix::fcntl::PosixFadviseAdvice::{POSIX_FADV_RANDOM, POSIX_FADV_WILLNEED};
 use nix::libc;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
@@ -31,20 +34,16 @@ use parking_lot::Mutex;
 use super::clock::{Clock, SystemClock};
 use super::interface::{LABEL, Node, Space};
 use ballast::{BALLAST, BallastFile};
+use brief::BriefReads;
+use direct::write_directly;
 use files::Files;
+use streaming::{WriteBehind, drop_behind_read};
 
 /// Where `put` prepares a file. One left by a crash is not listed, and is replaced by the next.
 const INCOMING: &str = ".incoming";
 const UNLISTED: &[&str] = &[INCOMING, "lost+found"];
-/// Waking another thread costs more than waiting this long for an SSD.
-const BRIEF: Duration = Duration::from_micros(400);
 /// The kernel cuts each piece of advice to the readahead size, whose default is this.
 const ADVICE_STEP: usize = 128 << 10;
-/// A file goes to the disk in pieces of this size as they fill, which leaves a sync little to wait for.
-const WRITEBACK: u64 = 2 << 20;
-/// A piece is dropped from the page cache once so many later ones are written. The mount caches
-/// the same data, and pages that were just freed are the cheapest to fill.
-const DROP_BEHIND: u64 = 2;
 /// Some filesystems report a size without end, and sizes are added up.
 const LARGEST_DISK: u128 = 1 << 55;
 const MOST_UNSYNCED_FILES: usize = 32;
@@ -65,11 +64,19 @@ pub struct Directory {
     claimed: AtomicBool,
     /// Set until the first sync after a claim: a writer that crashed may have left dirty pages.
     inherited: AtomicBool,
-    /// Held while flushing. It keeps a failure until a caller of `sync` has been told.
-    flushing: Mutex<Option<io::Error>>,
+    /// Held while waiting for writes to reach the disk.
+    flushing: Mutex<Flushing>,
+    brief_reads: BriefReads,
     putting: Mutex<()>,
     /// Locked while it changes, so that no measurement counts its room twice.
     ballast: Mutex<BallastFile>,
+}
+
+#[derive(Default)]
+struct Flushing {
+    write_behind: WriteBehind,
+    /// Kept until a caller of `sync` has been told.
+    failure: Option<io::Error>,
 }
 
 impl Directory {
@@ -88,7 +95,8 @@ impl Directory {
             label: Mutex::new(None),
             claimed: AtomicBool::new(false),
             inherited: AtomicBool::new(false),
-            flushing: Mutex::new(None),
+            flushing: Mutex::default(),
+            brief_reads: BriefReads::default(),
             putting: Mutex::new(()),
             ballast: Mutex::default(),
         };
@@ -157,6 +165,22 @@ impl Directory {
         })
     }
 
+    fn write(&self, name: &str, file: &Arc<File>, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if self.in_memory {
+            return file.write_all_at(bytes, offset);
+        }
+        if write_directly((&self.directory, name), file, offset, bytes)? {
+            return Ok(());
+        }
+        file.write_all_at(bytes, offset)?;
+        let (mut flushing, range) = (self.flushing.lock(), offset..offset + bytes.len() as u64);
+        // It is not this write that has failed, so making it again must not seem to mend that.
+        if let Err(error) = flushing.write_behind.follow(file, range) {
+            flushing.failure.get_or_insert(error);
+        }
+        Ok(())
+    }
+
     fn changed(&self, name: &str, file: &Arc<File>) {
         if self.files.changed(name, file) > MOST_UNSYNCED_FILES {
             self.flush(&mut self.flushing.lock());
@@ -164,8 +188,12 @@ impl Directory {
     }
 
     /// Syncs all that has changed. After a failure the other files are still synced.
-    fn flush(&self, failure: &mut Option<io::Error>) {
+    fn flush(&self, flushing: &mut Flushing) {
         let unsynced = self.files.take_unsynced();
+        // With the data of all files written first, the filesystem commits its own journal only once.
+        let together = Vec::from_iter(unsynced.files.values().filter(|_| unsynced.files.len() > 1));
+        (together.iter()).for_each(|file| system::start_writeback(file, 0, 0));
+        let data = (together.iter()).map(|file| system::await_writeback(file, 0, 0));
         let files = unsynced
             .files
             .iter()
@@ -175,9 +203,10 @@ impl Directory {
             .then_some(&self.directory)
             .into_iter()
             .map(File::sync_all);
-        for error in files.chain(names).filter_map(Result::err) {
-            failure.get_or_insert(error);
+        for error in data.chain(files).chain(names).filter_map(Result::err) {
+            flushing.failure.get_or_insert(error);
         }
+        flushing.write_behind.finish();
     }
 
     fn sync_file(&self, name: &str, file: &File) -> io::Result<()> {
@@ -257,6 +286,7 @@ impl Node for Directory {
                 Err(error) => return Err(error),
             }
         }
+        drop_behind_read(&file, offset..offset.saturating_add(filled as u64));
         Ok(filled)
     }
 
@@ -270,22 +300,11 @@ impl Node for Directory {
         let Some(file) = self.files.get(name, false) else {
             return false;
         };
-        let mut first_miss = None;
-        let mut filled = 0;
-        while filled < buffer.len() {
-            let at = offset.saturating_add(filled as u64);
-            match system::read_cached(&file, at, &mut buffer[filled..]) {
-                Ok(count) if count > 0 => filled += count,
-                Err(error)
-                    if error.kind() == ErrorKind::WouldBlock
-                        && first_miss.get_or_insert_with(Instant::now).elapsed() < BRIEF =>
-                {
-                    std::thread::yield_now();
-                }
-                _ => return false,
-            }
+        let is_filled = self.brief_reads.read(&file, offset, buffer);
+        if is_filled {
+            drop_behind_read(&file, offset..offset + buffer.len() as u64);
         }
-        true
+        is_filled
     }
 
     fn prefetch(&self, name: &str, offset: u64, length: u64) {
@@ -306,17 +325,13 @@ impl Node for Directory {
 
     fn write_at(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let file = self.file(name, Access::Create)?;
-        let written = file.write_all_at(bytes, offset);
-        self.changed(name, &file);
-        if written.is_ok() && !self.in_memory {
-            let [first, last] = [offset, offset + bytes.len() as u64].map(|at| at / WRITEBACK);
-            for piece in first..last {
-                system::start_writeback(&file, piece * WRITEBACK, WRITEBACK);
-                if let Some(old) = piece.checked_sub(DROP_BEHIND) {
-                    system::advise(&file, old * WRITEBACK, WRITEBACK, POSIX_FADV_DONTNEED);
-                }
-            }
+        if offset == 0 {
+            // The end of the last segment goes while the disk's head is still there.
+            let earlier = self.files.unsynced_files();
+            (earlier.iter()).for_each(|file| system::start_writeback(file, 0, 0));
         }
+        let written = self.write(name, &file, offset, bytes);
+        self.changed(name, &file);
         written
     }
 
@@ -339,16 +354,16 @@ impl Node for Directory {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut failure = self.flushing.lock();
-        self.flush(&mut failure);
-        if let Some(error) = failure.take() {
+        let mut flushing = self.flushing.lock();
+        self.flush(&mut flushing);
+        if let Some(error) = flushing.failure.take() {
             return Err(error);
         }
         if self.inherited.load(Ordering::Relaxed) {
             self.sync_inherited()?;
             self.inherited.store(false, Ordering::Relaxed);
         }
-        drop(failure);
+        drop(flushing);
         self.check()
     }
 

@@ -108,6 +108,19 @@ pub fn start_writeback(file: &File, offset: u64, length: u64) {
     unsafe { libc::sync_file_range(descriptor, offset as _, length as _, flags) };
 }
 
+/// Waits for the writeback of a range that has begun. It flushes neither metadata nor the disk's
+/// cache. An error that it returns is one that `fdatasync` no longer will.
+pub fn await_writeback(file: &File, offset: u64, length: u64) -> io::Result<()> {
+    let (descriptor, flags) = (file.as_raw_fd(), libc::SYNC_FILE_RANGE_WAIT_BEFORE);
+    // SAFETY: the call touches no memory of ours.
+    let outcome = unsafe { libc::sync_file_range(descriptor, offset as _, length as _, flags) };
+    match Errno::result(outcome) {
+        // Some sandboxes lack the call, and then it has taken no error either.
+        Ok(_) | Err(Errno::ENOSYS | Errno::EPERM) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
 /// What the kernel knows of a path without asking its filesystem: the device, and the attributes.
 pub fn cached_status(path: &Path) -> io::Result<libc::statx> {
     let (mut status, flags) = (MaybeUninit::zeroed(), libc::AT_STATX_DONT_SYNC);

@@ -37,6 +37,24 @@ fn files_are_private_and_read_back_however_many_there_are() {
 }
 
 #[test]
+fn a_long_write_reads_back_over_cached_bytes_however_it_lies_in_memory() {
+    let (_root, _path, node) = labelled();
+    let (mut memory, mut expected) = (vec![0; 2 << 20], vec![0; 2 << 20]);
+    let page = memory.as_ptr().align_offset(4096);
+    node.write_at("segment", 0, &expected).unwrap();
+    for (start, offset, length) in [(0, 0, 1 << 20), (100, 4196, 900_000), (1, 2, 700_000)] {
+        fastrand::fill(&mut memory);
+        let bytes = &memory[page + start..][..length];
+        node.write_at("segment", offset as u64, bytes).unwrap();
+        expected[offset..][..length].copy_from_slice(bytes);
+        let mut found = vec![0; expected.len()];
+        node.read_at("segment", 0, &mut found).unwrap();
+        assert!(found == expected, "at {offset}");
+    }
+    node.sync().unwrap();
+}
+
+#[test]
 fn a_missing_directory_is_not_created() {
     let root = tempfile::tempdir().unwrap();
     assert!(Directory::open(&root.path().join("node")).is_err());

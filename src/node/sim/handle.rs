@@ -229,7 +229,10 @@ impl Node for Handle {
         if self.remote && self.call(|call| Ok(call.disk.claimed_by != Some(self.number)))? {
             return Ok(());
         }
-        self.change(|call| call.sync())
+        let synced = self.change(|call| call.sync());
+        let state = &mut *self.world.lock();
+        state.advance(state.sync_time);
+        synced
     }
 
     fn put(&self, file: &str, bytes: &[u8]) -> io::Result<()> {

@@ -77,6 +77,11 @@ impl World {
         self.0.lock().advance(by);
     }
 
+    /// Has each sync take so long, as on hard disks.
+    pub fn set_sync_time(&self, time: Duration) {
+        self.0.lock().sync_time = time;
+    }
+
     /// Sets the wall clock alone, as an administrator would.
     pub fn set_wall(&self, nanoseconds: i64) {
         self.0.lock().wall = nanoseconds;

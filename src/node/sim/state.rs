@@ -68,6 +68,8 @@ pub struct State {
     pub counters: Counters,
     pub wall: i64,
     pub elapsed: Duration,
+    /// What each sync adds to the clocks.
+    pub sync_time: Duration,
     pub down: bool,
     pub planned_stop: Option<(u64, Stop)>,
 }
@@ -80,6 +82,7 @@ impl State {
             counters: Counters::default(),
             wall: FIRST_DAY,
             elapsed: Duration::from_secs(1000),
+            sync_time: Duration::ZERO,
             down: false,
             planned_stop: None,
         }

@@ -2,12 +2,12 @@
 //!
 //! A record is written only when all before it is synced on every node that is live in it.
 
+mod burst;
 mod create;
 mod epoch;
 mod loss;
 mod membership;
 mod notes;
-mod padding;
 mod recovery;
 mod sweep;
 mod writer;

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::burst::Burst;
 use super::epoch::{Epochs, NewEpoch};
 use super::notes::{new_error_counts, new_sizes};
-use super::padding::Preallocation;
 use crate::node::Space;
 use crate::store::cluster::{Lineage, ProbeResult};
 use crate::store::error::{Error, Result, refuse};
@@ -35,7 +35,7 @@ pub struct Writer {
     segments: Arc<Segments>,
     journal: Journal,
     epochs: Epochs,
-    preallocation: Preallocation,
+    burst: Burst,
     /// Since when the last record has been one that recovery would have to examine, or is followed by zeros.
     unconfirmed_since: Option<Duration>,
 }
@@ -108,7 +108,7 @@ impl Committer {
             segments: segments.clone(),
             journal,
             epochs,
-            preallocation: Preallocation::default(),
+            burst: Burst::default(),
             unconfirmed_since: None,
         });
         Committer { segments, writer }
@@ -172,6 +172,14 @@ impl Writer {
             ..Request::default()
         };
         self.commit_record(request).map(drop)
+    }
+
+    /// Takes away the zeros that a burst of commits has left after the journal.
+    pub fn trim_journal(&mut self) -> Result<()> {
+        match self.burst.has_zeros() && self.segments.cluster().is_writable() {
+            true => self.commit_empty(None),
+            false => Ok(()),
+        }
     }
 
     /// Goes on under a roster that the present majority has not agreed to, because the operator says so.
@@ -250,18 +258,21 @@ impl Writer {
         request: &Request,
         new_epoch: Option<NewEpoch>,
     ) -> Option<()> {
+        let began = segments.environment().now();
+        self.burst.begin_commit(began);
         let (mut commit, encoded, flushes) = {
             let sender = segments.sender();
             let commit = self.prepare(request, new_epoch.as_ref())?;
             sender.send(&commit.stripes, |_| true);
             if request.first || new_epoch.is_some() {
-                self.preallocation = Preallocation::default();
+                self.burst.restart();
             }
             let encoded = Arc::new(commit.record.encode());
             let flushes = self.queue_record(&commit, &encoded);
             (commit, encoded, flushes)
         };
         let spaces = segments.cluster().wait_for_all(flushes)?;
+        self.burst.end_commit(began, segments.environment().now());
 
         if request.first {
             let old = |&id| (id, self.journal.file.clone());
@@ -272,7 +283,7 @@ impl Writer {
         }
         let changes = commit.record.new_changes();
         let adds_stripes = |change| matches!(change, &Change::Stripes { .. });
-        let is_unconfirmed = changes.iter().any(adds_stripes) || self.preallocation.is_open();
+        let is_unconfirmed = changes.iter().any(adds_stripes) || self.burst.has_zeros();
         self.unconfirmed_since = is_unconfirmed.then(|| segments.environment().now());
         let spaces = spaces.into_iter().zip(commit.spent);
         segments.acknowledge(self.journal.head, changes, commit.uncommitted_bytes, spaces);
@@ -292,7 +303,9 @@ impl Writer {
         let live = new.map_or(&table.ledger().live, |new| &new.live);
         let nodes = members.targets(live, request.roster.as_ref())?;
         let epoch = self.epochs.won();
-        let stripes = table.cut(&members, request.first);
+        let usual = self.segments.environment().tuning.tail_bytes as usize;
+        let room = self.segments.capacity().headroom.padding as usize / 2;
+        let stripes = table.cut(&members, self.burst.tail_bytes(usual, room), request.first);
         let ledger = table.ledger();
         let mut changes = match request.first {
             true => ledger.restated(),
@@ -339,10 +352,10 @@ impl Writer {
             false => (self.journal.file.clone(), self.journal.bytes.len() as u64),
         };
         let (end, is_urgent) = (offset + encoded.len() as u64, !record.payload.is_empty());
-        let environment = self.segments.environment();
-        let (now, step) = (environment.now(), environment.tuning.tail_bytes as usize);
-        let zeros = (32 * step).min(self.segments.capacity().headroom.padding as usize);
-        let padding = self.preallocation.after(end, is_urgent, now, zeros);
+        let tail = self.segments.environment().tuning.tail_bytes as usize;
+        let room = self.segments.capacity().headroom.padding as usize;
+        let zeros = self.burst.zeros(tail, room);
+        let padding = self.burst.padding_after(end, is_urgent, zeros);
         let flushes = nodes.iter().map(|(&id, node)| {
             let (file, encoded) = (file.clone(), encoded.clone());
             let flush = node.change(move |handle| {

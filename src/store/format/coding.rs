@@ -78,20 +78,32 @@ impl Coder<'_> {
         }
     }
 
-    pub fn encode(&self, data: &[u8]) -> Vec<Vec<u8>> {
-        let (code, symbol) = (&self.segment.code, self.stripe.symbol);
+    /// Shows `code` the data as the symbols of a message, filled up with zeros.
+    fn with_message(&self, data: &[u8], code: impl FnOnce(&[&[u8]])) {
+        let (count, symbol) = (self.segment.code.message_symbols(), self.stripe.symbol);
         let (whole, rest) = data.split_at(data.len() / symbol * symbol);
         let mut padded = rest.to_vec();
-        padded.resize(code.message_symbols() * symbol - whole.len(), 0);
-        let message: Vec<_> = whole.chunks(symbol).chain(padded.chunks(symbol)).collect();
+        padded.resize(count * symbol - whole.len(), 0);
+        let message = whole.chunks(symbol).chain(padded.chunks(symbol));
+        code(&Vec::from_iter(message));
+    }
+
+    pub fn encode(&self, data: &[u8]) -> Vec<Vec<u8>> {
         let blank = |_| vec![0; self.stripe.share_bytes()];
         let mut shares = Vec::from_iter(self.segment.shares.iter().map(blank));
-        let symbols = shares.iter_mut().flat_map(|share| self.symbols_in(share));
-        code.encode(&message, &mut Vec::from_iter(symbols));
+        let mut symbols = Vec::from_iter(shares.iter_mut().flat_map(|it| self.symbols_in(it)));
+        self.with_message(data, |it| self.segment.code.encode(it, &mut symbols));
         for (share, bytes) in shares.iter_mut().enumerate() {
             self.add_sums(share, bytes);
         }
         shares
+    }
+
+    /// Overwrites `bytes`, which are as long as a share.
+    pub fn encode_share(&self, share: usize, data: &[u8], bytes: &mut [u8]) {
+        let (code, mut symbols) = (&self.segment.code, Vec::from_iter(self.symbols_in(bytes)));
+        self.with_message(data, |it| code.encode_share(share, it, &mut symbols));
+        self.add_sums(share, bytes);
     }
 
     /// Decodes whatever was `found` of each share, be it nothing, too short or wrong.
@@ -270,6 +282,9 @@ mod tests {
             let shares = coder.encode(&data);
             for liar in 0..k + m {
                 let mut found = shares.clone();
+                found[liar].fill(7);
+                coder.encode_share(liar, &data, &mut found[liar]);
+                assert!(found == shares, "{family}, share {liar} coded alone");
                 found[liar][5] ^= 1;
                 coder.add_sums(liar, &mut found[liar]);
                 let decoded = coder.decode(&found);

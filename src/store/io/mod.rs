@@ -4,6 +4,7 @@
 
 pub mod ballast;
 mod connection;
+mod gather;
 mod pool;
 mod queue;
 

@@ -333,7 +333,7 @@ impl NodeMonitor {
             let Some(node) = members.connection(id).cloned() else {
                 continue;
             };
-            if watch.queue.stalled_for().max(node.reads.stalled_for()) >= timeout {
+            if watch.queue.stalled_for().max(node.reads_stalled_for()) >= timeout {
                 members.disconnect(id, no_answer(timeout));
             } else if node.changes.stalled_for() >= timeout {
                 members.leave_behind(id, no_answer(timeout));

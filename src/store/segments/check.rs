@@ -73,7 +73,7 @@ impl StripeCheck {
             }
         };
         let mut nodes = view.nodes.iter().flatten();
-        let is_slow = nodes.any(|node| node.reads.stalled_for() > 5 * SLOW);
+        let is_slow = nodes.any(|node| node.reads_stalled_for() > 5 * SLOW);
         let quick = is_slow.then(|| attempt(SLOW)).filter(StripeCheck::decodes);
         quick.unwrap_or_else(|| attempt(timeout))
     }

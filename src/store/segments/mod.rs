@@ -10,6 +10,7 @@ mod placement;
 mod redundancy;
 mod reserve;
 mod space;
+mod spare;
 mod table;
 mod view;
 
@@ -25,7 +26,7 @@ pub use placement::{can_survive_rack_loss, most_in_a_rack};
 pub use redundancy::{can_write_off, margin, tolerates};
 pub use space::{Capacity, Disk, base_reserve, data_that_fits, room, share_cost, stored_size};
 pub use table::{SegmentInfo, SegmentTable};
-pub use view::{Patience, SegmentView};
+pub use view::{Patience, SegmentView, read_ahead_bytes};
 
 use crate::node::Space;
 use crate::store::cluster::{Cluster, Members, StopOnPanic};
@@ -36,6 +37,8 @@ use crate::store::ids::{Address, NodeId, SegmentId, Stream};
 use crate::store::io::{Completion, SLOW};
 
 const MAX_APPEND: usize = 64 << 20;
+/// A node is given its shares in writes that are as long as so many whole stripes.
+const GATHERED_STRIPES: usize = 2;
 
 /// Files that nothing refers to any more.
 pub type ObsoleteFiles = Vec<(NodeId, String)>;
@@ -58,16 +61,23 @@ pub struct ShareSender<'a> {
 }
 
 impl ShareSender<'_> {
-    /// Codes each stripe, and queues its shares for those of its live nodes that are `wanted`.
+    /// Queues the shares of each stripe for those of its live nodes that are `wanted`.
+    ///
+    /// Each node's thread codes its own share when its turn comes, so a slow disk's queue takes no
+    /// memory beyond the stripes, which are held until their commit anyway.
     pub fn send(&self, stripes: &[PendingStripe], wanted: impl Fn(NodeId) -> bool) {
+        let piece = GATHERED_STRIPES * self.cluster.environment().tuning.stripe_bytes as usize;
         for pending in stripes {
-            let (segment, stripe) = (&*pending.segment, pending.stripe);
-            let ids = segment.shares.iter().map(|share| &share.node);
+            let ids = pending.segment.shares.iter().map(|share| &share.node);
             let nodes = self.cluster.lock().live_among(ids);
-            let shares = Coder { segment, stripe }.encode(&pending.data);
-            for (index, (id, bytes)) in segment.nodes().zip(shares).enumerate() {
+            for (index, id) in pending.segment.nodes().enumerate() {
                 if let Some(node) = nodes.get(&id).filter(|_| wanted(id)) {
-                    node.write(segment.file(index), stripe.start.file, bytes);
+                    let (pending, stripe) = (pending.clone(), pending.stripe);
+                    let place = (pending.segment.file(index), stripe.start.file);
+                    node.append(place, (stripe.share_bytes(), piece), move |share| {
+                        let segment = &*pending.segment;
+                        Coder { segment, stripe }.encode_share(index, &pending.data, share);
+                    });
                 }
             }
         }
@@ -164,7 +174,7 @@ impl Segments {
         self.update_capacity(&table, &mut members);
     }
 
-    /// Takes bytes, codes each stripe that fills, and queues its shares. It never waits for a node.
+    /// Takes bytes, and queues the shares of each stripe that fills. It never waits for a node.
     pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<Address> {
         if !(1..=MAX_APPEND).contains(&bytes.len()) {
             let length = bytes.len();

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::spare::SpareBuffers;
 use crate::store::cluster::Members;
 use crate::store::format::{BLOCK, Change, Ledger, MAX_STRIPE, Segment, Stripe};
 use crate::store::ids::{NodeId, Stream};
@@ -24,6 +25,7 @@ pub struct OpenSegment {
 }
 
 /// A stripe on its way to the nodes.
+#[derive(Clone)]
 pub struct PendingStripe {
     pub segment: Arc<Segment>,
     pub stripe: Stripe,
@@ -90,7 +92,12 @@ impl OpenSegment {
     }
 
     /// Adds bytes, and returns the stripes that they complete, each of about `target` bytes.
-    pub fn push(&mut self, mut bytes: &[u8], target: u32) -> Vec<PendingStripe> {
+    pub(super) fn push(
+        &mut self,
+        mut bytes: &[u8],
+        target: u32,
+        spare: &mut SpareBuffers,
+    ) -> Vec<PendingStripe> {
         // Symbols are whole blocks where there is room for that.
         let symbols = self.segment.code.message_symbols();
         let stripe_bytes = match target.min(MAX_STRIPE) as usize / symbols {
@@ -100,8 +107,10 @@ impl OpenSegment {
         let mut stripes = Vec::new();
         while !bytes.is_empty() {
             let (now, later) = bytes.split_at(bytes.len().min(stripe_bytes - self.buffer.len()));
-            if self.buffer.len() + now.len() > stripe_bytes / 16 {
-                self.buffer.reserve_exact(stripe_bytes - self.buffer.len());
+            let is_long = self.buffer.len() + now.len() > stripe_bytes / 16;
+            if is_long && self.buffer.capacity() < stripe_bytes {
+                let start = std::mem::replace(&mut self.buffer, spare.take(stripe_bytes));
+                self.buffer.extend_from_slice(&start);
             }
             self.buffer.extend_from_slice(now);
             bytes = later;
@@ -176,12 +185,13 @@ impl OpenSegment {
     }
 
     /// Lets go of the stripes that the ledger now has.
-    pub fn release_committed(&mut self, ledger: &Ledger) {
+    pub(super) fn release_committed(&mut self, ledger: &Ledger, spare: &mut SpareBuffers) {
         let Some(recorded) = ledger.segments.get(&self.segment.id) else {
             return;
         };
-        self.stripes
-            .retain(|(stripe, _)| stripe.start.stripes >= recorded.end.stripes);
+        let is_committed = |it: &(Stripe, _)| it.0.start.stripes < recorded.end.stripes;
+        let committed = self.stripes.partition_point(is_committed);
+        (self.stripes.drain(..committed)).for_each(|(_, data)| spare.give_back(data));
         // Repair may have moved the shares of a segment that lacked nodes.
         if !recorded.nodes().eq(self.segment.nodes()) {
             Arc::make_mut(&mut self.segment).shares = recorded.shares.clone();

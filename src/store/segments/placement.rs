@@ -84,9 +84,10 @@ pub fn place(
     order.truncate(live.max(shape.shares()));
     let mut limits = usize::from(shape.parity).max(1)..=shape.shares();
     let mut nodes = limits.find_map(|limit| pick(roster, &order, shape.shares(), limit))?;
-    // Parity rotates, but goes to far and absent nodes first, so that reads need neither.
+    // Parity moves on by its whole width, so that a few segments spread their data over all disks.
+    // But it goes to far and absent nodes first, so that reads need neither.
     nodes.sort_unstable();
-    nodes.rotate_left(turn % shape.shares());
+    nodes.rotate_left(turn % shape.shares() * usize::from(shape.parity) % shape.shares());
     nodes.sort_by_key(|&id| distance(id));
     (live >= shape.data.into()).then_some(nodes)
 }

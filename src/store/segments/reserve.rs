@@ -139,6 +139,7 @@ impl Reserve {
             false => half_beyond(disk, 0).max(next / 16),
         };
         let has_slack = |disk: &&Disk| disk.available >= grown + next / 8 + disk.base() * 3 / 4;
+        let is_roomy = |disk: &Disk| disk.available >= grown + next + 64 * disk.base();
         let least_base = disks.iter().map(Disk::base).min().unwrap_or(0);
         Headroom {
             credit: least_base / 4 * u64::from(roster.shape.data),
@@ -154,7 +155,7 @@ impl Reserve {
                 .min()
                 .unwrap_or(u64::MAX),
             journal_bytes: journal,
-            padding: least_base / 16,
+            padding: least_base / if disks.iter().all(is_roomy) { 4 } else { 16 },
             is_exhausted: disks.iter().filter(has_slack).count()
                 < disks.len().min(roster.shape.shares()),
             wants_checkpoint,

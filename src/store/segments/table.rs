@@ -10,6 +10,7 @@ use super::open::{OpenSegment, PendingStripe};
 use super::placement::place;
 use super::reserve::{Reserve, best_metadata_shape, metadata_shape};
 use super::space::{Capacity, Draw, Headroom, has_room, share_cost};
+use super::spare::SpareBuffers;
 use super::view::SegmentView;
 use crate::code::{Code, Shape};
 use crate::store::cluster::Members;
@@ -50,6 +51,7 @@ pub struct SegmentTable {
     damaged: BTreeSet<SegmentId>,
     reserve: Reserve,
     backlog: Backlog,
+    spare: SpareBuffers,
 }
 
 impl SegmentTable {
@@ -69,6 +71,7 @@ impl SegmentTable {
             damaged: BTreeSet::new(),
             reserve: Reserve::default(),
             backlog: Backlog::default(),
+            spare: SpareBuffers::default(),
         }
     }
 
@@ -213,7 +216,7 @@ impl SegmentTable {
         let open = self.open.get_mut(&segment).expect("it was just found");
         open.assert_continues(&self.ledger);
         let (offset, cost) = (open.length(), share_cost(&open.segment().code, length));
-        let stripes = open.push(bytes, self.tuning.stripe_bytes);
+        let stripes = open.push(bytes, self.tuning.stripe_bytes, &mut self.spare);
         for id in open.segment().nodes() {
             members.spend(id, cost);
         }
@@ -298,10 +301,10 @@ impl SegmentTable {
         self.open.values_mut().for_each(OpenSegment::seal);
     }
 
-    /// For a commit: makes a stripe of each buffer that does not fit in the record, or of `all`.
+    /// For a commit: makes a stripe of each buffer that has more than `tail_bytes` for the record, or of `all`.
     /// The buffer of a segment that lacks nodes stays in the journal, however long it is.
-    pub fn cut(&mut self, members: &Members, all: bool) -> Vec<PendingStripe> {
-        let (ledger, tail_bytes) = (&self.ledger, self.tuning.tail_bytes as usize);
+    pub fn cut(&mut self, members: &Members, tail_bytes: usize, all: bool) -> Vec<PendingStripe> {
+        let ledger = &self.ledger;
         let cut = |open: &mut OpenSegment| {
             open.assert_continues(ledger);
             let is_due = all || !open.fits_in_record(ledger, tail_bytes);
@@ -317,7 +320,7 @@ impl SegmentTable {
         applied.expect("the changes were derived from this ledger");
         self.head = head;
         self.open.retain(|&segment, open| {
-            open.release_committed(&self.ledger);
+            open.release_committed(&self.ledger, &mut self.spare);
             !open.is_done() && !changes.contains(&Change::Drop { segment })
         });
         if is_first || changes.iter().any(|it| matches!(it, Change::Drop { .. })) {
@@ -337,6 +340,11 @@ impl SegmentTable {
 
     pub(super) fn cached(&self, id: SegmentId, stripe: u32) -> Option<Arc<Vec<u8>>> {
         self.cached.get(&(id, stripe)).cloned()
+    }
+
+    /// Frees the memory of committed stripes, unless more were begun since the last call.
+    pub fn free_idle_memory(&mut self) {
+        self.spare.free_when_idle();
     }
 
     pub fn clear_cache(&mut self) {

@@ -11,6 +11,15 @@ use crate::store::cluster::Members;
 use crate::store::format::{Segment, Stripe};
 use crate::store::io::{Completion, Connection, SLOW};
 
+/// On each disk: all readers together are asked for so much ahead, which takes it half a second.
+const DISK_AHEAD: u64 = 48 << 20;
+/// On each disk, the least and the most for one reader. Half of the most is ten seeks' worth.
+const READER_AHEAD: (u64, u64) = (2 << 20, 16 << 20);
+/// No reader is quicker than so many disks.
+const DISKS_AHEAD: usize = 8;
+/// What is read ahead from buckets has to fit in their cache.
+const BUCKET_AHEAD: u64 = 16 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Patience {
     /// Answer `WouldBlock` rather than wait for a slow node.
@@ -48,6 +57,17 @@ pub enum Miss {
     Failed,
 }
 
+/// The data to ask for ahead of each of so many sequential readers.
+pub fn read_ahead_bytes(members: &Members, readers: usize) -> u64 {
+    let width = usize::from(members.roster().shape.data);
+    let nodes = members.peers().values().flat_map(|peer| &peer.connection);
+    let on_each = (DISK_AHEAD / readers.max(1) as u64).clamp(READER_AHEAD.0, READER_AHEAD.1);
+    match nodes.filter(|node| !node.remote).count() >= width {
+        true => on_each * width.min(DISKS_AHEAD) as u64,
+        false => BUCKET_AHEAD,
+    }
+}
+
 impl SegmentView {
     pub(super) fn new(segment: &Arc<Segment>, members: &Members) -> SegmentView {
         let bit = |(share, id)| u64::from(members.is_failing(id)) << share;
@@ -58,10 +78,10 @@ impl SegmentView {
         }
     }
 
-    /// Queues a read of some of a share's file. `None` if its node is absent.
+    /// Queues a read of some of a share's file, for repair or a check. `None` if its node is absent.
     pub fn read_share(&self, share: usize, range: Range<u64>) -> Option<Completion<Vec<u8>>> {
         let node = self.nodes[share].as_ref()?;
-        Some(node.read(self.segment.file(share), range))
+        Some(node.read_in_bulk(self.segment.file(share), range))
     }
 
     pub fn prefetch_share(&self, share: usize, range: Range<u64>) {
