@@ -1,7 +1,9 @@
 //! What the kernel may remember: attributes, names, listings and pages.
 //!
 //! The live tree changes only through the kernel, which may therefore keep most of it for ever.
-//! History changes behind its back, and depends on who is asking. Nothing here waits for the kernel.
+//! The names and attributes of history change behind its back, and depend on who is asking, so it
+//! asks for those at each use. The bytes behind an inode of history never change, and it keeps them.
+//! Nothing here waits for the kernel.
 
 use std::collections::HashSet;
 use std::sync::OnceLock;
@@ -62,7 +64,7 @@ impl KernelCache {
     }
 
     pub fn open_file(&self, handle: Handle) -> FopenFlags {
-        let is_stale = is_history(handle.ino) || self.refused.lock().remove(&handle.ino);
+        let is_stale = self.refused.lock().remove(&handle.ino);
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, !is_stale);
         flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.writes());

@@ -53,6 +53,12 @@ impl Dispatcher {
         self.kernel_waiters.run(job);
     }
 
+    /// For a job that has the kernel pass pages on, or drop them.
+    pub fn with_mappings(&self, job: impl FnOnce(&Mappings) + Send + 'static) {
+        let mappings = self.mappings.clone();
+        self.kernel_waiters.run(move || job(&mappings));
+    }
+
     /// Runs `job` where it can flush the file that `mapped` names, or on a worker if that names none.
     /// A request that holds up a flush, as a truncation does, must never queue behind one.
     pub fn near_mappings(

@@ -91,7 +91,8 @@ impl Mappings {
         self.flush_range(ino, 0..MAX_FILE_SIZE)
     }
 
-    fn flush_range(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+    /// The kernel also drops its pages of the range.
+    pub(super) fn flush_range(&self, ino: Ino, range: Range<u64>) -> Result<()> {
         let device = self.device.get().expect("files are opened through it");
         let attempt = |flusher: Option<Flusher>| {
             let mut flusher = flusher.map_or_else(|| Flusher::start(device), Ok)?;

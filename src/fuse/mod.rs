@@ -7,6 +7,7 @@
 mod attach;
 mod cache;
 mod dispatch;
+mod drop_behind;
 mod flusher;
 mod mappings;
 mod pending;
@@ -26,6 +27,7 @@ use nix::libc;
 use crate::fs::Fs;
 use cache::KernelCache;
 use dispatch::Dispatcher;
+use drop_behind::DropBehind;
 pub use flusher::{FLUSHER, run_flusher};
 pub use mappings::Mappings;
 use server::{Durable, Server};
@@ -50,6 +52,7 @@ pub fn mount(
     let server = Server {
         dispatcher: Dispatcher::new(fs, mappings, Spinner::new(device.try_clone()?)),
         cache: cache.clone(),
+        drop_behind: DropBehind::default(),
         pending,
         refusals,
         durable: match (has("sync"), has("dirsync")) {

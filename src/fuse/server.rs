@@ -14,6 +14,7 @@ use fuser::{
 
 use super::cache::{FOREVER, KernelCache};
 use super::dispatch::Dispatcher;
+use super::drop_behind::DropBehind;
 use super::mappings::Refusals;
 use super::pending::Pending;
 use super::privileges::{drop_privileges, new_mode};
@@ -43,6 +44,7 @@ pub enum Durable {
 pub struct Server {
     pub dispatcher: Dispatcher,
     pub cache: Arc<KernelCache>,
+    pub drop_behind: DropBehind,
     pub pending: Arc<Pending>,
     pub refusals: Arc<Refusals>,
     pub durable: Durable,
@@ -252,6 +254,11 @@ impl Server {
         reply: ReplyWrite,
     ) {
         let (ino, is_mapped) = (handle.ino, flags.contains(WriteFlags::FUSE_WRITE_CACHE));
+        (self.drop_behind).follow(
+            &self.dispatcher,
+            handle,
+            offset..offset.saturating_add(bytes.len() as u64),
+        );
         let write = move |it: &mut Operation, cache: &KernelCache, bytes: &[u8]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 drop_privileges(it, cache, who, ino)?;

@@ -85,3 +85,26 @@ fn two_open_files_that_are_exchanged_each_keep_their_own_bytes() {
     assert_eq!(versions(&rig, "one"), ["one", "two"]);
     assert_eq!(versions(&rig, "two"), ["two", "one"]);
 }
+
+#[test]
+fn the_kernel_keeps_the_bytes_of_an_old_version_but_not_its_name() {
+    let rig = mounted();
+    let old = noise(1, 1 << 20);
+    fs::write(rig.path("note"), &old).unwrap();
+    fs::write(rig.path("note"), "new").unwrap();
+    inside(&rig, "varvefs sync .");
+    let bytes_read = || {
+        assert!(fs::read(rig.path(".versions/note/1")).unwrap() == old);
+        let nodes = rig.status()["nodes"].as_array().unwrap().clone();
+        Vec::from_iter(
+            nodes
+                .iter()
+                .map(|node| node["read_bytes"].as_u64().unwrap()),
+        )
+    };
+    // An open file keeps the kernel from forgetting the inode meanwhile.
+    let _held = File::open(rig.path(".versions/note/1")).unwrap();
+    assert_eq!(bytes_read(), bytes_read());
+    inside(&rig, "varvefs prune --yes --keep-last 1 note");
+    assert!(File::open(rig.path(".versions/note/1")).is_err());
+}
