@@ -9,6 +9,7 @@ mod cost;
 mod disks;
 mod erasing;
 mod interruption;
+mod order;
 mod pool;
 mod reserve;
 mod samples;

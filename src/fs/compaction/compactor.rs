@@ -182,7 +182,9 @@ impl Pass<'_> {
             self.collect()?;
         }
         let shared = self.share_equal_extents()?;
-        if self.make_deltas()? || shared || !is_short {
+        let has_deltas = self.make_deltas()?;
+        self.put_files_in_order()?;
+        if has_deltas || shared || !is_short {
             self.collect()?;
         }
         self.finish()

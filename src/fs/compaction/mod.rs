@@ -10,6 +10,7 @@ mod compactor;
 mod dedup;
 mod deltas;
 mod mark;
+mod order;
 mod pass;
 mod rewrite;
 mod rows;

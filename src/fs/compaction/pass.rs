@@ -62,7 +62,7 @@ impl<'a> Pass<'a> {
 
     /// A place to stop or to wait. No lock may be held that others need.
     pub fn pause(&mut self) -> Result<()> {
-        if self.goal == Goal::Background {
+        if self.goal != Goal::Room {
             self.throttle.step_aside();
         }
         if self.committer.store().uncommitted_bytes() > COMMIT_BYTES / 2 {

@@ -79,7 +79,7 @@ impl Group {
 }
 
 impl Pass<'_> {
-    /// `extents` are first slots, in order. Returns the segments that hold an extent which cannot be read.
+    /// `extents` are first slots, the small ones in order. Returns the segments that hold an extent which cannot be read.
     pub fn move_extents(&mut self, extents: &[u64], slots: &Slots) -> Result<BTreeSet<SegmentId>> {
         let (mut group, mut stuck) = (Group::default(), BTreeSet::new());
         for &first in extents {

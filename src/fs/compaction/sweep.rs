@@ -125,6 +125,7 @@ impl Pass<'_> {
                 .copied()
                 .collect();
             extents.sort_unstable();
+            self.keep_order(&mut extents)?;
             self.prepare_to_copy(victims.iter().map(|victim| victim.live_bytes).sum())?;
             stuck.extend(self.move_extents(&extents, &marks.slots)?);
             let mut emptied: Vec<_> = self
