@@ -44,7 +44,7 @@ enum Benchmark {
         #[arg(long)]
         chart: Option<PathBuf>,
     },
-    /// Reading without two nodes, rebuilding one, and reading meanwhile
+    /// Reading without two nodes, rebuilding one, and reading during repair, scrub and compaction
     Repair,
     /// A small edit to a small file and to a large one
     Edit,

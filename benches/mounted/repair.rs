@@ -1,4 +1,5 @@
 //! What the loss of nodes costs: reading without them, rebuilding one, and reading meanwhile.
+//! Also what a scrub and a compaction cost a reader.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -6,10 +7,12 @@ use std::io::{Read, Write};
 use crate::measure::{Large, MIB, drop_caches, grouped, median, per_second};
 use crate::rig::{Rig, stored_files, wait_until};
 
-const ROWS: [&str; 3] = [
+const ROWS: [&str; 5] = [
     "sequential read with two nodes gone, against healthy",
     "rebuilding a node, against plainly reading four and writing one",
     "sequential read during a repair, against with the node gone",
+    "sequential read during a scrub, against healthy",
+    "sequential read during a compaction, against healthy",
 ];
 
 pub fn run(rounds: usize, mib: usize) {
@@ -27,7 +30,7 @@ pub fn run(rounds: usize, mib: usize) {
     }
 }
 
-fn round(large: &Large) -> [[f64; 2]; 3] {
+fn round(large: &Large) -> [[f64; 2]; 5] {
     let rig = Rig::mounted(4, 2);
     let path = rig.path("large");
     large.write(&path);
@@ -40,7 +43,9 @@ fn round(large: &Large) -> [[f64; 2]; 3] {
         drop_caches();
         large.read(&path)
     };
-    let (healthy, two_gone) = (cold_read(&[]), cold_read(&[0, 1]));
+    let healthy = cold_read(&[]);
+    let scrubbing = read_during(&rig, large, "scrub");
+    let two_gone = cold_read(&[0, 1]);
     fs::create_dir(&rig.nodes[1]).unwrap();
     wait_until("only one node is missing", || {
         rig.status()["tolerates"] == 1
@@ -65,7 +70,36 @@ fn round(large: &Large) -> [[f64; 2]; 3] {
         "repairing",
         "the repair ended before the reader did"
     );
-    [[two_gone, healthy], [rebuild, plain], [meanwhile, one_gone]]
+    rig.run(&["repair", "mnt"]).ok();
+    // The three files are equal, so it reads one of them and drops the others.
+    let compacting = read_during(&rig, large, "compact");
+    [
+        [two_gone, healthy],
+        [rebuild, plain],
+        [meanwhile, one_gone],
+        [scrubbing, healthy],
+        [compacting, healthy],
+    ]
+}
+
+/// Returns MiB/s.
+fn read_during(rig: &Rig, large: &Large, command: &str) -> f64 {
+    let bytes_read = || {
+        let nodes = rig.status()["nodes"].as_array().unwrap().clone();
+        nodes
+            .iter()
+            .map(|it| it["read_bytes"].as_u64().unwrap())
+            .sum::<u64>()
+    };
+    drop_caches();
+    let before = bytes_read();
+    std::thread::scope(|scope| {
+        let job = scope.spawn(|| rig.run(&[command, "mnt"]).ok());
+        wait_until("it has begun", || bytes_read() > before + 8 * MIB as u64);
+        let rate = large.read(&rig.path("large"));
+        assert!(!job.is_finished(), "{command} ended before the reader did");
+        rate
+    })
 }
 
 /// Reads four nodes' files side by side and writes as much as one holds. Returns MiB/s written, and the MiB.

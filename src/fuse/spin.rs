@@ -10,10 +10,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
 /// A shorter spin seldom meets the next request, and a longer one costs more than it can save.
-const SPIN: (Duration, Duration) = (Duration::from_micros(150), Duration::from_micros(300));
-/// What each reply earns, and what a spin earns by meeting a request: about the cost of a wake-up.
+const SPIN: (Duration, Duration) = (Duration::from_micros(150), Duration::from_micros(250));
+/// What each reply earns, and what a spin earns by meeting a request. A program that pauses for
+/// longer than their sum is not worth a core.
 const PER_REPLY: Duration = Duration::from_micros(20);
-const PER_REQUEST_MET: Duration = Duration::from_micros(60);
+const PER_REQUEST_MET: Duration = Duration::from_micros(130);
 const MOST_SAVED: Duration = Duration::from_millis(5);
 /// A thread that has given way gets its CPU back late, where one that sleeps gets it at once. So a
 /// spin that overruns shows a busy machine, and none follows for this many times as long, or the limit.
@@ -123,7 +124,7 @@ mod tests {
     fn a_program_that_pauses_for_milliseconds_keeps_no_core_busy() {
         assert!(play(&[2000]).0 <= 0.01);
         assert!(play(&[400]).0 <= 0.05);
-        assert!(play(&[20, 20, 20, 3000]).0 <= 0.1);
+        assert!(play(&[20, 20, 20, 3000]).0 <= 0.11);
     }
 
     #[test]

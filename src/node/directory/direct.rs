@@ -11,7 +11,7 @@ use super::system;
 use crate::node::interface::PAGE;
 
 /// Each direct write waits for the disk, so short ones are left to the cache.
-const SHORTEST: usize = 512 << 10;
+pub const SHORTEST: usize = 512 << 10;
 
 /// The whole pages among these bytes, if they are worth a direct write and lie right for one.
 fn whole_pages(offset: u64, bytes: &[u8]) -> Option<Range<usize>> {

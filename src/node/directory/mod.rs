@@ -7,6 +7,7 @@ mod ballast;
 mod brief;
 mod direct;
 mod files;
+mod preallocation;
 mod streaming;
 mod system;
 
@@ -37,6 +38,7 @@ use ballast::{BALLAST, BallastFile};
 use brief::BriefReads;
 use direct::write_directly;
 use files::Files;
+use preallocation::Preallocation;
 use streaming::{WriteBehind, drop_behind_read};
 
 /// Where `put` prepares a file. One left by a crash is not listed, and is replaced by the next.
@@ -64,7 +66,7 @@ pub struct Directory {
     claimed: AtomicBool,
     /// Set until the first sync after a claim: a writer that crashed may have left dirty pages.
     inherited: AtomicBool,
-    /// Held while waiting for writes to reach the disk.
+    /// Held while writing, and while waiting for writes to reach the disk.
     flushing: Mutex<Flushing>,
     brief_reads: BriefReads,
     putting: Mutex<()>,
@@ -74,6 +76,7 @@ pub struct Directory {
 
 #[derive(Default)]
 struct Flushing {
+    preallocation: Preallocation,
     write_behind: WriteBehind,
     /// Kept until a caller of `sync` has been told.
     failure: Option<io::Error>,
@@ -169,11 +172,15 @@ impl Directory {
         if self.in_memory {
             return file.write_all_at(bytes, offset);
         }
+        let mut flushing = self.flushing.lock();
+        if offset == 0 && bytes.len() >= direct::SHORTEST {
+            flushing.preallocation.begin(file);
+        }
         if write_directly((&self.directory, name), file, offset, bytes)? {
             return Ok(());
         }
         file.write_all_at(bytes, offset)?;
-        let (mut flushing, range) = (self.flushing.lock(), offset..offset + bytes.len() as u64);
+        let range = offset..offset + bytes.len() as u64;
         // It is not this write that has failed, so making it again must not seem to mend that.
         if let Err(error) = flushing.write_behind.follow(file, range) {
             flushing.failure.get_or_insert(error);
@@ -189,7 +196,7 @@ impl Directory {
 
     /// Syncs all that has changed. After a failure the other files are still synced.
     fn flush(&self, flushing: &mut Flushing) {
-        let unsynced = self.files.take_unsynced();
+        let (trimmed, unsynced) = (flushing.preallocation.trim(), self.files.take_unsynced());
         // With the data of all files written first, the filesystem commits its own journal only once.
         let together = Vec::from_iter(unsynced.files.values().filter(|_| unsynced.files.len() > 1));
         (together.iter()).for_each(|file| system::start_writeback(file, 0, 0));
@@ -203,7 +210,8 @@ impl Directory {
             .then_some(&self.directory)
             .into_iter()
             .map(File::sync_all);
-        for error in data.chain(files).chain(names).filter_map(Result::err) {
+        let outcomes = data.chain(files).chain(names).chain([trimmed]);
+        for error in outcomes.filter_map(Result::err) {
             flushing.failure.get_or_insert(error);
         }
         flushing.write_behind.finish();

@@ -55,6 +55,15 @@ fn a_long_write_reads_back_over_cached_bytes_however_it_lies_in_memory() {
 }
 
 #[test]
+fn a_synced_file_takes_no_room_beyond_its_bytes() {
+    let (_root, path, node) = labelled();
+    node.write_at("segment", 0, &vec![7; 1 << 20]).unwrap();
+    node.sync().unwrap();
+    let found = fs::metadata(path.join("segment")).unwrap();
+    assert!(found.len() == 1 << 20 && found.blocks() * 512 < 2 << 20);
+}
+
+#[test]
 fn a_missing_directory_is_not_created() {
     let root = tempfile::tempdir().unwrap();
     assert!(Directory::open(&root.path().join("node")).is_err());

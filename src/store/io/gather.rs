@@ -4,6 +4,7 @@
 //! Gathered bytes count as still queued: they are written before any other change is made.
 
 use std::io;
+use std::ops::Range;
 
 use crate::node::PAGE;
 
@@ -14,9 +15,9 @@ pub struct Gathered {
     file: String,
     /// Where the bytes go in the file.
     offset: u64,
-    /// They are `buffer[start..]`, and lie within their pages of memory as they will in the file.
     buffer: Vec<u8>,
-    start: usize,
+    /// Where they are in the buffer. They lie within their pages of memory as they will in the file.
+    held: Range<usize>,
 }
 
 impl Gathered {
@@ -28,23 +29,30 @@ impl Gathered {
         fill: impl FnOnce(&mut [u8]),
         write: Write,
     ) -> io::Result<()> {
-        let follows = self.file == file && self.offset + self.bytes().len() as u64 == offset;
-        if !follows || self.buffer.len() + length > self.buffer.capacity() {
+        let follows = self.file == file && self.offset + self.held.len() as u64 == offset;
+        if !follows {
             self.flush(write)?;
-            self.buffer = Vec::with_capacity(piece + length + 2 * PAGE);
-            self.begin_at(offset);
-            self.file = file.to_owned();
+            (self.file, self.offset) = (file.to_owned(), offset);
         }
-        let end = self.buffer.len();
-        self.buffer.resize(end + length, 0);
-        fill(&mut self.buffer[end..]);
+        if self.held.end + length > self.buffer.len() {
+            // Most commits have one short share, and no use for room beyond it.
+            let room = usize::from(follows) * piece + length + 2 * PAGE;
+            let old = std::mem::replace(&mut self.buffer, vec![0; room]);
+            let held = &old[self.held.clone()];
+            self.begin_at(self.offset);
+            self.held.end += held.len();
+            self.buffer[self.held.clone()].copy_from_slice(held);
+        }
+        fill(&mut self.buffer[self.held.end..][..length]);
+        self.held.end += length;
         let past_page = (offset + length as u64) as usize % PAGE;
-        let whole = self.bytes().len().saturating_sub(past_page);
+        let whole = self.held.len().saturating_sub(past_page);
         if whole >= piece {
-            write(file, self.offset, &self.bytes()[..whole])?;
-            let rest = self.bytes()[whole..].to_vec();
+            let rest = self.held.start + whole..self.held.end;
+            write(file, self.offset, &self.buffer[self.held.start..rest.start])?;
             self.begin_at(self.offset + whole as u64);
-            self.buffer.extend(rest);
+            self.held.end += rest.len();
+            self.buffer.copy_within(rest, self.held.start);
         }
         Ok(())
     }
@@ -52,20 +60,15 @@ impl Gathered {
     /// Writes what is left, and lets go of the memory.
     pub fn flush(&mut self, write: Write) -> io::Result<()> {
         let left = std::mem::take(self);
-        match left.bytes() {
+        match &left.buffer[left.held] {
             [] => Ok(()),
             bytes => write(&left.file, left.offset, bytes),
         }
     }
 
-    fn bytes(&self) -> &[u8] {
-        &self.buffer[self.start..]
-    }
-
     fn begin_at(&mut self, offset: u64) {
-        self.start = (offset as usize).wrapping_sub(self.buffer.as_ptr().addr()) % PAGE;
-        self.buffer.resize(self.start, 0);
-        self.offset = offset;
+        let start = (offset as usize).wrapping_sub(self.buffer.as_ptr().addr()) % PAGE;
+        (self.offset, self.held) = (offset, start..start);
     }
 }
 
