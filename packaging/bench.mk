@@ -13,4 +13,5 @@ bench:
 	$(MOUNTED) repair
 	$(MOUNTED) edit
 	$(MOUNTED) small-writes
+	$(MOUNTED) queries
 	$(MOUNTED) growth

@@ -7,6 +7,7 @@ mod chart;
 mod growth;
 mod measure;
 mod peers;
+mod queries;
 mod repair;
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
@@ -50,6 +51,11 @@ enum Benchmark {
     Edit,
     /// Writes of a few bytes, beside the same on the disk below
     SmallWrites,
+    /// `log`, `find` and `usage` in a large store
+    Queries {
+        #[arg(default_value_t = 1_000_000)]
+        files: usize,
+    },
     /// The same work at one size and at ten times it
     Growth {
         /// By default, all
@@ -75,6 +81,7 @@ fn main() {
         Benchmark::Repair => repair::run(rounds, mib),
         Benchmark::Edit => growth::edit(mib),
         Benchmark::SmallWrites => small_writes::run(rounds),
+        Benchmark::Queries { files } => queries::run(files, rounds),
         Benchmark::Growth { kinds } => growth::run(&all_if_empty(kinds)),
     }
 }

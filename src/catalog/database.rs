@@ -1,4 +1,5 @@
-//! The SQLite file: one sorted table of checksummed rows, and a mark that says how far it has come.
+//! The SQLite file: one sorted table of checksummed rows, a mark that says how far it has come, and
+//! the indexes and totals that follow from the rows.
 //!
 //! The mark changes in the same transaction as the rows, and holds the sum of their hashes, so that a
 //! row which was lost or altered is noticed before anything is concluded from its absence.
@@ -17,6 +18,11 @@ use twox_hash::XxHash3_64;
 
 use super::changes::Blob;
 use super::error::{Error, Result};
+use super::indexes::Indexes;
+use super::postings::postings;
+use super::row::{key_bytes, parsed};
+use super::rows::Counters;
+use super::totals::{Recount, Staleness, Totals};
 use crate::content::Extent;
 use crate::node::printable;
 use crate::store::Position;
@@ -24,6 +30,8 @@ use crate::store::Position;
 const FILE: &str = "catalog.sqlite";
 /// Sorts before every table.
 const MARK: &[u8] = &[0];
+/// Changes whenever the indexes or totals do, which has the database rebuilt.
+const DERIVATION: u8 = 1;
 const SETUP: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
@@ -32,7 +40,9 @@ const SETUP: &str = "
     PRAGMA wal_autocheckpoint = 8192;
     PRAGMA journal_size_limit = 33554432;
     PRAGMA trusted_schema = OFF;
-    CREATE TABLE IF NOT EXISTS rows (key BLOB PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;";
+    BEGIN;
+    CREATE TABLE IF NOT EXISTS rows (key BLOB PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS derived (derivation INTEGER PRIMARY KEY, mark BLOB NOT NULL);";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Mark {
@@ -51,6 +61,8 @@ pub(super) struct Database {
     /// Why it is not in its directory. It can be read without the lock on the database.
     pub trouble: Arc<Mutex<Option<String>>>,
     pub mark: Mark,
+    /// As of the last transaction.
+    counters: Counters,
     /// Counts the times it was emptied.
     pub generation: u64,
     /// False from then until it is whole again.
@@ -99,6 +111,7 @@ impl Database {
             is_in_memory: false,
             trouble: Arc::default(),
             mark: Mark::default(),
+            counters: Counters::default(),
             generation: 0,
             whole: false,
         };
@@ -164,14 +177,48 @@ impl Database {
                 connection
             }
         };
+        self.connection.set_prepared_statement_cache_capacity(128);
         self.connection.execute_batch(SETUP)?;
+        self.indexes().create()?;
+        self.totals().create()?;
+        self.connection.execute_batch("COMMIT")?;
+        // A program that knows other indexes, or none, may have written rows since.
+        let derived: Option<Vec<u8>> = (self.connection)
+            .query_row(
+                "SELECT mark FROM derived WHERE derivation = ?",
+                [DERIVATION],
+                |row| row.get(0),
+            )
+            .optional()?;
         let mark = self
-            .get(MARK, |bytes| postcard::from_bytes(bytes))?
-            .transpose();
+            .get(MARK, <[u8]>::to_vec)?
+            .filter(|it| Some(it) == derived.as_ref());
+        let mark = mark.map(|bytes| postcard::from_bytes(&bytes)).transpose();
         self.mark = mark
             .map_err(|error| Error::Corrupt(error.to_string()))?
             .unwrap_or_default();
+        self.read_counters()
+    }
+
+    fn read_counters(&mut self) -> Result<()> {
+        let key = key_bytes::<Counters>(&());
+        let found = self.get(&key, |value| parsed::<Counters>(&key, value))?;
+        self.counters = found.flatten().unwrap_or_default().1;
         Ok(())
+    }
+
+    pub fn indexes(&self) -> Indexes<'_> {
+        Indexes(&self.connection)
+    }
+
+    pub fn totals(&self) -> Totals<'_> {
+        Totals(&self.connection)
+    }
+
+    pub fn record_totals(&self, recount: &Recount) -> Result<()> {
+        let transaction = self.connection.unchecked_transaction()?;
+        self.totals().record(recount)?;
+        Ok(transaction.commit()?)
     }
 
     /// Replaces the files with empty ones.
@@ -272,29 +319,43 @@ impl Database {
         let mut delete = self
             .connection
             .prepare_cached("DELETE FROM rows WHERE key = ?")?;
-        let mut stored = Vec::new();
+        let (mut stored, mut changes) = (Vec::new(), Vec::new());
+        let mut staleness = Staleness::since(self.counters);
         for (key, value) in rows.iter().filter(|(key, _)| **key > *MARK) {
-            let key: &[u8] = key;
+            let (key, value): (&[u8], _) = (key, value.as_deref());
             if let Some(value) = value {
                 let sum = checksum(key, value);
                 self.mark.digest = self.mark.digest.wrapping_add(sum);
                 stored.clear();
                 stored.extend_from_slice(value);
                 stored.extend_from_slice(&sum.to_le_bytes());
-                if insert.execute([key, &stored])? == 1 {
-                    continue;
-                }
             }
-            let Some(old) = self.get(key, |old| checksum(key, old))? else {
-                continue;
+            let is_new = value.is_some() && insert.execute([key, &stored])? == 1;
+            let old = match is_new {
+                true => None,
+                false => self.get(key, <[u8]>::to_vec)?,
             };
-            self.mark.digest = self.mark.digest.wrapping_sub(old);
-            match value {
-                Some(_) => update.execute([key, &stored])?,
-                None => delete.execute([key])?,
-            };
+            if let Some(old) = &old {
+                self.mark.digest = self.mark.digest.wrapping_sub(checksum(key, old));
+                match value {
+                    Some(_) => update.execute([key, &stored])?,
+                    None => delete.execute([key])?,
+                };
+            }
+            if old.as_deref() != value {
+                let [before, after] =
+                    [old.as_deref(), value].map(|it| it.map_or(Vec::new(), |it| postings(key, it)));
+                for (these, others, is_added) in [(&before, &after, false), (&after, &before, true)]
+                {
+                    let changed = these.iter().filter(|it| others.binary_search(it).is_err());
+                    changes.extend(changed.map(|it| (it.clone(), is_added)));
+                }
+                staleness.note_row(key, old.as_deref(), value);
+            }
         }
-        Ok(())
+        (changes.iter()).for_each(|(posting, is_added)| staleness.note_posting(posting, *is_added));
+        self.indexes().change(&changes)?;
+        self.totals().take_in(staleness)
     }
 
     fn begin(&self) -> Result<()> {
@@ -307,11 +368,15 @@ impl Database {
     pub fn finish(&mut self) -> Result<()> {
         self.begin()?;
         let mut stored = postcard::to_stdvec(&self.mark).expect("writing to memory cannot fail");
+        self.connection
+            .prepare_cached("REPLACE INTO derived VALUES (?, ?)")?
+            .execute((DERIVATION, &stored))?;
         stored.extend_from_slice(&checksum(MARK, &stored).to_le_bytes());
         self.connection
             .prepare_cached("REPLACE INTO rows VALUES (?, ?)")?
             .execute([MARK, &stored])?;
-        Ok(self.connection.execute_batch("COMMIT")?)
+        self.connection.execute_batch("COMMIT")?;
+        self.read_counters()
     }
 
     /// Leaves no trace of removed rows in the files.

@@ -4,6 +4,7 @@ use super::changes::Decoder;
 use super::changes::Payload;
 use super::database::Database;
 use super::error::{Error, Result};
+use super::postings::Index;
 use crate::store::{self, Patience, Position, Store};
 
 /// A catalog this small is checked row by row at every mount.
@@ -35,6 +36,9 @@ fn catch_up(database: &mut Database, store: &Store) -> Result<bool> {
         database.dump(None, usize::MAX, &mut digest)?;
         if digest != database.mark.digest {
             return Err(Error::Corrupt("rows are missing".into()));
+        }
+        for index in Index::ALL {
+            database.indexes().verify(index, 0..u64::MAX)?;
         }
     }
     database.whole = database.mark.position == store.position() || replay(database, store, false)?;

@@ -7,17 +7,25 @@
 mod changes;
 mod database;
 mod error;
+mod indexes;
 mod journal;
 mod key;
 mod mirror;
+mod postings;
+mod queries;
+mod row;
 mod rows;
 mod tables;
+mod totals;
 mod transaction;
 
 pub use changes::{Changes, Payload};
 pub use error::{Error, Result};
 pub use key::{Key, Name};
 pub use mirror::{Batch, Mirror};
+pub use queries::Holder;
+pub use row::Row;
 pub use rows::*;
-pub use tables::{Row, Tables};
+pub use tables::Tables;
+pub use totals::{Audience, Recount, Shared, Stale, Total};
 pub use transaction::Catalog;

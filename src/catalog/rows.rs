@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Name};
-use super::tables::Row;
+use super::row::Row;
 use crate::content::{Extent, Layout};
 
 macro_rules! number {
@@ -67,6 +67,10 @@ tables! {
     14: (Ino, Path) => Alias,
     15: LogicalTime => SnapshotLock,
     16: HistoryId => PolicyTerms,
+    17: (HistoryId, HistoryId) => Inheritance,
+    18: LogicalTime => Rename,
+    19: HistoryId => PendingMerge,
+    20: (ContentId, ContentId) => PendingComparison,
 }
 
 /// A directory, then a name after its hash, which is the name's lasting place in a listing.
@@ -212,6 +216,55 @@ pub struct PathHistory {
     pub own_saves: u64,
     /// Earlier holders of the path that had another owner or were of another kind, oldest first.
     pub former: Vec<Former>,
+}
+
+/// How far the histories below a directory had come when it left a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Horizon {
+    pub until: LogicalTime,
+    /// The last id that had been given out.
+    pub last_id: u64,
+}
+
+/// The first directory in the key, the heir, has a path that the second, its source, once had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inheritance {
+    pub since: LogicalTime,
+    pub horizon: Horizon,
+}
+
+/// Who renamed a directory, and when.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arrival {
+    pub at: LogicalTime,
+    pub mover: u32,
+    /// The last id that had been given out. What the merge itself makes gives it no more work, so it ends.
+    pub last_id: u64,
+}
+
+/// Marks a directory that has arrived at a path, and has yet to take in the past of the names below that.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PendingMerge {
+    pub arrival: Arrival,
+    /// A history with a later id has that past already.
+    pub last_id: u64,
+    /// So have the names before this one. Without it, only parked trees are left to take in.
+    pub next: Option<Name>,
+}
+
+/// A merge has made neighbours of the two contents in the key, which have one size and may have the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PendingComparison;
+
+/// A rename, for the log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rename {
+    pub from: HistoryKey,
+    pub to: HistoryKey,
+    pub ino: Ino,
+    pub owner: u32,
+    /// Whether something else went the other way.
+    pub is_exchange: bool,
 }
 
 /// Permissions that still guard what was saved at or below a path before it changed hands.

@@ -4,23 +4,17 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
 use super::changes::Blob;
 use super::database::Database;
 use super::error::{Error, Result};
 use super::key::Key;
 use super::mirror::Mirror;
+use super::postings::Posting;
+use super::row::{Row, key_bytes, key_of};
 use crate::store::Patience;
 
 /// Long scans take the database's lock for this many rows at a time.
 const SLICE: usize = 512;
-
-pub trait Row: Serialize + DeserializeOwned {
-    const TABLE: u8;
-    type Key: Key + Clone;
-}
 
 #[derive(Clone)]
 pub(super) struct Overlaid {
@@ -31,17 +25,12 @@ pub(super) struct Overlaid {
 
 pub struct Tables {
     pub(super) overlay: BTreeMap<Blob, Overlaid>,
+    /// Those of the overlay's rows, and of any that they have replaced, each with its last batch.
+    pub(super) postings: BTreeMap<Posting, u64>,
     pub(super) mirror: Arc<Mirror>,
     /// In a frozen view, the generation of the database that it is a view of.
     pub(super) frozen: Option<u64>,
     pub(super) patience: Patience,
-}
-
-pub(super) fn key_bytes<R: Row>(key: &impl Key) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(48);
-    bytes.push(R::TABLE);
-    key.write(&mut bytes);
-    bytes
 }
 
 /// The first string that sorts after everything which starts with `prefix`.
@@ -59,13 +48,24 @@ fn parse<R: Row>(value: &[u8]) -> Result<R> {
 }
 
 fn parse_both<R: Row>(key: &[u8], value: &[u8]) -> Result<(R::Key, R)> {
-    let key = R::Key::read(&mut &key[1..])
-        .ok_or_else(|| Error::Corrupt(format!("a key of table {}", R::TABLE)))?;
+    let key =
+        key_of::<R>(key).ok_or_else(|| Error::Corrupt(format!("a key of table {}", R::TABLE)))?;
     Ok((key, parse(value)?))
 }
 
 impl Tables {
-    fn query<T>(&self, query: impl Fn(&Database) -> Result<T>) -> Result<T> {
+    /// The rows of the database alone. The view is valid until the next [`Mirror::apply`].
+    pub fn of_database(mirror: Arc<Mirror>) -> Tables {
+        Tables {
+            overlay: BTreeMap::new(),
+            postings: BTreeMap::new(),
+            frozen: Some(mirror.generation()),
+            mirror,
+            patience: Patience::Full,
+        }
+    }
+
+    pub(super) fn query<T>(&self, query: impl Fn(&Database) -> Result<T>) -> Result<T> {
         match self.patience {
             Patience::Brief => self.mirror.query_briefly(query),
             Patience::Full => self.mirror.query(self.frozen, query),
@@ -200,6 +200,16 @@ impl Tables {
         Ok(self
             .range(&key_bytes::<R>(prefix), &past(key_bytes::<R>(key)), true, 1)?
             .pop())
+    }
+
+    /// Up to `limit` rows whose keys are from `start` and before `end`, the last first.
+    pub fn last_between<R: Row>(
+        &self,
+        start: &impl Key,
+        end: &impl Key,
+        limit: usize,
+    ) -> Result<Vec<(R::Key, R)>> {
+        self.range(&key_bytes::<R>(start), &key_bytes::<R>(end), true, limit)
     }
 
     pub fn last<R: Row>(&self, prefix: &impl Key) -> Result<Option<(R::Key, R)>> {

@@ -10,12 +10,15 @@ use std::sync::Arc;
 use super::changes::{Blob, Changes, Payload};
 use super::error::Result;
 use super::mirror::{Batch, Mirror};
-use super::tables::{Overlaid, Row, Tables, key_bytes};
+use super::postings::postings;
+use super::row::{Row, key_bytes};
+use super::tables::{Overlaid, Tables};
 use crate::content::Extent;
 use crate::store::{Patience, Position, Store};
 
 /// What a row in the overlay costs beyond its key and value.
 const ROW_OVERHEAD: usize = 160;
+const POSTING_BYTES: usize = 128;
 
 pub struct Catalog {
     tables: Tables,
@@ -50,6 +53,7 @@ impl Catalog {
         Ok(Catalog {
             tables: Tables {
                 overlay: BTreeMap::new(),
+                postings: BTreeMap::new(),
                 mirror: Arc::new(mirror),
                 frozen: None,
                 patience: Patience::Full,
@@ -94,6 +98,11 @@ impl Catalog {
     fn set(&mut self, key: Blob, value: Option<Blob>) {
         let size = |value: &Option<Blob>| key.len() + value.as_ref().map_or(0, |it| it.len());
         let bytes = size(&value);
+        for posting in value.iter().flat_map(|value| postings(&key, value)) {
+            if self.tables.postings.insert(posting, self.batch).is_none() {
+                self.pending_bytes += POSTING_BYTES;
+            }
+        }
         let old = self.tables.overlay.insert(
             key.clone(),
             Overlaid {
@@ -205,17 +214,16 @@ impl Catalog {
             self.tables
                 .overlay
                 .retain(|_, found| found.batch > last.number);
+            self.tables.postings.retain(|_, batch| *batch > last.number);
         }
     }
 
     /// The tables as they are now. It is valid until the next [`Mirror::apply`].
     pub fn freeze(&self) -> Tables {
-        let generation = self.tables.mirror.generation();
         Tables {
             overlay: self.tables.overlay.clone(),
-            mirror: self.mirror(),
-            frozen: Some(generation),
-            patience: Patience::Full,
+            postings: self.tables.postings.clone(),
+            ..Tables::of_database(self.mirror())
         }
     }
 }

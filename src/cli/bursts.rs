@@ -1,53 +1,167 @@
-//! Finds the bursts in a log: many files overwritten or deleted in a row, as by ransomware or `rm -r`.
+//! Finds the bursts in a log: many files overwritten, renamed or deleted in a row, as by ransomware or `rm -r`.
 
 use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
+use super::target::Target;
 use super::units::{count, local_time, time_covering};
-use crate::fs::{Change, ChangeKind};
+use crate::daemon::failure::Result;
+use crate::fs::{Change, ChangeKind, Log, Selection};
 
 const SECOND: i64 = 1_000_000_000;
 /// A pause of this length ends a burst.
 const PAUSE: i64 = 5 * SECOND;
 const FEWEST_PATHS: usize = 10;
 const SHOWN: usize = 3;
+/// Where only a part of a log is wanted, the start of a burst is looked for among so many more changes.
+const SHORT_SEARCH: usize = 1000;
 
-/// Lines on the largest bursts, the newest first. `changes` are oldest first, and `is_whole` if none
-/// between them is left out. `directory` is a word for the shell.
-pub fn summary(changes: &[Change], is_whole: bool, directory: &str) -> Vec<String> {
-    let is_harmless = |it: &Change| matches!(it.kind, ChangeKind::Saved { version: 1, .. });
-    let losses = Vec::from_iter(changes.iter().enumerate().filter(|it| !is_harmless(it.1)));
+/// A run of losses without a pause.
+struct Burst {
+    began: i64,
+    /// The last change of any kind before it.
+    previous: Option<i64>,
+    /// How many paths were overwritten, deleted and renamed.
+    counts: [usize; 3],
+    /// False if it may have begun earlier.
+    is_whole: bool,
+}
+
+/// Whether the change takes something from how the directory was. An editor's own files do not count.
+fn is_loss(change: &Change, top: &Path) -> bool {
+    let is_editors = ["~", ".swp", ".swx"]
+        .iter()
+        .any(|end| change.path.as_bytes().ends_with(end.as_bytes()));
+    match change.kind {
+        ChangeKind::Saved { version: 1, .. } => false,
+        ChangeKind::Arrived => change
+            .other
+            .as_ref()
+            .is_some_and(|from| Path::new(from).starts_with(top)),
+        _ => !is_editors,
+    }
+}
+
+/// `changes` are oldest first.
+fn bursts_in(changes: &[Change], top: &Path) -> Vec<Burst> {
+    let losses = Vec::from_iter(changes.iter().enumerate().filter(|it| is_loss(it.1, top)));
     let describe = |burst: &[(usize, &Change)]| {
-        let paths = |deleted: bool| {
-            let of_kind = burst
-                .iter()
-                .filter(|it| (it.1.kind == ChangeKind::Deleted) == deleted);
+        let paths = |kind: usize| {
+            let of_kind = burst.iter().filter(|it| match it.1.kind {
+                ChangeKind::Saved { .. } => kind == 0,
+                ChangeKind::Deleted => kind == 1,
+                ChangeKind::Arrived | ChangeKind::Left => kind == 2,
+            });
             HashSet::<_>::from_iter(of_kind.map(|it| &it.1.path)).len()
         };
-        let (changed, deleted, (first, began)) =
-            (paths(false), paths(true), (burst[0].0, burst[0].1.time));
+        Burst {
+            began: burst[0].1.time,
+            previous: changes[..burst[0].0].last().map(|it| it.time),
+            counts: [0, 1, 2].map(paths),
+            is_whole: true,
+        }
+    };
+    losses
+        .chunk_by(|one, next| next.1.time - one.1.time < PAUSE)
+        .map(describe)
+        .collect()
+}
+
+/// Follows a burst back beyond the `oldest` change that the log has.
+fn find_start(
+    target: &Target,
+    burst: &mut Burst,
+    mut oldest: i64,
+    wanted: Selection,
+    is_brief: bool,
+) -> Result<()> {
+    let limit = if is_brief {
+        SHORT_SEARCH
+    } else {
+        Selection::MAX_CHANGES
+    };
+    loop {
+        let near = Selection {
+            since: i64::MIN,
+            until: oldest - 1,
+            ..wanted
+        };
+        let Log::Directory(older) = target.newest_log(near, limit)? else {
+            return Ok(());
+        };
+        burst.previous = burst.previous.or(older.last().map(|it| it.time));
+        let earlier = bursts_in(&older, &target.location.relative).pop();
+        let last_loss = older
+            .iter()
+            .rfind(|it| is_loss(it, &target.location.relative));
+        if let Some(earlier) =
+            earlier.filter(|_| last_loss.is_some_and(|it| burst.began - it.time < PAUSE))
+        {
+            let counts = [0, 1, 2].map(|kind| burst.counts[kind] + earlier.counts[kind]);
+            *burst = Burst { counts, ..earlier };
+        }
+        oldest = older.first().map_or(oldest, |it| it.time);
+        if older.len() < limit || burst.began - oldest >= PAUSE {
+            return Ok(());
+        }
+        if is_brief {
+            burst.is_whole = false;
+            return Ok(());
+        }
+    }
+}
+
+/// Lines on the largest bursts, the newest first. `changes` are the newest `limit` that are `wanted`.
+pub fn summary(
+    target: &Target,
+    changes: &[Change],
+    wanted: Selection,
+    limit: Option<usize>,
+) -> Result<Vec<String>> {
+    let mut bursts = bursts_in(changes, &target.location.relative);
+    let is_brief = limit.is_some() || wanted.since != i64::MIN;
+    if let Some((first, oldest)) = bursts.first_mut().zip(changes.first())
+        && (is_brief || changes.len() == Selection::MAX_CHANGES)
+        && first.began - oldest.time < PAUSE
+    {
+        find_start(target, first, oldest.time, wanted, is_brief)?;
+    }
+    let paths = |it: &Burst| it.counts.iter().sum::<usize>();
+    bursts.retain(|it| paths(it) >= FEWEST_PATHS);
+    bursts.sort_by_key(|it| std::cmp::Reverse((paths(it), it.began)));
+    bursts.truncate(SHOWN);
+    bursts.sort_by_key(|it| std::cmp::Reverse(it.began));
+    let lines = |Burst {
+                     began,
+                     previous,
+                     counts: [overwritten, deleted, renamed],
+                     is_whole,
+                 }| {
+        let what = format!(
+            "{} overwritten, {deleted} deleted and {renamed} renamed in a burst",
+            count(overwritten, "file")
+        );
+        if !is_whole {
+            return vec![format!(
+                "At least {what}; `varvefs log {}` finds where it began.",
+                target.word()
+            )];
+        }
         // A save has its time from its end, so the moment lies as far before it as nothing else happened.
-        let previous = first
-            .checked_sub(1)
-            .filter(|_| is_whole)
-            .map(|at| changes[at].time);
+        let previous = previous.filter(|_| !wanted.only_deletions);
         let before = previous.map_or(began - 1, |it| it.max(began - SECOND).min(began - 1));
-        let lines = [
+        vec![
             format!(
-                "{} overwritten and {deleted} deleted in a burst that began at {}. To undo it and all since:",
-                count(changed, "file"),
+                "{what} that began at {}. To undo it and all since:",
                 local_time(began - began % SECOND)
             ),
             format!(
-                "  varvefs restore --at '{}' {directory}",
-                time_covering(before, Some(began))
+                "  varvefs restore --at '{}' {}",
+                time_covering(before, Some(began)),
+                target.word()
             ),
-        ];
-        (changed + deleted >= FEWEST_PATHS).then_some((changed + deleted, began, lines))
+        ]
     };
-    let bursts = losses.chunk_by(|one, next| next.1.time - one.1.time < PAUSE);
-    let mut bursts = Vec::from_iter(bursts.filter_map(describe));
-    bursts.sort_by_key(|&(paths, began, _)| std::cmp::Reverse((paths, began)));
-    bursts.truncate(SHOWN);
-    bursts.sort_by_key(|&(_, began, _)| std::cmp::Reverse(began));
-    bursts.into_iter().flat_map(|(.., lines)| lines).collect()
+    Ok(bursts.into_iter().flat_map(lines).collect())
 }

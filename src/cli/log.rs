@@ -17,10 +17,10 @@ use crate::daemon::failure::{Failure, Result, shown};
 use crate::fs::when::parse_time;
 use crate::fs::{self, Change, ChangeKind, Selection, VersionInfo};
 
-/// List the versions of a file, or what was saved and deleted below a directory
+/// List the versions of a file, or what was saved, renamed and deleted below a directory
 ///
 /// The newest comes first. STORED is what a version added to the disks. The path may be one that
-/// has been deleted. A directory's log begins with any burst of overwritten or deleted files, and
+/// has been deleted. A directory's log begins with any burst of overwritten, renamed or deleted files, and
 /// the command that undoes it.
 #[derive(Args)]
 #[command(after_help = "\
@@ -40,7 +40,7 @@ pub struct Log {
     /// Only up to this time
     #[arg(long, value_name = "WHEN")]
     until: Option<String>,
-    /// Only deletions
+    /// Only deletions, and what has left the directory for a trash
     #[arg(long)]
     deleted: bool,
     /// Files or directories in a mounted store
@@ -74,14 +74,15 @@ impl Log {
             return self.show_several(wanted);
         };
         let target = Target::path(path)?.followed()?;
-        match target.log(wanted)? {
-            fs::Log::File { versions, deleted } => {
-                self.show_versions(self.newest(&versions), deleted)
-            }
+        match self.ask(&target, wanted)? {
+            fs::Log::File { versions, deleted } => self.show_versions(&versions, deleted),
             fs::Log::Directory(changes) => {
-                let summary = summary(&changes, !self.deleted, &target.word());
-                let changes = self.newest(&changes);
-                self.show_changes(changes, &target.location.relative, summary)?;
+                let summary = match self.json {
+                    true => Vec::new(),
+                    false => summary(&target, &changes, wanted, self.limit)?,
+                };
+                let changes = renamed(changes, |path| target.way_to(path));
+                self.show_changes(&changes, summary)?;
                 if let count @ Selection::MAX_CHANGES.. = changes.len() {
                     let before = exact_time(changes[0].time - 1);
                     note(format!(
@@ -93,12 +94,19 @@ impl Log {
         }
     }
 
+    fn ask(&self, target: &Target, wanted: Selection) -> Result<fs::Log> {
+        match self.limit {
+            Some(limit) => target.newest_log(wanted, limit),
+            None => target.log(wanted),
+        }
+    }
+
     /// One list, with each path as it would be typed.
     fn show_several(&self, wanted: Selection) -> Result<()> {
         let mut all = Vec::new();
         for path in &self.paths {
             let target = Target::path(path)?.followed()?;
-            let changes = match target.log(wanted)? {
+            let changes = match self.ask(&target, wanted)? {
                 fs::Log::Directory(changes) => changes,
                 fs::Log::File { versions, deleted } => {
                     let saves = versions.into_iter().map(|it| {
@@ -123,22 +131,16 @@ impl Log {
                             path: target.relative(),
                             time,
                             kind,
+                            other: None,
                         })
                         .collect()
                 }
             };
-            let typed = |it: Change| Change {
-                path: target.as_typed(Path::new(&it.path)).into(),
-                ..it
-            };
-            all.extend(changes.into_iter().map(typed));
+            all.extend(renamed(changes, |path| target.as_typed(path)));
         }
         all.sort_by_key(|change| change.time);
-        self.show_changes(self.newest(&all), Path::new(""), Vec::new())
-    }
-
-    fn newest<'a, T>(&self, all: &'a [T]) -> &'a [T] {
-        &all[all.len().saturating_sub(self.limit.unwrap_or(usize::MAX))..]
+        let surplus = all.len().saturating_sub(self.limit.unwrap_or(usize::MAX));
+        self.show_changes(&all[surplus..], Vec::new())
     }
 
     fn show_versions(&self, versions: &[VersionInfo], deleted: Option<i64>) -> Result<()> {
@@ -150,46 +152,90 @@ impl Log {
             return print_json(&entries.collect::<Value>());
         }
         let saves = versions.iter().rev();
-        let saves = saves.map(|it| (it.time, Some([it.version, it.size, it.stored_bytes]), None));
-        let deletion = deleted.map(|time| (time, None, None));
-        table(deletion.into_iter().chain(saves).collect(), Vec::new())
-    }
-
-    fn show_changes(
-        &self,
-        changes: &[Change],
-        directory: &Path,
-        summary: Vec<String>,
-    ) -> Result<()> {
-        let rows = changes.iter().map(|change| {
-            let saved = match change.kind {
+        let saves = saves.map(|it| {
+            let VersionInfo {
+                version,
+                size,
+                stored_bytes,
+                time,
+            } = *it;
+            (
+                time,
                 ChangeKind::Saved {
                     version,
                     size,
                     stored_bytes,
-                } => Some([version, size, stored_bytes]),
-                ChangeKind::Deleted => None,
-            };
-            let path = Path::new(&change.path);
-            let path = path.strip_prefix(directory).unwrap_or(path);
-            (change.time, saved, Some(path))
+                },
+                None,
+            )
         });
-        if !self.json {
-            return table(rows.rev().collect(), summary);
-        }
-        let entries = rows.map(|(time, saved, path)| {
-            let mut entry = match saved {
-                Some([version, size, stored]) => {
-                    json!({"change": "saved", "version": version, "size": size, "stored_bytes": stored})
-                }
-                None => json!({"change": "deleted"}),
-            };
-            entry["time"] = exact_time(time).into();
-            put_name(&mut entry, "path", path.unwrap_or(directory).as_os_str());
-            entry
-        });
-        print_json(&entries.collect::<Value>())
+        let deletion = deleted.map(|time| (time, ChangeKind::Deleted, None));
+        table(deletion.into_iter().chain(saves).collect(), Vec::new())
     }
+
+    fn show_changes(&self, changes: &[Change], summary: Vec<String>) -> Result<()> {
+        if self.json {
+            return print_json(&Value::from_iter(changes.iter().map(as_json)));
+        }
+        let rows = changes.iter().rev().map(|change| {
+            let name = |path: Option<&OsStr>| match path {
+                Some(path) if path.is_empty() => ".".into(),
+                Some(path) => shown(path),
+                None => "(elsewhere)".into(),
+            };
+            let text = match ends_of(change) {
+                Some([from, to]) => format!("{} -> {}", name(from), name(to)),
+                None => shown(&change.path),
+            };
+            (change.time, change.kind, Some(text))
+        });
+        table(rows.collect(), summary)
+    }
+}
+
+fn renamed(changes: Vec<Change>, rename: impl Fn(&Path) -> PathBuf) -> Vec<Change> {
+    let one = |it: Change| Change {
+        path: rename(it.path.as_ref()).into(),
+        other: it.other.map(|other| rename(other.as_ref()).into()),
+        ..it
+    };
+    changes.into_iter().map(one).collect()
+}
+
+/// From where to where, if it is a rename.
+fn ends_of(change: &Change) -> Option<[Option<&OsStr>; 2]> {
+    let (path, other) = (Some(change.path.as_os_str()), change.other.as_deref());
+    match change.kind {
+        ChangeKind::Arrived => Some([other, path]),
+        ChangeKind::Left => Some([path, other]),
+        _ => None,
+    }
+}
+
+fn as_json(change: &Change) -> Value {
+    let mut entry = match change.kind {
+        ChangeKind::Saved {
+            version,
+            size,
+            stored_bytes,
+        } => {
+            json!({"change": "saved", "version": version, "size": size, "stored_bytes": stored_bytes})
+        }
+        ChangeKind::Deleted => json!({"change": "deleted"}),
+        ChangeKind::Arrived | ChangeKind::Left => {
+            json!({"change": "renamed", "from": null, "to": null})
+        }
+    };
+    entry["time"] = exact_time(change.time).into();
+    put_name(&mut entry, "path", &change.path);
+    for (key, path) in ["from", "to"]
+        .into_iter()
+        .zip(ends_of(change).unwrap_or_default())
+    {
+        path.into_iter()
+            .for_each(|path| put_name(&mut entry, key, path));
+    }
+    entry
 }
 
 /// JSON holds only Unicode, so a name that is not UTF-8 also gets its bytes, under `KEY_hex`.
@@ -201,8 +247,8 @@ pub fn put_name(entry: &mut Value, key: &str, name: &OsStr) {
     }
 }
 
-/// A time; the version, size and cost unless it is a deletion; and the path if there are several.
-type Row<'a> = (i64, Option<[u64; 3]>, Option<&'a Path>);
+/// A time, what happened, and the path if there are several.
+type Row = (i64, ChangeKind, Option<String>);
 
 fn table(rows: Vec<Row>, mut lines: Vec<String>) -> Result<()> {
     let Some((_, _, first_path)) = rows.first() else {
@@ -215,29 +261,37 @@ fn table(rows: Vec<Row>, mut lines: Vec<String>) -> Result<()> {
     }
     lines.extend((!lines.is_empty()).then(String::new));
     let brush = Brush::for_stdout();
-    let later = [None].into_iter().chain(rows.iter().map(|row| Some(row.0)));
-    let times = Vec::from_iter(
-        rows.iter()
-            .zip(later)
-            .map(|(row, next)| time_covering(row.0, next)),
-    );
+    // Changes of one instant have one time, which comes before the next instant.
+    let (mut times, mut later) = (Vec::new(), (None, None));
+    for (time, ..) in &rows {
+        if later.0 != Some(*time) {
+            later = (Some(*time), later.0);
+        }
+        times.push(time_covering(*time, later.1));
+    }
     let width = times.iter().map(String::len).max().unwrap_or(0);
     let line = |[version, time, size, stored, path]: [&str; 5]| {
         let line = format!("{version:>7}  {time:width$}  {size:>10}  {stored:>10}  {path}");
         line.trim_end().to_owned()
     };
-    let path = first_path.map_or("", |_| "PATH");
+    let path = first_path.as_ref().map_or("", |_| "PATH");
     let heading = line(["VERSION", "TIME", "SIZE", "STORED", path]);
     lines.push(brush.paint(Style::new().bold(), heading));
     let deleted = brush.paint(AnsiColor::Red.on_default(), "deleted");
-    for ((_, saved, path), time) in rows.into_iter().zip(times) {
-        let path = path.map(shown).unwrap_or_default();
-        lines.push(match saved {
-            Some([version, length, stored]) => {
+    let renamed = brush.paint(AnsiColor::Cyan.on_default(), "renamed");
+    for ((_, kind, path), time) in rows.into_iter().zip(times) {
+        let path = path.unwrap_or_default();
+        lines.push(match kind {
+            ChangeKind::Saved {
+                version,
+                size: length,
+                stored_bytes,
+            } => {
                 let version = brush.paint(AnsiColor::Yellow.on_default(), format!("{version:>7}"));
-                line([&version, &time, &size(length), &size(stored), &path])
+                line([&version, &time, &size(length), &size(stored_bytes), &path])
             }
-            None => line([&deleted, &time, "", "", &path]),
+            ChangeKind::Deleted => line([&deleted, &time, "", "", &path]),
+            ChangeKind::Arrived | ChangeKind::Left => line([&renamed, &time, "", "", &path]),
         });
     }
     page_lines(lines)

@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 use super::log::put_name;
 use super::target::Target;
 use super::terminal::{can_ask, confirm, print_json, print_lines, warn};
-use super::units::{FOREVER, age, count};
+use super::units::{FOREVER, age, count, size};
 use crate::daemon::failure::{At, Result, shown};
 use crate::daemon::protocol::Request;
-use crate::fs;
 use crate::fs::when::{WhenError, bare_minutes, parse_age};
+use crate::fs::{self, Pruned};
 
 /// Show or set how long history is kept below a directory
 ///
@@ -90,6 +90,18 @@ pub fn kept_for(text: &str) -> std::result::Result<u64, WhenError> {
     }
 }
 
+pub fn amount(going: &Pruned) -> String {
+    format!(
+        "{} of {}",
+        count(going.versions, "version"),
+        count(going.files, "file")
+    )
+}
+
+pub fn amount_and_bytes(going: &Pruned) -> String {
+    format!("{} ({})", amount(going), size(going.bytes))
+}
+
 impl Policy {
     pub fn run(self) -> Result<()> {
         let target = Target::path(&self.path)?.followed()?;
@@ -110,10 +122,10 @@ impl Policy {
             let (new, _) = above.map_or(Ok(Default::default()), |it| {
                 target.ask::<(_, Option<OsString>)>(it)
             })?;
-            self.ask_if_less(&new, &old)?;
+            self.ask_if_less(&target, &new, &old)?;
             target.ask::<()>(Request::SetPolicy(target.relative(), None))?;
         } else if let Some(new) = self.change(old) {
-            self.ask_if_less(&new, &old)?;
+            self.ask_if_less(&target, &new, &old)?;
             target.ask::<()>(Request::SetPolicy(target.relative(), Some(new)))?;
         }
         let (policy, origin) = in_force()?;
@@ -129,13 +141,15 @@ impl Policy {
         print_lines([heading].into_iter().chain(rules(&policy)))
     }
 
-    fn ask_if_less(&self, new: &fs::Policy, old: &fs::Policy) -> Result<()> {
+    fn ask_if_less(&self, target: &Target, new: &fs::Policy, old: &fs::Policy) -> Result<()> {
         if self.yes || !can_ask() || !keeps_less(new, old) {
             return Ok(());
         }
         let rules = rules(new).join("\n");
+        let request = Request::PreviewPolicy(target.relative(), (!self.inherit).then_some(*new));
+        let now = amount_and_bytes(&target.follow("Looking", request)?);
         confirm(format!(
-            "History outside these rules will be pruned for good:\n{rules}"
+            "History outside these rules will be pruned for good, beginning with {now}:\n{rules}"
         ))
     }
 

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::policy::kept_for;
+use super::policy::{amount, amount_and_bytes, kept_for};
 use super::target::Target;
-use super::terminal::{confirm, note, print_lines};
-use super::units::{count, quoted};
+use super::terminal::{confirm, note, print_lines, warn};
+use super::units::{count, quoted, size};
 use super::upkeep::numbered;
 use crate::daemon::failure::{Failure, Result, shown};
 use crate::daemon::protocol::Request;
@@ -111,16 +111,12 @@ impl Erasure {
                 let listed = one.listed.into_iter();
                 sum.listed
                     .extend(listed.map(|(path, it)| (root.join(path).into(), it)));
+                sum.bytes += one.bytes;
+                sum.elsewhere
+                    .extend(one.elsewhere.iter().map(|it| root.join(it).into()));
                 (sum.files, sum.versions) = (sum.files + one.files, sum.versions + one.versions);
             }
             Ok::<_, Failure>(sum)
-        };
-        let amount = |it: &Pruned| {
-            format!(
-                "{} of {}",
-                count(it.versions, "version"),
-                count(it.files, "file")
-            )
         };
         if self.dry_run {
             let preview = on_all("Looking", true)?;
@@ -129,7 +125,12 @@ impl Erasure {
             let rest = preview.files - preview.listed.len() as u64;
             let lines =
                 lines.chain((rest > 0).then(|| format!("and {}", count(rest, "more file"))));
-            return print_lines(lines.chain([format!("Would {verb} {}.", amount(&preview))]));
+            print_lines(lines.chain([format!("Would {verb} {}.", amount(&preview))]))?;
+            note(format!(
+                "That would free {}, before parity.",
+                size(preview.bytes)
+            ));
+            return Ok(());
         }
         if !self.yes {
             let preview = on_all("Looking", true)?;
@@ -138,7 +139,7 @@ impl Erasure {
             {
                 return print_lines(["There is nothing to delete.".into()]);
             }
-            let preview = amount(&preview);
+            let preview = amount_and_bytes(&preview);
             let paths = targets.iter().map(|it| shown(&it.location.absolute));
             let path = Vec::from_iter(paths).join(", ");
             confirm(format!(
@@ -150,6 +151,12 @@ impl Erasure {
         }
         let gone = on_all("Working", false)?;
         print_lines([format!("{done} {}.", amount(&gone))])?;
+        for path in &gone.elsewhere {
+            warn(format!(
+                "{} has some of the same bytes in its history; forget that too",
+                shown(path)
+            ));
+        }
         if gone.versions > 0 {
             let mount = quoted(&shown(&targets[0].location.mount.point));
             note(format!(

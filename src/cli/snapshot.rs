@@ -6,7 +6,7 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::log::put_name;
-use super::policy::kept_for;
+use super::policy::{amount_and_bytes, kept_for};
 use super::terminal::{can_ask, confirm, print_json, print_lines, warn};
 use super::units::{age, exact_time, local_time, time_covering};
 use super::upkeep::InStore;
@@ -59,8 +59,10 @@ impl Snapshot {
         let text = shown(&name);
         if self.delete {
             if !self.yes && can_ask() {
+                let request = Request::PreviewSnapshotDeletion(name.clone());
+                let now = amount_and_bytes(&target.follow("Looking", request)?);
                 confirm(format!(
-                    "Versions that only snapshot {text} keeps may be pruned once it is deleted."
+                    "What only snapshot {text} keeps will be pruned for good, beginning with {now}."
                 ))?;
             }
             target.ask::<()>(Request::DeleteSnapshot(name))?;

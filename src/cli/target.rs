@@ -94,9 +94,21 @@ impl Target {
         }
     }
 
-    /// A path of the store at or below this one, as the user would type it.
+    /// The way from this path to another of the store.
+    pub fn way_to(&self, path: &Path) -> PathBuf {
+        let own = &self.location.relative;
+        let shared = own
+            .iter()
+            .zip(path)
+            .take_while(|(one, other)| one == other)
+            .count();
+        let up = own.iter().skip(shared).map(|_| OsStr::new(".."));
+        up.chain(path.iter().skip(shared)).collect()
+    }
+
+    /// A path of the store, as the user would type it.
     pub fn as_typed(&self, path: &Path) -> PathBuf {
-        let below = path.strip_prefix(&self.location.relative).unwrap_or(path);
+        let below = self.way_to(path);
         self.typed.components().chain(below.components()).collect()
     }
 
@@ -143,6 +155,14 @@ impl Target {
     }
 
     pub fn log(&self, wanted: Selection) -> Result<Log> {
+        self.ask_for_log(Request::Log(self.relative(), wanted))
+    }
+
+    pub fn newest_log(&self, wanted: Selection, limit: usize) -> Result<Log> {
+        self.ask_for_log(Request::NewestLog(self.relative(), wanted, limit))
+    }
+
+    fn ask_for_log(&self, request: Request) -> Result<Log> {
         let found = self.location.absolute.symlink_metadata();
         let is_special = found.is_ok_and(|found| !found.is_file() && !found.is_dir());
         let cause = "is a symbolic link or a special file, and only regular files have versions; `varvefs restore --at WHEN` brings back any kind";
@@ -150,8 +170,7 @@ impl Target {
             true => Failure::new(format!("{} {cause}", shown(&self.typed))),
             false => failure,
         };
-        self.ask(Request::Log(self.relative(), wanted))
-            .map_err(explain)
+        self.ask(request).map_err(explain)
     }
 
     /// The save before the last, or the last of a file that is gone.

@@ -42,6 +42,9 @@ impl Admission {
             | Request::Status
             | Request::Sync
             | Request::Log(..)
+            | Request::NewestLog(..)
+            | Request::PreviewPolicy(..)
+            | Request::PreviewSnapshotDeletion(_)
             | Request::Doubts(..)
             | Request::Find(..)
             | Request::Usage(_)

@@ -24,6 +24,8 @@ pub enum Request {
     /// sends one more line; if it hangs up instead, nothing happens.
     Stop,
     Log(OsString, Selection),
+    /// No more than so many of the newest.
+    NewestLog(OsString, Selection, usize),
     /// Where the tree of this time may be inexact.
     Doubts(OsString, i64),
     /// A directory, and a pattern for names below it.
@@ -68,6 +70,9 @@ pub enum Request {
     },
     /// What one of those four would do.
     DryRun(Box<Request>),
+    /// What would be pruned after `SetPolicy`, or `DeleteSnapshot`.
+    PreviewPolicy(OsString, Option<Policy>),
+    PreviewSnapshotDeletion(OsString),
     Rebalance,
     Cancel,
     DeclareLost(Place),

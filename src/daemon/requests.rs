@@ -66,6 +66,20 @@ pub fn carry_out(
         Request::Log(path, wanted) => {
             answer(fs.versions().select_log(who, Path::new(&path), wanted)?)
         }
+        Request::NewestLog(path, wanted, limit) => {
+            answer(
+                fs.versions()
+                    .newest_log(who, Path::new(&path), wanted, limit)?,
+            )
+        }
+        Request::PreviewPolicy(path, policy) => answer(fs.versions().preview_policy(
+            who,
+            Path::new(&path),
+            policy,
+        )?),
+        Request::PreviewSnapshotDeletion(name) => {
+            answer(fs.versions().preview_snapshot_deletion(who, &name)?)
+        }
         Request::Doubts(path, time) => answer(fs.versions().doubts(who, Path::new(&path), time)?),
         Request::Find(path, pattern) => {
             answer(fs.versions().find(who, Path::new(&path), &pattern)?)

@@ -26,6 +26,8 @@ pub enum Need {
     Slack,
     /// To know whether two contents hold the same bytes.
     Comparison([ContentId; 2]),
+    /// The history of a directory merged with that of the path which it has just taken.
+    Merged,
 }
 
 #[derive(Debug, thiserror::Error)]

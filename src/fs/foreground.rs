@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use nix::libc;
 
-use super::error::{Result, refuse};
+use super::error::{Need, Result, refuse};
 use super::namespace::{
     Attributes, Caller, Comparison, ROOT, Renaming, VERSIONS, checked, is_history,
     leads_into_history,
@@ -130,6 +130,14 @@ impl Operation<'_> {
         self.foreground.inodes.view(self.files.namespace())
     }
 
+    fn settle_history(&mut self) -> Result<()> {
+        self.files.settle_all(self.began)?;
+        match self.files.namespace().is_merge_awaited() {
+            true => Err(Need::Merged.into()),
+            false => Ok(()),
+        }
+    }
+
     fn inode(&self, ino: Ino) -> Result<Inode> {
         match is_history(ino) {
             true => self.foreground.inodes.inode(ino),
@@ -196,7 +204,7 @@ impl Operation<'_> {
     ) -> Result<Option<Attributes>> {
         let name = checked(name)?;
         if leads_into_history(directory, name.as_os_str()) {
-            self.files.settle_all(self.began)?;
+            self.settle_history()?;
             return self.view().lookup(who, directory, &name);
         }
         let entry = self.files.namespace().entry(directory, &name)?;
@@ -211,7 +219,7 @@ impl Operation<'_> {
             add(position, name, attributes)
         };
         let listed = match is_history(directory) {
-            true => (self.files.settle_all(self.began))
+            true => (self.settle_history())
                 .and_then(|()| self.view().list(who, directory, after, &mut add)),
             false => self.list_with_dots(directory, after, &mut add),
         };

@@ -156,6 +156,7 @@ impl Fs {
                 Need::Memory => committer.wait_for_memory()?,
                 Need::FewerRows => committer.shed_rows()?,
                 Need::Credit(more) => committer.find_credit(more)?,
+                Need::Merged => self.versions.merger().catch_up(),
                 Need::Slack => self.compactor.find_slack()?,
                 Need::Comparison(pair) => {
                     attempts.comparison = Some(packer.reader().compare(pair)?)

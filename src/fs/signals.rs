@@ -44,11 +44,13 @@ pub enum Worker {
     Repair,
     Compact,
     Census,
+    Merge,
+    Totals,
 }
 
 #[derive(Default)]
 pub struct Signals {
-    wakeups: [Wakeup; 7],
+    wakeups: [Wakeup; 9],
     /// Counts reads and writes, so that background work can tell when to step aside.
     activity: AtomicU64,
     /// Counts the times that a writer has had to wait for the catalog's database.

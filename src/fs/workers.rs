@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use nix::libc;
+
 use super::compaction::{Census, Compactor};
 use super::error::{Error, Result};
 use super::namespace::BATCH_BYTES;
@@ -46,6 +48,8 @@ impl Workers {
         workers.spawn("mirror", Worker::Mirror, mirror());
         workers.spawn("probe", Worker::Probe, probe);
         workers.spawn("repair", Worker::Repair, repair);
+        workers.spawn("merge", Worker::Merge, merge(versions.clone()));
+        workers.spawn("total", Worker::Totals, total(versions.clone()));
         workers.spawn("compact", Worker::Compact, compact(versions, compactor));
         let count = move |_: &Committer| census.count_if_wanted().map(|()| None);
         workers.spawn("count", Worker::Census, count);
@@ -110,6 +114,7 @@ fn mirror() -> impl Step {
     move |committer: &Committer| {
         let settled = committer.namespace().catalog().settled_bytes();
         if settled == 0 {
+            committer.signals().wake(Worker::Totals);
             return Ok(None);
         }
         waited = !waited && settled <= BATCH_BYTES;
@@ -118,6 +123,41 @@ fn mirror() -> impl Step {
         }
         committer.checkpointer().follow_journal()?;
         Ok(Some(Duration::ZERO))
+    }
+}
+
+fn merge(versions: Arc<Versions>) -> impl Step {
+    move |committer: &Committer| {
+        let mut throttle = committer.throttle();
+        while !committer.signals().is_stopping() {
+            match versions.merger().step() {
+                Ok(true) => throttle.step_aside(),
+                Ok(false) => break,
+                Err(error) if [libc::ENOSPC, libc::EROFS].contains(&error.errno()) => {
+                    return Ok(Some(COMPACT_EVERY));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// While the store is changing, it gets the share of the time that compaction does.
+fn total(versions: Arc<Versions>) -> impl Step {
+    move |committer: &Committer| {
+        let changes = || committer.namespace().progress().changes;
+        let mut seen = changes();
+        while !committer.signals().is_stopping() {
+            let start = Instant::now();
+            if !versions.count_some()? {
+                break;
+            }
+            if std::mem::replace(&mut seen, changes()) != seen {
+                committer.signals().sleep(start.elapsed() * COMPACT_SHARE);
+            }
+        }
+        Ok(None)
     }
 }
 

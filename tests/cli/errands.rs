@@ -280,3 +280,32 @@ fn the_log_of_a_directory_gives_the_command_that_undoes_a_burst() {
     rig.shell(said.lines().nth(1).unwrap()).ok();
     rig.shell("diff -r model mnt/t").ok();
 }
+
+#[test]
+fn a_folder_comes_back_by_its_own_name_from_an_emptied_trash() {
+    let rig = mounted(
+        "mkdir -p t/sub/deep .Trash-0; echo 1 >t/f; echo 2 >t/sub/deep/g; ln -s f t/link; cp -a t ../model
+         mv t/sub t/f .Trash-0; rm -r .Trash-0/sub",
+    );
+    let log = rig.run(&["log", "mnt/t"]).ok();
+    assert!(log.contains("sub -> ../.Trash-0/sub"), "{log}");
+    let json = rig.run(&["log", "--json", "-n", "1", "mnt/t"]).json();
+    let told = ["change", "path", "from", "to"].map(|key| json[0][key].as_str().unwrap());
+    assert_eq!(told, ["renamed", "f", "f", "../.Trash-0/f"]);
+    let steps = [
+        "varvefs restore --missing mnt/t",
+        "mv mnt/t mnt/.Trash-0; rm -r mnt/.Trash-0/t; varvefs restore mnt/t",
+        "mv mnt/t mnt/old; varvefs restore mnt/t/sub mnt/t/f; ln -s f mnt/t/link",
+    ];
+    for step in steps {
+        rig.shell(&format!(
+            "set -e; {step}; diff -r --no-dereference model mnt/t"
+        ))
+        .ok();
+    }
+    assert_eq!(
+        rig.shell("ls mnt/.versions/t/f mnt/.versions/t/sub/deep/g | grep -c '^[0-9]'")
+            .ok(),
+        "2\n"
+    );
+}

@@ -3,6 +3,8 @@
 #[path = "../calls/mod.rs"]
 pub mod calls;
 mod catalog;
+mod figures;
+mod folders;
 mod model;
 mod moments;
 mod permissions;

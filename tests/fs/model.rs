@@ -1,9 +1,10 @@
 //! Random operations on the filesystem and on a model made of maps. Both must tell the same story:
 //! the same refusals, tree, versions and past trees.
 //!
-//! Files are called `f*` and directories `d*`, so no path is ever both.
+//! Files are called `f*` and directories `d*`, so no path is ever both. Once a directory has been renamed,
+//! the model no longer says under which paths a save is listed, which is for `folders.rs`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use varvefs::fs::Renaming;
@@ -37,6 +38,8 @@ struct Model {
     files: Vec<Vec<u8>>,
     histories: BTreeMap<String, History>,
     time: u64,
+    saved: BTreeSet<Vec<u8>>,
+    has_moved_directory: bool,
 }
 
 fn below<T>(map: &mut BTreeMap<String, T>, top: &str) -> Vec<(String, T)> {
@@ -92,6 +95,7 @@ impl Model {
         let file = self.file(path).unwrap_or(self.files.len());
         self.files
             .resize(self.files.len().max(file + 1), Vec::new());
+        self.saved.insert(bytes.clone());
         self.files[file] = bytes;
         self.names.insert(path.into(), Some(file));
         let paths: Vec<_> = self
@@ -121,17 +125,22 @@ impl Model {
                 .iter()
                 .rposition(|it| it.time <= known)
                 .filter(|at| *at >= start);
-            let mut left = source
+            let left = source
                 .versions
                 .iter()
                 .take(stop.map_or(0, |at| at + 1))
                 .skip(first_own);
-            is_whole = left.all(|version| {
+            let places = left.map(|version| {
                 target
                     .versions
                     .iter()
-                    .any(|other| other.bytes == version.bytes)
+                    .rposition(|other| other.bytes == version.bytes)
             });
+            let places = Option::<Vec<_>>::from_iter(places);
+            is_whole = places.is_some();
+            if let Some(first) = places.into_iter().flatten().min() {
+                target.own = target.own.max(target.versions.len() - first);
+            }
             let carried = match &source.versions[stop.map_or(start, |at| at + 1)..] {
                 [only]
                     if target
@@ -139,6 +148,7 @@ impl Model {
                         .last()
                         .is_some_and(|newest| newest.bytes == only.bytes) =>
                 {
+                    target.own = target.own.max(1);
                     &[]
                 }
                 carried => carried,
@@ -164,22 +174,10 @@ impl Model {
         for (rest, file) in below(&mut self.names, from) {
             self.names.insert(format!("{to}{rest}"), file);
         }
-        for (rest, later) in below(&mut self.histories, from) {
-            let joined = self
-                .histories
-                .entry(format!("{to}{rest}"))
-                .or_insert(History {
-                    is_hidden: true,
-                    ..History::default()
-                });
-            joined.versions.extend(later.versions);
-            joined.own = if joined.own > 0 {
-                joined.versions.len()
-            } else {
-                later.own
-            };
-            joined.is_hidden &= later.is_hidden;
+        for (rest, history) in below(&mut self.histories, from) {
+            self.histories.insert(format!("{to}{rest}"), history);
         }
+        self.has_moved_directory = true;
     }
 
     /// Returns whether it is allowed.
@@ -218,6 +216,7 @@ struct Run {
     rng: Rng,
     moments: Vec<(String, Tree)>,
     story: Vec<String>,
+    moves_directories: bool,
 }
 
 impl Run {
@@ -264,8 +263,9 @@ impl Run {
     fn step(&mut self) {
         let (a, b, c, d) = (self.file(), self.file(), self.directory(), self.directory());
         let kind = self.rng.u8(..21);
-        self.story.push(format!("{kind}: {a} {b} {c} {d}"));
         let bytes = self.next_bytes(&a);
+        self.story
+            .push(format!("{kind}: {a} {b} {c} {d} {}", bytes.len()));
         let Run {
             rig, model, rng, ..
         } = self;
@@ -284,7 +284,9 @@ impl Run {
                 return model.save(&a, bytes);
             }
             (7..=10, ..) => (rig.rename(&a, &b, Renaming::Replace), model.rename(&a, &b)),
-            (11..=12, ..) => (rig.rename(&c, &d, Renaming::Replace), model.rename(&c, &d)),
+            (11..=12, ..) if self.moves_directories => {
+                (rig.rename(&c, &d, Renaming::Replace), model.rename(&c, &d))
+            }
             (13..=14, ..) => (rig.remove(&a), model.names.remove(&a).is_some()),
             (15, ..) => (
                 rig.remove(&c),
@@ -300,7 +302,6 @@ impl Run {
             }
             (18, Some(first), Some(second)) if first != second => {
                 model.put(&a, second);
-                model.time += 1;
                 model.put(&b, first);
                 (rig.rename(&a, &b, Renaming::Exchange), true)
             }
@@ -325,7 +326,30 @@ impl Run {
             tree_of(rig, "") == model.tree(),
             "seed {seed}: the tree differs after {story:#?}"
         );
-        for (path, history) in &model.histories {
+        let (mut listed, mut ahead) = (BTreeSet::new(), vec![".versions".to_owned()]);
+        while let Some(directory) = ahead.pop() {
+            for name in rig.ls(&directory) {
+                let path = format!("{directory}/{name}");
+                match name.parse::<u64>() {
+                    Ok(_) => _ = listed.insert(rig.read(&path).unwrap()),
+                    Err(_) => ahead.push(path),
+                }
+            }
+        }
+        let missing = Vec::from_iter(model.saved.symmetric_difference(&listed).map(Vec::len));
+        assert!(
+            missing.is_empty(),
+            "seed {seed}: saves of {missing:?} bytes are missing after {story:#?}"
+        );
+        for (path, bytes) in model.tree() {
+            let newest = rig.versions(&path).pop().map(String::into_bytes);
+            assert!(newest == bytes, "seed {seed}: {path} after {story:#?}");
+        }
+        for (path, history) in model
+            .histories
+            .iter()
+            .filter(|_| !model.has_moved_directory)
+        {
             let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
             let is_listed = rig
                 .ls(&format!(".versions/{directory}"))
@@ -367,6 +391,7 @@ fn run(seed: u64) -> Run {
         rng: Rng::with_seed(seed),
         moments: Vec::new(),
         story: Vec::new(),
+        moves_directories: seed % 2 == 1,
     };
     for step in 1..=200 {
         run.step();

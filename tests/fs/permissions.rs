@@ -177,8 +177,10 @@ fn closing_a_file_or_its_folder_closes_its_bytes_under_the_names_that_it_had() {
             .iter()
             .for_each(|it| assert_eq!(rig.cat(it), "secret"));
         if way == "temporary" {
+            rig.who = user(1000);
             rig.save("old", "later");
             rig.mv("old", "d/new");
+            rig.who = user(2000);
         }
         rig.chmod(if way == "folder" { "d" } else { "d/new" }, 0o700);
         if way == "deleted" {

@@ -1,4 +1,4 @@
-//! Whatever one user does, the history of another stays.
+//! Whatever one user does, the history of another stays, and what that one has closed is closed.
 
 use std::collections::BTreeSet;
 
@@ -109,6 +109,20 @@ fn take(rig: &mut Rig, step: &Step, number: usize) -> Vec<String> {
     Vec::new()
 }
 
+/// Adds all that `rig.who` can read at or below a path, trying the names that are not listed too.
+fn all_readable(rig: &Rig, path: &str, depth: u8, found: &mut BTreeSet<String>) {
+    match rig.stat(path).map(|it| it.mode & libc::S_IFMT) {
+        Ok(libc::S_IFDIR) if depth > 0 => {
+            let numbers = (1..12).map(|it| it.to_string());
+            for name in numbers.chain(["a", "b", "c", "f", "g"].map(String::from)) {
+                all_readable(rig, &format!("{path}/{name}"), depth - 1, found);
+            }
+        }
+        Ok(libc::S_IFREG) => found.extend(rig.read(path).map(|it| String::from_utf8(it).unwrap())),
+        _ => {}
+    }
+}
+
 fn with_policies() -> Rig {
     let mut rig = Rig::new();
     mkdir(&rig, "scratch");
@@ -139,6 +153,58 @@ proptest! {
         let mut found = BTreeSet::new();
         all_versions(&rig, ".versions", &mut found);
         prop_assert_eq!(Vec::from_iter(saved.difference(&found)), Vec::<&String>::new());
+    }
+
+    #[test]
+    fn closing_a_file_or_its_folder_closes_its_bytes_wherever_they_were(
+        steps in prop::collection::vec((0..6u8, 0..3usize, 0..3usize), 0..8), by_folder: bool, ending in 0..3u8,
+    ) {
+        let (mut rig, mut views) = (Rig::new(), vec![".versions".to_owned()]);
+        rig.who = user(ALICE);
+        let (folders, mut folder, mut name) = (["a", "b", "c"], "a", "f");
+        mkdir(&rig, folder);
+        rig.save("a/f", "secret");
+        for (number, (kind, first, second)) in steps.into_iter().enumerate() {
+            views.push(rig.moment());
+            let (path, other, other_name) = (format!("{folder}/{name}"), folders[first], ["f", "g"][second % 2]);
+            let (other_path, decoy) = (format!("{other}/{other_name}"), format!("decoy {number}"));
+            match kind {
+                0 | 1 => {
+                    mkdir(&rig, other);
+                    rig.mv(&path, &other_path);
+                    (folder, name) = (other, other_name);
+                }
+                2 if rig.rename(folder, other, Renaming::Replace).is_ok() => folder = other,
+                3 if rig.rename(folder, other, Renaming::Exchange).is_ok() => folder = other,
+                4 | 5 if other_path != path => {
+                    mkdir(&rig, other);
+                    rig.save(&other_path, decoy);
+                    if kind == 5 {
+                        rig.rm(&other_path);
+                    }
+                }
+                _ => {}
+            }
+        }
+        let path = format!("{folder}/{name}");
+        views.push(rig.moment());
+        let seen_by_bob = |rig: &mut Rig| {
+            let mut found = BTreeSet::new();
+            rig.who = user(BOB);
+            views.iter().for_each(|view| all_readable(rig, view, 3, &mut found));
+            rig.who = user(ALICE);
+            found.contains("secret")
+        };
+        prop_assert!(seen_by_bob(&mut rig));
+        if ending == 1 {
+            rig.save("new", "an editor's next save");
+            rig.mv("new", &path);
+        }
+        rig.chmod(if by_folder { folder } else { &path }, 0o700);
+        if ending == 2 {
+            rig.rm(&path);
+        }
+        prop_assert!(!seen_by_bob(&mut rig));
     }
 }
 

@@ -1,7 +1,7 @@
 //! One save is one version, and history follows the path.
 
 use nix::libc;
-use varvefs::fs::{ChangeKind, Log, Renaming, SetAttributes, SetTime, Time};
+use varvefs::fs::{ChangeKind, Log, Opening, Renaming, SetAttributes, SetTime, Time};
 
 use crate::calls::Calls;
 use crate::rig::{Rig, errno};
@@ -93,6 +93,18 @@ fn renaming_there_and_back_repeats_no_version() {
 }
 
 #[test]
+fn a_file_that_went_there_and_back_and_then_over_another_keeps_its_versions() {
+    let rig = Rig::new();
+    rig.save_each("a", &["one", "two", "three"]);
+    rig.save("c", "other");
+    for (from, to) in [("a", "b"), ("b", "a"), ("a", "c")] {
+        rig.mv(from, to);
+    }
+    rig.compact();
+    assert_eq!(rig.versions("a"), ["one", "two", "three"]);
+}
+
+#[test]
 fn renaming_over_a_path_adds_only_the_current_bytes_and_the_source_keeps_its_history() {
     for is_deleted_first in [false, true] {
         let rig = Rig::new();
@@ -175,6 +187,35 @@ fn a_file_that_stays_open_gets_a_version_at_fsync_at_most_once_a_minute() {
     assert_eq!(rig.numbers("log"), [1, 2]);
     rig.close(handle);
     assert_eq!(rig.versions("log")[2].len(), 131);
+}
+
+#[test]
+fn files_that_stay_open_get_their_versions_at_one_instant_but_a_long_copy_gets_none() {
+    let rig = Rig::new();
+    ["database", "its log"]
+        .iter()
+        .for_each(|it| rig.save(it, "0"));
+    let [database, log] = ["database", "its log"].map(|it| rig.open(it, Opening::ReadWrite));
+    let copy = rig.begin_save("copy", "0").unwrap();
+    for second in 1..=70 {
+        rig.wait(1);
+        for handle in [copy, log, database]
+            .into_iter()
+            .take(2 + usize::from(second > 30))
+        {
+            rig.fs.write(handle, second, b".").unwrap();
+        }
+        rig.fs.fsync(log.ino).unwrap();
+    }
+    let [first, second] =
+        ["database", "its log"].map(
+            |path| match rig.fs.versions().log(&rig.who, path.as_ref()) {
+                Ok(Log::File { versions, .. }) => (versions[1].time, versions[1].size),
+                other => panic!("{other:?}"),
+            },
+        );
+    assert_eq!(first, second);
+    assert_eq!(rig.numbers("copy"), [0; 0]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::path::Path;
 
 use crate::daemon::failure::Result;
 use crate::fs::{Change, ChangeKind};
@@ -20,8 +21,11 @@ pub struct Emptying {
 }
 
 /// A log is of bounded length, so `older` fetches the changes up to a time. `None` if the last
-/// change is no deletion.
-pub fn last_emptying(older: impl Fn(i64) -> Result<Vec<Change>>) -> Result<Option<Emptying>> {
+/// change is no deletion. What was renamed out of the directory counts as deleted.
+pub fn last_emptying(
+    top: &Path,
+    older: impl Fn(i64) -> Result<Vec<Change>>,
+) -> Result<Option<Emptying>> {
     let (mut changes, mut found) = (older(i64::MAX)?, None::<Emptying>);
     let (mut next, mut saves) = (None::<Change>, Vec::new());
     while let Some(change) = changes.pop() {
@@ -32,14 +36,25 @@ pub fn last_emptying(older: impl Fn(i64) -> Result<Vec<Change>>) -> Result<Optio
             .take()
             .filter(|it| it.path == change.path && it.time - change.time <= LAST_SAVE_NANOSECONDS);
         match (change.kind, deletion) {
-            (ChangeKind::Deleted, _) => {
+            // A directory that was renamed away went whole.
+            (ChangeKind::Left, _) if found.is_none() && top == change.path => {
+                found = Some(Emptying {
+                    before: change.time - 1,
+                    ..Emptying::default()
+                });
+                break;
+            }
+            (ChangeKind::Left, _) if top == change.path => break,
+            (ChangeKind::Deleted | ChangeKind::Left, _) => {
                 let emptying = found.get_or_insert_default();
                 emptying.before = change.time - 1;
                 emptying.saved_later.extend(saves.drain(..));
                 next = Some(change);
             }
-            (_, Some(deletion)) => saves.push((deletion.path, deletion.time - 1)),
-            (_, None) => break,
+            (ChangeKind::Saved { .. }, Some(deletion)) => {
+                saves.push((deletion.path, deletion.time - 1))
+            }
+            _ => break,
         }
     }
     let mut deletions = changes
@@ -73,6 +88,7 @@ mod tests {
             path: path.into(),
             time,
             kind,
+            other: None,
         });
         let newest_two = |until| {
             let known = &log[..log.partition_point(|it| it.time <= until)];
@@ -83,6 +99,9 @@ mod tests {
             saved_later: [("open".into(), 2 * HOUR + 4)].into(),
             earlier: Some(("unwanted".into(), 1)),
         };
-        assert_eq!(last_emptying(newest_two).unwrap(), Some(wanted));
+        assert_eq!(
+            last_emptying("".as_ref(), newest_two).unwrap(),
+            Some(wanted)
+        );
     }
 }

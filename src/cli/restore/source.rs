@@ -100,7 +100,7 @@ impl Source {
             Log::Directory(changes) => Ok(changes),
             Log::File { .. } => Ok(Vec::new()),
         };
-        let Some(emptying) = last_emptying(older)? else {
+        let Some(emptying) = last_emptying(&target.location.relative, older)? else {
             return Ok(None);
         };
         if let Some((path, time)) = &emptying.earlier {

@@ -3,12 +3,12 @@
 //! No version is removed by it. A name whose saves all went along is only hidden, since many programs
 //! save by renaming the file away and making it again.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use super::path_history::{newest_version, version_before};
 use super::retention::Crossing;
 use super::state::Namespace;
-use crate::catalog::{Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory, Version};
+use crate::catalog::{Arrival, Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory};
 use crate::fs::error::{Error, Result};
 
 impl Namespace {
@@ -22,14 +22,14 @@ impl Namespace {
     pub(super) fn move_history(
         &mut self,
         (from, to): (&HistoryKey, &HistoryKey),
-        crossing: Crossing,
+        (crossing, arrival): (Crossing, Arrival),
         ino: Ino,
         inode: &Inode,
         replaced: bool,
     ) -> Result<()> {
         if inode.access.is_directory() {
-            let history = self.take_history(from)?;
-            return self.place_history(to, history, crossing);
+            let history = self.take_history(from, inode)?;
+            return self.place_history(to, history, crossing, arrival);
         }
         if !inode.access.is_file() {
             return Ok(());
@@ -84,7 +84,7 @@ impl Namespace {
                 .as_ref()
                 .is_some_and(|known| version.saved <= known.saved)
             {
-                is_whole = !is_own || self.has_own_versions_of(source, number, target.id)?;
+                is_whole = !is_own || self.take_over_versions(source, number, &mut target)?;
                 break;
             }
             next = version_before(&self.catalog, source.id, number)?;
@@ -94,7 +94,8 @@ impl Namespace {
             // The file may just have been found equal to the target, and have taken its content.
             newest.content = inode.content();
             if carried.len() == 1 && known.is_some_and(|known| known.content == inode.content()) {
-                return Ok(is_whole);
+                target.own_saves = target.own_saves.max(1);
+                carried.clear();
             }
         }
         // A new name keeps the numbers too, so that a note of "version 7" stays true.
@@ -114,22 +115,28 @@ impl Namespace {
         Ok(is_whole)
     }
 
-    /// Whether `target` has the bytes of all the source's own versions up to `last`.
-    fn has_own_versions_of(
+    /// Whether `target` has the bytes of all the source's own versions up to `last`. They are then its own,
+    /// since the source may be unlisted for their sake.
+    fn take_over_versions(
         &self,
         source: &PathHistory,
         last: u64,
-        target: HistoryId,
+        target: &mut PathHistory,
     ) -> Result<bool> {
-        let held = self.catalog.all::<Version>(&target)?.into_iter();
-        let held: HashSet<_> = held.map(|(_, version)| version.content).collect();
-        let first = source.last_number - source.own_saves + 1;
-        let own = self
-            .catalog
-            .from::<Version>(&source.id, &(source.id, first), usize::MAX)?;
-        Ok(own
-            .iter()
-            .all(|((_, number), version)| *number > last || held.contains(&version.content)))
+        let held = self.versions_of(target)?.into_iter();
+        let held: HashMap<_, _> = held
+            .map(|(number, version)| (version.content, number))
+            .collect();
+        let own = source.last_number - source.own_saves + 1..=last;
+        let versions = self
+            .versions_of(source)?
+            .into_iter()
+            .filter(|it| own.contains(&it.0));
+        let numbers = Option::<Vec<_>>::from_iter(versions.map(|it| held.get(&it.1.content)));
+        if let Some(&first) = numbers.iter().flatten().min() {
+            target.own_saves = target.own_saves.max(target.last_number + 1 - first);
+        }
+        Ok(numbers.is_some())
     }
 
     fn has_version_before(&self, history: HistoryId, number: u64) -> Result<bool> {
@@ -141,12 +148,13 @@ impl Namespace {
         &mut self,
         arrivals: [(&HistoryKey, Ino, &Inode); 2],
         crossings: [Crossing; 2],
+        arrival: Arrival,
     ) -> Result<()> {
         let mut directories = [None, None];
         for (side, (_, _, inode)) in arrivals.into_iter().enumerate() {
             let (origin, _, successor) = arrivals[1 - side];
             if inode.access.is_directory() {
-                directories[side] = Some(self.take_history(origin)?);
+                directories[side] = Some(self.take_history(origin, inode)?);
             } else if inode.access.is_file() {
                 let fate = Fate::Deleted {
                     at: self.timeline.stamp(),
@@ -164,7 +172,7 @@ impl Namespace {
         let arrivals = arrivals.into_iter().zip(crossings);
         for (((key, ino, inode), crossing), directory) in arrivals.zip(directories) {
             if let Some(history) = directory {
-                self.place_history(key, history, crossing)?;
+                self.place_history(key, history, crossing, arrival)?;
             } else if inode.access.is_file() {
                 self.attach_history(key, ino, &inode.access)?;
                 self.add_version(key, ino, inode)?;
@@ -173,83 +181,12 @@ impl Namespace {
         Ok(())
     }
 
-    fn take_history(&mut self, key: &HistoryKey) -> Result<PathHistory> {
+    fn take_history(&mut self, key: &HistoryKey, directory: &Inode) -> Result<PathHistory> {
         let history = self.history_at(key)?;
         self.catalog.remove::<PathHistory>(key);
+        if self.keeps_deleted_in(key.0, &directory.access)? {
+            self.leave_reference(key, &history, &directory.access);
+        }
         Ok(history)
-    }
-
-    /// Puts a directory's history at a path, and works in whatever history that path had.
-    fn place_history(
-        &mut self,
-        key: &HistoryKey,
-        history: PathHistory,
-        crossing: Crossing,
-    ) -> Result<()> {
-        let Some(earlier) = self.catalog.get::<PathHistory>(key)? else {
-            self.catalog.put(key, &history);
-            let crossing = crossing.enter(self, history.id, None)?;
-            return crossing.settle(self, history.id).map(drop);
-        };
-        let mut pairs = vec![(key.clone(), earlier, history, crossing)];
-        while let Some((key, earlier, later, crossing)) = pairs.pop() {
-            let crossing = crossing.enter(self, later.id, Some(earlier.id))?;
-            self.join_policies(earlier.id, later.id)?;
-            let crossing = crossing.settle(self, later.id)?;
-            for (old_key, child) in self.catalog.all::<PathHistory>(&earlier.id)? {
-                self.catalog.remove::<PathHistory>(&old_key);
-                let key = (later.id, old_key.1);
-                match self.catalog.get::<PathHistory>(&key)? {
-                    Some(other) => pairs.push((key, child, other, crossing.clone())),
-                    None => self.catalog.put(&key, &child),
-                }
-            }
-            let joined = self.join_histories(earlier, later)?;
-            self.catalog.put(&key, &joined);
-        }
-        Ok(())
-    }
-
-    /// The later history, with the earlier one's versions before its own.
-    fn join_histories(
-        &mut self,
-        mut earlier: PathHistory,
-        mut later: PathHistory,
-    ) -> Result<PathHistory> {
-        if earlier.last_number > 0 {
-            let (old, new) = (
-                self.catalog.all::<Version>(&earlier.id)?,
-                self.catalog.all::<Version>(&later.id)?,
-            );
-            old.iter()
-                .chain(&new)
-                .for_each(|(key, _)| self.catalog.remove::<Version>(key));
-            for ((history, number), version) in old.iter().chain(&new) {
-                let shift = if *history == later.id {
-                    earlier.last_number
-                } else {
-                    0
-                };
-                self.catalog.put(&(later.id, number + shift), version);
-            }
-            later.last_number += earlier.last_number;
-            if earlier.own_saves > 0 {
-                later.own_saves = later.last_number;
-            }
-        }
-        if let (Some(last), Some(next)) =
-            (self.history_access(&earlier)?, self.history_access(&later)?)
-        {
-            earlier.note_successor(&last, &next, self);
-        }
-        later.former.append(&mut earlier.former);
-        later.former.sort_by_key(|former| former.until);
-        if matches!(
-            (&earlier.fate, &later.fate),
-            (Fate::Deleted { .. }, Fate::Moved { .. }) | (_, Fate::Expired)
-        ) {
-            later.fate = earlier.fate;
-        }
-        Ok(later)
     }
 }

@@ -78,10 +78,12 @@ impl Namespace {
 
     /// Whether a snapshot was taken from `since` and before `until`.
     pub fn is_pinned(&self, since: LogicalTime, until: LogicalTime) -> bool {
-        let first = self.snapshots.partition_point(|stamp| *stamp < since);
-        self.snapshots
-            .get(first)
-            .is_some_and(|stamp| *stamp < until)
+        !self.pins(since, until).is_empty()
+    }
+
+    pub fn pins(&self, since: LogicalTime, until: LogicalTime) -> &[LogicalTime] {
+        let later = &self.snapshots[self.snapshots.partition_point(|stamp| *stamp < since)..];
+        &later[..later.partition_point(|stamp| *stamp < until)]
     }
 
     pub fn has_snapshots(&self) -> bool {

@@ -30,14 +30,11 @@ impl PathHistory {
     }
 
     /// Keeps a newcomer to the path from seeing, by way of their own permissions, what was here before.
-    pub(super) fn note_successor(&mut self, last: &Access, next: &Access, ns: &mut Namespace) {
+    pub(super) fn note_successor(&mut self, last: &Access, next: &Access, until: LogicalTime) {
         if last.uid != next.uid || last.is_directory() != next.is_directory() {
             let access = last.of_history();
             self.former.retain(|former| former.access != access);
-            self.former.push(Former {
-                until: ns.timeline.stamp(),
-                access,
-            });
+            self.former.push(Former { until, access });
         }
     }
 }
@@ -52,7 +49,7 @@ pub fn newest_version(tables: &Tables, history: &PathHistory) -> Result<Option<(
     }
 }
 
-pub(super) fn version_before(
+pub fn version_before(
     tables: &Tables,
     history: HistoryId,
     number: u64,
@@ -81,7 +78,7 @@ impl Namespace {
     }
 
     pub fn newest_version_at(&self, key: &HistoryKey) -> Result<Option<Version>> {
-        let Some(history) = self.catalog.get::<PathHistory>(key)? else {
+        let Some((history, _)) = self.history_in(key, None)? else {
             return Ok(None);
         };
         Ok(newest_version(&self.catalog, &history)?.map(|(_, version)| version))
@@ -94,11 +91,11 @@ impl Namespace {
         ino: Ino,
         access: &Access,
     ) -> Result<PathHistory> {
-        let history = match self.catalog.get::<PathHistory>(key)? {
+        let history = match self.resident_history(key, access)? {
             None => PathHistory::new(HistoryId(self.new_id()), Fate::Live(ino)),
             Some(mut history) => {
                 if let Some(last) = self.history_access(&history)? {
-                    history.note_successor(&last, access, self);
+                    history.note_successor(&last, access, self.timeline.stamp());
                 }
                 PathHistory {
                     fate: Fate::Live(ino),
@@ -154,6 +151,7 @@ impl Namespace {
         if !has_policy && !self.catalog.any::<PathHistory>(&history.id)? {
             self.catalog.remove::<PathHistory>(key);
             self.remove_policy(history.id)?;
+            self.disinherit(history.id)?;
         }
         Ok(())
     }
@@ -198,7 +196,7 @@ impl Namespace {
             && history
                 .former
                 .last()
-                .is_none_or(|former| former.until < newest.saved)
+                .is_none_or(|former| former.until <= newest.saved)
         {
             if (newest.ino, &newest.access) != (ino, &access) {
                 self.catalog.put(

@@ -4,7 +4,7 @@ use nix::libc;
 
 use super::retention::Crossing;
 use super::state::Namespace;
-use crate::catalog::{Body, ContentId, Ino, Inode, PastInode, Path, Version};
+use crate::catalog::{Arrival, Body, ContentId, Ino, Inode, Path, Rename, Version};
 use crate::fs::error::{Error, Need, Result, refuse};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,28 +48,15 @@ impl Namespace {
             .map(|version| (content, version)))
     }
 
-    /// Gives a file, now and in its past, the content of a version that has the same bytes.
-    fn share_content(&mut self, ino: Ino, own: ContentId, equal: &Version) -> Result<()> {
-        let body = Body::File {
-            content: equal.content,
-            size: equal.size,
-            allocated: equal.allocated,
-        };
-        self.update_inode(ino, |inode| {
-            inode.body = body.clone();
-            Ok(())
-        })?;
-        for (key, mut past) in self.catalog.all::<PastInode>(&ino)? {
-            if past.inode.content() == own {
-                past.inode.body = body.clone();
-                self.catalog.put(&key, &past);
-            }
-        }
-        self.counters.has_garbage = true;
-        Ok(())
+    /// No moment shows it half done.
+    pub fn rename(&mut self, mover: u32, from: &Path, to: &Path, how: Renaming) -> Result<()> {
+        self.timeline.hold();
+        let outcome = self.rename_at_once(mover, from, to, how);
+        self.timeline.release();
+        outcome
     }
 
-    pub fn rename(&mut self, mover: u32, from: &Path, to: &Path, how: Renaming) -> Result<()> {
+    fn rename_at_once(&mut self, mover: u32, from: &Path, to: &Path, how: Renaming) -> Result<()> {
         let (from_key, to_key) = (self.history_key(from)?, self.history_key(to)?);
         let source = self
             .entry(from.0, &from.1)?
@@ -81,12 +68,36 @@ impl Namespace {
             (_, Some(target)) if target.ino == source.ino => return Ok(()),
             _ => {}
         }
+        let mut travellers = [source].into_iter().chain(target);
+        if travellers.try_fold(false, |any, it| {
+            self.inode(it.ino).map(|it| any || it.access.is_directory())
+        })? {
+            self.provide_for_heirs(&from_key)?;
+            self.provide_for_heirs(&to_key)?;
+        }
         let (keys, crossing) = (
             (&from_key, &to_key),
             Crossing::between(self, mover, from.0, to.0)?,
         );
         let moved = self.move_inode(source.ino, from, to)?;
         let is_directory = moved.access.is_directory();
+        let arrival = Arrival {
+            at: self.timeline.stamp(),
+            mover,
+            last_id: self.counters.last_id,
+        };
+        if !self.is_step_of_save(keys, source, &moved, target.is_some())?
+            && self.keeps_deleted_in(from_key.0, &moved.access)?
+        {
+            let rename = Rename {
+                from: from_key.clone(),
+                to: to_key.clone(),
+                ino: source.ino,
+                owner: moved.access.uid,
+                is_exchange: how == Renaming::Exchange,
+            };
+            self.catalog.put(&arrival.at, &rename);
+        }
         self.remove_entry(from.0, &from.1, source);
         // Subdirectories that the target's directory gains, and that the source's loses.
         let (mut gained, mut lost) = (i32::from(is_directory), i32::from(is_directory));
@@ -103,6 +114,7 @@ impl Namespace {
                         (&to_key, source.ino, &moved),
                     ],
                     [Crossing::between(self, mover, to.0, from.0)?, crossing],
+                    arrival,
                 )?;
             }
             Some(target) => {
@@ -111,9 +123,9 @@ impl Namespace {
                 }
                 self.unname(to.0, &to.1, target, is_directory)?;
                 gained = 0;
-                self.move_history(keys, crossing, source.ino, &moved, true)?;
+                self.move_history(keys, (crossing, arrival), source.ino, &moved, true)?;
             }
-            None => self.move_history(keys, crossing, source.ino, &moved, false)?,
+            None => self.move_history(keys, (crossing, arrival), source.ino, &moved, false)?,
         }
         self.add_entry(to.0, &to.1, source.ino);
         self.touch_directory(to.0, gained)?;

@@ -71,12 +71,19 @@ impl Retention {
 
     /// What is in force at a history that lies directly below this path.
     pub fn below(&self, ns: &Namespace, id: HistoryId) -> Result<Retention> {
-        let mut below = self.clone();
         if !ns.has_policies {
-            return Ok(below);
+            return Ok(self.clone());
         }
-        let terms: PolicyTerms = ns.catalog.get(&id)?.unwrap_or_default();
-        match (ns.catalog.get::<Policy>(&id)?, terms.author) {
+        Ok(self.under(
+            ns.catalog.get(&id)?,
+            ns.catalog.get(&id)?.unwrap_or_default(),
+        ))
+    }
+
+    /// The same, for a history that would have this policy on these terms.
+    pub fn under(&self, policy: Option<Policy>, terms: PolicyTerms) -> Retention {
+        let mut below = self.clone();
+        match (policy, terms.author) {
             (Some(policy), Some(author)) => below.lengthen(policy, (author, policy)),
             (Some(policy), None) => (below.owners, below.others) = (Vec::new(), policy),
             (None, _) => {}
@@ -84,7 +91,7 @@ impl Retention {
         for (mover, floor) in terms.floors {
             below.lengthen(floor, (mover, below.of_owner(mover)));
         }
-        Ok(below)
+        below
     }
 
     /// Keeps at least `floor` for all owners but one, who gets the policy given.
@@ -124,6 +131,20 @@ impl Crossing {
         })
     }
 
+    /// For a merge below a directory that has arrived, and whose floors hold for both sides.
+    pub fn within(ns: &Namespace, mover: u32, directory: HistoryId) -> Result<Crossing> {
+        if mover == 0 || !ns.has_policies {
+            return Ok(Crossing::default());
+        }
+        let joined = ns.retention_at(directory)?;
+        Ok(Crossing {
+            mover: Some(mover),
+            arriving: joined.clone(),
+            resident: joined.clone(),
+            joined,
+        })
+    }
+
     /// Whether a file would be kept for less than it is, though not all of its past is the mover's.
     pub fn shortens(&self, history: &PathHistory, access: &Access) -> bool {
         let mut owners = [access]
@@ -153,10 +174,10 @@ impl Crossing {
         })
     }
 
-    /// Gives the joined history a floor if it needs one, and returns the crossing for those below it.
-    pub fn settle(mut self, ns: &mut Namespace, joined: HistoryId) -> Result<Crossing> {
+    /// Gives the joined history a floor if it needs one.
+    pub fn settle(self, ns: &mut Namespace, joined: HistoryId) -> Result<()> {
         let Some(mover) = self.mover else {
-            return Ok(self);
+            return Ok(());
         };
         let after = self.joined.below(ns, joined)?;
         let shortened = [&self.arriving, &self.resident].into_iter();
@@ -166,8 +187,7 @@ impl Crossing {
             terms.add_floor(mover, floor);
             ns.catalog.put(&joined, &terms);
         }
-        self.joined = self.joined.below(ns, joined)?;
-        Ok(self)
+        Ok(())
     }
 }
 
@@ -182,6 +202,25 @@ impl Namespace {
         }
         let mut chain = chain.into_iter().rev();
         chain.try_fold(Retention::default(), |above, id| above.below(self, id))
+    }
+
+    /// What is in force below any path history.
+    fn retention_at(&self, history: HistoryId) -> Result<Retention> {
+        let (mut next, mut chain) = (Some(history).filter(|_| self.has_policies), Vec::new());
+        while let Some(id) = next.filter(|id| *id != HistoryId(0)) {
+            chain.push(id);
+            next = self
+                .catalog
+                .history_by_id(id)?
+                .map(|((parent, _), _)| parent);
+        }
+        let mut chain = chain.into_iter().rev();
+        chain.try_fold(Retention::default(), |above, id| above.below(self, id))
+    }
+
+    /// Whether the name of what leaves the directory is remembered.
+    pub(super) fn keeps_deleted_in(&self, directory: HistoryId, access: &Access) -> Result<bool> {
+        Ok(self.retention_at(directory)?.of_owner(access.uid).deleted > 0)
     }
 
     /// Replaces a directory's policy, and its floors. `author` is `None` for the operator.
@@ -207,6 +246,12 @@ impl Namespace {
         self.has_policies =
             self.catalog.any::<Policy>(&())? || self.catalog.any::<PolicyTerms>(&())?;
         Ok(())
+    }
+
+    pub(super) fn has_policy(&self, history: HistoryId) -> Result<bool> {
+        Ok(self.has_policies
+            && (self.catalog.any::<Policy>(&history)?
+                || self.catalog.any::<PolicyTerms>(&history)?))
     }
 
     pub fn remove_policy(&mut self, history: HistoryId) -> Result<()> {

@@ -11,7 +11,8 @@ use super::layouts::Layouts;
 use super::reclaimable::Reclaimable;
 use super::timeline::Timeline;
 use crate::catalog::{
-    Batch, Catalog, Counters, Ino, Inode, LogicalTime, Policy, PolicyTerms, Row, Snapshot, Time,
+    Batch, Catalog, Counters, Ino, Inode, LogicalTime, PendingComparison, PendingMerge, Policy,
+    PolicyTerms, Row, Snapshot, Time,
 };
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
@@ -33,6 +34,15 @@ pub struct Progress {
     pub oldest: Option<Duration>,
 }
 
+/// Whether there are merges to do, as far as this mount knows.
+pub(super) enum Merging {
+    Nothing,
+    /// Whoever looks at history waits for them first.
+    Awaited,
+    /// Nobody waits for them, nor for those that are added meanwhile.
+    Behind,
+}
+
 pub struct Namespace {
     pub(super) catalog: Catalog,
     /// Ahead of their row until the next commit.
@@ -47,7 +57,8 @@ pub struct Namespace {
     pub(super) reclaimable: Reclaimable,
     progress: Progress,
     garbage: PendingGarbage,
-    signals: Arc<Signals>,
+    pub(super) merging: Merging,
+    pub(super) signals: Arc<Signals>,
     /// Set during a change. If it is found set, one panicked half way and nothing may be committed again.
     torn: bool,
 }
@@ -65,6 +76,8 @@ impl Namespace {
             .map(|(_, snapshot)| snapshot.0)
             .collect();
         snapshots.sort_unstable();
+        let has_merges =
+            catalog.any::<PendingMerge>(&())? || catalog.any::<PendingComparison>(&())?;
         Ok(Namespace {
             timeline: Timeline::new(clock, counters.stamp, catalog.all(&())?),
             has_policies: catalog.any::<Policy>(&())? || catalog.any::<PolicyTerms>(&())?,
@@ -76,6 +89,11 @@ impl Namespace {
             reclaimable: Reclaimable::default(),
             layouts: Layouts::default(),
             garbage: PendingGarbage::default(),
+            merging: if has_merges {
+                Merging::Awaited
+            } else {
+                Merging::Nothing
+            },
             signals,
             torn: false,
         })
@@ -149,6 +167,13 @@ impl Namespace {
     pub fn remove_row<R: Row>(&mut self, key: &R::Key) {
         assert!(self.torn, "rows are removed only within a change");
         self.catalog.remove::<R>(key);
+    }
+
+    pub(super) fn remove_if_present<R: Row>(&mut self, key: &R::Key) -> Result<()> {
+        if self.catalog.get::<R>(key)?.is_some() {
+            self.catalog.remove::<R>(key);
+        }
+        Ok(())
     }
 
     pub fn stamp(&mut self) -> LogicalTime {

@@ -3,6 +3,7 @@
 //! Stamps count time while mounted, so no setting of the clock can reorder versions or age them.
 //! A new anchor is noted whenever the wall clock has moved otherwise.
 
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,8 @@ pub struct Timeline {
     clock: Arc<dyn Clock>,
     mounted: (LogicalTime, Duration),
     last: LogicalTime,
+    /// While it is set, all changes get the last stamp.
+    is_held: bool,
     anchors: Vec<(LogicalTime, ClockAnchor)>,
     recorded_anchors: usize,
 }
@@ -30,6 +33,7 @@ impl Timeline {
             mounted: (last, clock.elapsed()),
             clock,
             last,
+            is_held: false,
             recorded_anchors: anchors.len(),
             anchors,
         }
@@ -61,7 +65,20 @@ impl Timeline {
         self.last
     }
 
+    /// Takes one stamp for all changes until [`Timeline::release`], so that no moment lies between them.
+    pub(super) fn hold(&mut self) {
+        self.stamp();
+        self.is_held = true;
+    }
+
+    pub(super) fn release(&mut self) {
+        self.is_held = false;
+    }
+
     pub fn stamp(&mut self) -> LogicalTime {
+        if self.is_held {
+            return self.last;
+        }
         self.last = self.peek();
         let wall = self.clock.wall();
         if self.anchors.is_empty() || self.wall_at(self.last).abs_diff(wall) > DRIFT {
@@ -83,6 +100,31 @@ impl Timeline {
         anchor.map_or(0, |(start, ClockAnchor(wall))| {
             wall.saturating_add_unsigned(stamp.0 - start.0)
         })
+    }
+
+    /// The shortest range that holds every stamp at which the clock showed one of these times.
+    pub fn stamps_within(&self, times: RangeInclusive<i64>) -> Range<u64> {
+        let ends = self
+            .anchors
+            .iter()
+            .skip(1)
+            .map(|it| it.0.0)
+            .chain([self.last.0 + 1]);
+        let parts = self
+            .anchors
+            .iter()
+            .zip(ends)
+            .map(|((start, ClockAnchor(began)), end)| {
+                let stamp = |time: i128| {
+                    (time - i128::from(*began) + i128::from(start.0))
+                        .clamp(start.0.into(), end.into()) as u64
+                };
+                stamp((*times.start()).into())..stamp(i128::from(*times.end()) + 1)
+            });
+        let parts = parts.filter(|it| !it.is_empty());
+        parts
+            .reduce(|first, next| first.start..next.end)
+            .unwrap_or_default()
     }
 
     /// The last stamp at which the clock showed `wall`, or else the nearest before it did.
@@ -139,6 +181,7 @@ mod tests {
             assert_eq!(stamp, LogicalTime((i as u64 + 1) * 10 * SECOND));
             assert_eq!(timeline.wall_at(stamp), wall);
             assert_eq!(timeline.stamp_at(wall), Some(stamp));
+            assert!(timeline.stamps_within(wall..=wall).contains(&stamp.0));
         }
         assert_eq!(timeline.stamp_at(-1), None);
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::inodes::{Moment, Subject, View, VirtualInode, VirtualInodes};
-use super::numbered::hidden_before;
+use super::paths::hidden_before;
 use super::walk::Versions;
 use crate::catalog::{
     Entry, Fate, HistoryId, Ino, LogicalTime, Name, PastEntry, PastInode, PathHistory, Version,

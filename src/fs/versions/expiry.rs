@@ -1,5 +1,5 @@
 //! Thins the rows of `.at` that no version stands behind: deleted directories and links, old names,
-//! and changes of time alone. Rows that have bytes go with those bytes, in compaction.
+//! and changes of time alone; and what is remembered of renames. Rows that have bytes go with those bytes, in compaction.
 //!
 //! No row that a snapshot shows is touched.
 
@@ -7,7 +7,8 @@ use std::collections::HashMap;
 
 use super::walk::Versions;
 use crate::catalog::{
-    EntryKey, Fate, HistoryId, Ino, Inode, LogicalTime, PastEntry, PastInode, PathHistory, Policy,
+    EntryKey, Fate, HistoryId, Inheritance, Ino, Inode, LogicalTime, PastEntry, PastInode,
+    PathHistory, Policy, Rename,
 };
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Namespace, Retention};
@@ -65,6 +66,40 @@ fn has_expired_entry(
 }
 
 impl Versions {
+    /// A rename, and the past of the path that a directory left, are kept for as long as a deleted file.
+    pub(super) fn expire_renames(&self, policies: &Policies) -> Result<()> {
+        let age = |directory, owner| {
+            policies
+                .get(&directory)
+                .map(|it| it.of_owner(owner))
+                .unwrap_or_default()
+                .deleted
+        };
+        self.committer.scan(&(), |stamp, rename: Rename| {
+            self.committer.change(|ns| {
+                if !ns.is_within(stamp, age(rename.from.0, rename.owner)) {
+                    ns.remove_row::<Rename>(&stamp);
+                }
+                Ok(())
+            })
+        })?;
+        self.committer
+            .scan(&(), |key @ (heir, source), row: Inheritance| {
+                self.committer.change(|ns| {
+                    let access = |id| match ns.catalog().history_by_id(id)? {
+                        Some((_, history)) => ns.history_access(&history),
+                        None => Ok(None),
+                    };
+                    let owner = access(heir)?.zip(access(source)?).map(|it| it.0.uid);
+                    if !owner.is_some_and(|owner| ns.is_within(row.horizon.until, age(heir, owner)))
+                    {
+                        ns.remove_row::<Inheritance>(&key);
+                    }
+                    Ok(())
+                })
+            })
+    }
+
     pub(super) fn thin_past_trees(&self, policies: &Policies) -> Result<()> {
         self.committer.scan(&(), |key, entry: PastEntry| {
             self.committer.change(|ns| {

@@ -4,14 +4,17 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use glob::Pattern;
-use nix::libc;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-use super::walk::{PathInfo, Versions};
-use crate::catalog::{Body, Entry, Fate, Version};
-use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, Namespace, READ, SEARCH};
+use super::paths::{Locator, PathInfo};
+use super::walk::Versions;
+use crate::catalog::{Body, Fate, Ino, Name, Version};
+use crate::fs::error::Result;
+use crate::fs::namespace::{Caller, Namespace, READ, root_history};
+
+/// The lock is held for this many names at a time.
+const PAGE: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Found {
@@ -37,6 +40,9 @@ struct NamePattern {
 /// Text without its letter case, and with accents in one form.
 fn folded(text: &OsStr) -> String {
     let text = text.to_string_lossy();
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
     let upper = text.nfc().flat_map(char::to_uppercase);
     upper.flat_map(char::to_lowercase).nfc().collect()
 }
@@ -45,7 +51,10 @@ impl NamePattern {
     fn new(text: &OsStr) -> NamePattern {
         let part = folded(text);
         NamePattern {
-            glob: Pattern::new(&part).ok(),
+            glob: part
+                .contains(['*', '?', '['])
+                .then(|| Pattern::new(&part).ok())
+                .flatten(),
             part,
         }
     }
@@ -86,36 +95,29 @@ fn describe(ns: &Namespace, who: &Caller, info: &PathInfo) -> Result<Option<Foun
     }))
 }
 
-/// The links and devices in a live directory, which have no history until they are deleted.
-fn find_special(
+/// A link or a device, which has no history until it is deleted.
+fn describe_special(
     ns: &Namespace,
-    info: &PathInfo,
-    pattern: &NamePattern,
-    found: &mut Vec<Found>,
-) -> Result<()> {
-    let Fate::Live(directory) = info.history.fate else {
-        return Ok(());
+    locator: &mut Locator,
+    (directory, name): (Ino, Name),
+) -> Result<Option<Found>> {
+    let Some(entry) = ns.entry(directory, &name)? else {
+        return Ok(None);
     };
-    ns.catalog()
-        .each::<Entry, Error>(&directory, |(_, (_, name)), entry| {
-            if pattern.matches(name.as_os_str())
-                && matches!(
-                    ns.inode(entry.ino)?.body,
-                    Body::Symlink(_) | Body::Special { .. }
-                )
-            {
-                found.push(Found {
-                    path: info.path.join(name.as_os_str()).into(),
-                    is_deleted: false,
-                    is_directory: false,
-                    versions: 0,
-                    newest: None,
-                    size: 0,
-                    time: ns.timeline().wall_at(entry.since),
-                });
-            }
-            Ok(())
-        })
+    let is_special = matches!(
+        ns.inode(entry.ino)?.body,
+        Body::Symlink(_) | Body::Special { .. }
+    );
+    let parent = locator.directory(ns, ns.inode(directory)?.history()?)?;
+    Ok(parent.filter(|_| is_special).map(|parent| Found {
+        path: parent.path.join(name.as_os_str()).into(),
+        is_deleted: false,
+        is_directory: false,
+        versions: 0,
+        newest: None,
+        size: 0,
+        time: ns.timeline().wall_at(entry.since),
+    }))
 }
 
 impl Versions {
@@ -125,27 +127,44 @@ impl Versions {
             self.resolve_directory(who, directory)?,
             NamePattern::new(pattern),
         );
-        let (start, mut found) = (top.history.id, Vec::new());
-        self.walk(who, top, false, &mut |ns, info| {
-            if info.history.id != start && pattern.matches(info.key.1.as_os_str()) {
-                found.extend(describe(ns, who, &info)?);
+        // What a directory took along is found where it is now.
+        let mut ids = if top.horizon.is_some() {
+            0..0
+        } else {
+            0..u64::MAX
+        };
+        let (mut inodes, mut found) = (ids.clone(), Vec::new());
+        let mut locator = Locator::listing(who, top);
+        while !ids.is_empty() || !inodes.is_empty() {
+            self.require_running()?;
+            let (mut names, mut special) = {
+                let ns = self.committer.namespace();
+                (
+                    ns.catalog().next_names(&mut ids, PAGE)?,
+                    ns.catalog().next_special_files(&mut inodes, PAGE)?,
+                )
+            };
+            names.retain(|key| pattern.matches(key.1.as_os_str()) && *key != root_history());
+            special.retain(|(_, name)| pattern.matches(name.as_os_str()));
+            for key in names {
+                let ns = &*self.committer.namespace();
+                if let Some(info) = locator.child(ns, key)? {
+                    found.extend(describe(ns, who, &info)?);
+                }
             }
-            match info.is_directory() && info.allows(who, READ | SEARCH) {
-                true => find_special(ns, &info, &pattern, &mut found),
-                false => Ok(()),
+            for path in special {
+                found.extend(describe_special(
+                    &self.committer.namespace(),
+                    &mut locator,
+                    path,
+                )?);
             }
-        })?;
-        found.sort_by(|one, other| one.path.cmp(&other.path));
-        Ok(found)
-    }
-
-    /// A present or deleted directory that `who` may list.
-    pub(super) fn resolve_directory(&self, who: &Caller, path: &Path) -> Result<PathInfo> {
-        match self.resolve_path(who, path)? {
-            top if !top.is_directory() => refuse(libc::ENOTDIR),
-            top if !top.allows(who, READ | SEARCH) => refuse(libc::EACCES),
-            top => Ok(top),
         }
+        found.sort_by(|one, other| {
+            (&one.path, one.is_deleted).cmp(&(&other.path, other.is_deleted))
+        });
+        found.dedup();
+        Ok(found)
     }
 }
 

@@ -2,21 +2,25 @@
 //!
 //! What the path holds now stays, and so does whatever another path has in its own history.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ffi::OsString;
 use std::path::Path;
 
 use super::locks::{Locks, state_at};
-use super::prune::Pruned;
-use super::walk::{PathInfo, Versions, descend, unknown};
+use super::paths::{Locator, PathInfo, descend, unknown};
+use super::preview::{Pruned, Tally};
+use super::walk::{Versions, Walk};
 use crate::catalog::{
-    ContentId, Entry, EntryKey, Fate, HistoryId, Ino, Inode, Key, LogicalTime, Name, PastEntry,
-    PastInode, PathHistory, Version,
+    ContentId, Entry, EntryKey, Fate, HistoryId, HistoryKey, Holder, Ino, Inode, Key, LogicalTime,
+    Name, PastEntry, PastInode, PathHistory, Rename, Version,
 };
 use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, Namespace, ROOT, entry_key};
 
+const MAX_ELSEWHERE: usize = 10;
+
 /// An inode that has or had a name, and when.
-struct Holder {
+struct Named {
     key: EntryKey,
     ino: Ino,
     since: LogicalTime,
@@ -25,18 +29,18 @@ struct Holder {
 }
 
 /// The contents that the path had, each with the past states that show it.
-type PastStates = HashMap<ContentId, Vec<(Ino, LogicalTime)>>;
+type PastStates = BTreeMap<ContentId, Vec<(Ino, LogicalTime)>>;
 
-fn holders_under(ns: &Namespace, prefix: &impl Key) -> Result<Vec<Holder>> {
+fn holders_under(ns: &Namespace, prefix: &impl Key) -> Result<Vec<Named>> {
     let current = ns.catalog().all::<Entry>(prefix)?.into_iter();
-    let current = current.map(|(key, Entry { ino, since })| Holder {
+    let current = current.map(|(key, Entry { ino, since })| Named {
         key,
         ino,
         since,
         until: None,
     });
     let past = ns.catalog().all::<PastEntry>(prefix)?.into_iter();
-    let past = past.map(|((key, since), PastEntry { ino, until })| Holder {
+    let past = past.map(|((key, since), PastEntry { ino, until })| Named {
         key,
         ino,
         since,
@@ -56,13 +60,8 @@ fn is_directory_of(ns: &Namespace, ino: Ino, here: impl Fn(HistoryId) -> bool) -
 }
 
 /// Every inode that has had the path's last name, in every directory that has been its parent.
-fn holders_of(
-    ns: &Namespace,
-    who: &Caller,
-    path: &Path,
-    chain: &[PathInfo],
-) -> Result<Vec<Holder>> {
-    let mut holders = vec![Holder {
+fn holders_of(ns: &Namespace, who: &Caller, path: &Path, chain: &[PathInfo]) -> Result<Vec<Named>> {
+    let mut holders = vec![Named {
         key: Default::default(),
         ino: ROOT,
         since: LogicalTime(0),
@@ -89,7 +88,7 @@ fn holders_of(
     owned_by(ns, who, holders)
 }
 
-fn owned_by(ns: &Namespace, who: &Caller, holders: Vec<Holder>) -> Result<Vec<Holder>> {
+fn owned_by(ns: &Namespace, who: &Caller, holders: Vec<Named>) -> Result<Vec<Named>> {
     let mut owned = Vec::new();
     for holder in holders {
         if who.uid == 0
@@ -104,7 +103,7 @@ fn owned_by(ns: &Namespace, who: &Caller, holders: Vec<Holder>) -> Result<Vec<Ho
 }
 
 /// Refuses if a locked snapshot shows a name that has gone, a directory, or an earlier state of a holder.
-fn require_unlocked(ns: &Namespace, holders: &[Holder]) -> Result<()> {
+fn require_unlocked(ns: &Namespace, holders: &[Named]) -> Result<()> {
     let locks = Locks::of(ns)?;
     holders.iter().try_for_each(|holder| {
         locks.require_open(|stamp| {
@@ -146,6 +145,10 @@ fn forget_history(
                     .and_modify(|states| states.push(key));
             }
         }
+        ns.disinherit(info.history.id)?;
+        for (stamp, _) in ns.catalog().renames_in(info.history.id)? {
+            ns.remove_row::<Rename>(&stamp);
+        }
         // A file may have been made below it during the walk.
         if !matches!(info.history.fate, Fate::Live(_))
             && !ns.catalog().any::<PathHistory>(&info.history.id)?
@@ -161,7 +164,7 @@ fn forget_history(
         .collect())
 }
 
-fn forget_holder(ns: &mut Namespace, holder: &Holder, past_states: &mut PastStates) -> Result<()> {
+fn forget_holder(ns: &mut Namespace, holder: &Named, past_states: &mut PastStates) -> Result<()> {
     let locks = Locks::of(ns)?;
     if holder
         .until
@@ -191,10 +194,45 @@ fn forget_holder(ns: &mut Namespace, holder: &Holder, past_states: &mut PastStat
     Ok(())
 }
 
+/// Erases the renames to and from one name.
+fn forget_renames(
+    ns: &mut Namespace,
+    who: &Caller,
+    key: &HistoryKey,
+    is_owned: bool,
+) -> Result<()> {
+    for (stamp, rename) in ns.catalog().renames_in(key.0)? {
+        if [&rename.from, &rename.to].contains(&key)
+            && (is_owned || [0, rename.owner].contains(&who.uid))
+        {
+            ns.remove_row::<Rename>(&stamp);
+            ns.note_forgotten();
+        }
+    }
+    Ok(())
+}
+
+/// Drops the versions under names that were renamed away, and with its last version each such name.
+fn drop_copies(ns: &mut Namespace, copies: Vec<(HistoryId, u64)>) -> Result<()> {
+    for (id, number) in copies {
+        ns.drop_version(id, number);
+        if let Some((key, history)) = ns.catalog().history_by_id(id)?
+            && !ns.catalog().any::<Version>(&id)?
+        {
+            ns.discard_history(&key, history)?;
+        }
+    }
+    Ok(())
+}
+
 impl Versions {
     /// The bytes and names leave the nodes at the next compaction.
     pub fn forget(&self, who: &Caller, path: &Path, dry_run: bool) -> Result<Pruned> {
         let who = self.acting(who);
+        self.merger().catch_up();
+        if !dry_run {
+            self.merger().finish_names()?;
+        }
         let (mut chain, is_whole, mut holders) = {
             let ns = &*self.committer.settled()?;
             let (chain, is_whole) = descend(ns, who, path)?;
@@ -206,24 +244,43 @@ impl Versions {
         if top.is_none() && holders.is_empty() {
             return Err(unknown());
         }
-        let (mut pruned, mut past_states, mut histories) =
-            (Pruned::default(), PastStates::new(), HashSet::new());
-        if let Some(top) = top {
+        let (mut tally, mut past_states, mut histories) =
+            (Tally::default(), PastStates::new(), HashSet::new());
+        let is_owned = top.is_some();
+        if let Some(mut top) = top {
             self.require_owner_of_all(who, &top)?;
             self.require_versions_unlocked(top.clone())?;
-            self.walk(&Caller::ROOT, top, !dry_run, &mut |ns, info| {
-                if who.uid == 0 || info.belongs_to(who) {
-                    let numbers = forget_history(ns, &info, &mut past_states, dry_run)?;
-                    if info.path == path || !matches!(info.history.fate, Fate::Moved { .. }) {
-                        pruned.add(&info.path, numbers);
+            if !dry_run {
+                (chain, top) = self.end_inheritance(who, path)?;
+            }
+            self.walk(
+                &Caller::ROOT,
+                top,
+                Walk::changing_unless(dry_run),
+                &mut |ns, info| {
+                    if who.uid == 0 || info.belongs_to(who) {
+                        let numbers = forget_history(ns, &info, &mut past_states, dry_run)?;
+                        if info.path == path || !matches!(info.history.fate, Fate::Moved { .. }) {
+                            tally.add(&info.path, info.history.id, numbers);
+                        }
+                        histories.insert(info.history.id);
                     }
-                    histories.insert(info.history.id);
-                }
-                Ok(())
-            })?;
+                    Ok(())
+                },
+            )?;
         }
+        let pruned = self.sum_up(tally, dry_run)?;
         if dry_run {
             return Ok(pruned);
+        }
+        if let Some((parent, name)) = chain
+            .last()
+            .zip(path.file_name())
+            .filter(|it| path.parent() == Some(&it.0.path))
+        {
+            let key = (parent.history.id, name.into());
+            self.committer
+                .change(|ns| forget_renames(ns, who, &key, is_owned))?;
         }
         let mut entered = HashSet::new();
         while let Some(holder) = holders.pop() {
@@ -236,14 +293,44 @@ impl Versions {
                 forget_holder(ns, &holder, &mut past_states)
             })?;
         }
-        self.remove_past_states(past_states)?;
+        let elsewhere = self.remove_past_states(who, past_states, &histories)?;
         // A compaction that ran meanwhile may have cleared the mark.
         self.committer.change(|ns| {
             ns.note_forgotten();
             Ok(())
         })?;
         self.committer.sync()?;
-        Ok(pruned)
+        Ok(Pruned {
+            elsewhere,
+            ..pruned
+        })
+    }
+
+    /// Sees that the path's history is all its own, so that no inherited one shows once it is erased.
+    /// Returns the paths above it, and itself.
+    fn end_inheritance(&self, who: &Caller, path: &Path) -> Result<(Vec<PathInfo>, PathInfo)> {
+        loop {
+            let (mut chain, is_whole) = descend(&self.committer.namespace(), who, path)?;
+            if let Some(first) = chain.iter().find(|it| it.horizon.is_some()) {
+                self.committer.change(|ns| ns.own_inherited(&first.key))?;
+                continue;
+            }
+            let top = chain.pop().filter(|_| is_whole).ok_or_else(unknown)?;
+            if self.committer.namespace().inherits(&top.key)? {
+                let (directory, mut from) = (top.key.0, Some(Name::default()));
+                while let Some(name) = from {
+                    from = self.committer.change(|ns| {
+                        let next = ns.next_name_in(directory, None, &name)?;
+                        match &next {
+                            Some(name) => ns.own_inherited(&(directory, name.clone()))?,
+                            None => ns.disinherit(directory)?,
+                        }
+                        Ok(next.map(Name::successor))
+                    })?;
+                }
+            }
+            return Ok((chain, top));
+        }
     }
 
     /// Refuses if a locked snapshot shows one of the versions, under whatever name.
@@ -252,7 +339,7 @@ impl Versions {
         if locks.is_empty() {
             return Ok(());
         }
-        self.walk(&Caller::ROOT, top, false, &mut |ns, info| {
+        self.walk(&Caller::ROOT, top, Walk::Reading, &mut |ns, info| {
             for (_, version) in ns.catalog().all::<Version>(&info.history.id)? {
                 let is_shown = |stamp| {
                     let state = state_at(ns, version.ino, stamp)?;
@@ -266,46 +353,51 @@ impl Versions {
         })
     }
 
-    /// Removes what shows a forgotten content, unless another path has that content among its versions.
-    fn remove_past_states(&self, mut past_states: PastStates) -> Result<()> {
+    /// Removes what shows a forgotten content, unless a path has that content among its versions. Returns
+    /// some of those paths, other than the `forgotten` ones.
+    fn remove_past_states(
+        &self,
+        who: &Caller,
+        mut past_states: PastStates,
+        forgotten: &HashSet<HistoryId>,
+    ) -> Result<Vec<OsString>> {
         past_states.remove(&ContentId(0));
-        let (root, mut hidden) = (self.root()?, Vec::new());
-        self.walk(&Caller::ROOT, root, false, &mut |ns, info| {
-            for ((_, number), version) in ns.catalog().all::<Version>(&info.history.id)? {
-                if !matches!(info.history.fate, Fate::Moved { .. }) {
-                    past_states.remove(&version.content);
-                } else if past_states.contains_key(&version.content) {
-                    hidden.push((
-                        info.key.clone(),
-                        info.history.clone(),
-                        number,
-                        version.content,
-                    ));
-                }
-            }
-            Ok(())
-        })?;
-        for (key, history, number, _) in hidden
-            .into_iter()
-            .filter(|(.., content)| past_states.contains_key(content))
-        {
+        let (mut locator, mut elsewhere) = (
+            Locator::anywhere(&self.committer.namespace(), who)?,
+            BTreeSet::new(),
+        );
+        for (content, states) in past_states {
             self.committer.change(|ns| {
-                if ns.catalog().get::<PathHistory>(&key)?.as_ref() == Some(&history) {
-                    ns.drop_version(history.id, number);
+                let (mut copies, mut is_listed) = (Vec::new(), false);
+                for holder in ns.catalog().holders_of(content)? {
+                    let Holder::Version(key @ (id, _), _) = holder else {
+                        continue;
+                    };
+                    if ns
+                        .catalog()
+                        .history_by_id(id)?
+                        .is_some_and(|it| matches!(it.1.fate, Fate::Moved { .. }))
+                    {
+                        copies.push(key);
+                        continue;
+                    }
+                    is_listed = true;
+                    if elsewhere.len() < MAX_ELSEWHERE && !forgotten.contains(&id) {
+                        elsewhere.extend(locator.path(ns, id)?.map(|it| OsString::from(it.path)));
+                    }
                 }
-                Ok(())
-            })?;
-        }
-        past_states.into_values().try_for_each(|states| {
-            self.committer.change(|ns| {
+                if is_listed {
+                    return Ok(());
+                }
                 let locks = Locks::of(ns)?;
                 for key in states {
                     if !locks.show(ns, key)? {
                         ns.remove_row::<PastInode>(&key);
                     }
                 }
-                Ok(())
-            })
-        })
+                drop_copies(ns, copies)
+            })?;
+        }
+        Ok(Vec::from_iter(elsewhere))
     }
 }

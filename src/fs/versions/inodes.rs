@@ -13,7 +13,7 @@ use nix::libc;
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
-use crate::catalog::{Former, HistoryId, HistoryKey, Ino, Inode, LogicalTime, Name};
+use crate::catalog::{Former, HistoryId, HistoryKey, Horizon, Ino, Inode, LogicalTime, Name};
 use crate::fs::error::{Error, Result, refuse};
 use crate::fs::namespace::{Attributes, HISTORY, Namespace};
 
@@ -28,8 +28,8 @@ pub(super) struct Moment {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Subject {
-    /// `.versions/PATH`
-    PathHistory(HistoryKey),
+    /// `.versions/PATH`, with the horizon of the directory above it
+    PathHistory(HistoryKey, Option<Horizon>),
     /// `.versions/PATH/N`
     Version {
         history: HistoryId,

@@ -1,41 +1,23 @@
-//! What was saved and deleted, and what each save cost.
+//! What was saved, renamed and deleted, and what each save cost.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::ffi::OsString;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use nix::libc;
 use serde::{Deserialize, Serialize};
 
-use super::walk::{PathInfo, Versions, unknown};
-use crate::catalog::{ContentId, Fate, LogicalTime, Version};
-use crate::content::{Extent, Ranges};
+use super::changes::{Event, is_shown};
+use super::paths::{PathInfo, unknown};
+use super::selection::Selection;
+use super::sharing::Sharing;
+use super::walk::{Versions, Walk};
+use crate::catalog::{ContentId, Fate, HistoryId, Version};
 use crate::fs::error::{Result, refuse};
-use crate::fs::namespace::{Caller, Namespace, READ, SEARCH};
+use crate::fs::namespace::{Caller, READ, SEARCH, version_before};
 
-/// Which part of a log is wanted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Selection {
-    /// In nanoseconds since 1970, and inclusive, as is `until`.
-    pub since: i64,
-    pub until: i64,
-    pub only_deletions: bool,
-}
-
-impl Selection {
-    pub const ALL: Selection = Selection {
-        since: i64::MIN,
-        until: i64::MAX,
-        only_deletions: false,
-    };
-    /// The log of a directory has no more than this many of the newest changes selected.
-    pub const MAX_CHANGES: usize = 100_000;
-
-    fn holds(&self, time: i64) -> bool {
-        (self.since..=self.until).contains(&time)
-    }
-}
+/// The lock is held for the cost of this many versions at a time.
+const DESCRIBED_AT_ONCE: usize = 32;
 
 /// Oldest first. Times are in nanoseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,7 +34,7 @@ pub struct VersionInfo {
     pub version: u64,
     pub time: i64,
     pub size: u64,
-    /// What the bytes that the version before it lacks take on the nodes, with parity.
+    /// What the bytes that no earlier version has take on the nodes, with parity.
     pub stored_bytes: u64,
 }
 
@@ -62,6 +44,9 @@ pub struct Change {
     pub path: OsString,
     pub time: i64,
     pub kind: ChangeKind,
+    /// The other path of a rename, unless the caller may not know it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub other: Option<OsString>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,72 +57,10 @@ pub enum ChangeKind {
         stored_bytes: u64,
     },
     Deleted,
-}
-
-/// A version whose cost is yet to be worked out.
-struct Save {
-    number: u64,
-    version: Version,
-    previous: ContentId,
-}
-
-fn saves_of(ns: &Namespace, info: &PathInfo, wanted: Selection) -> Result<Vec<Save>> {
-    let (mut saves, mut previous) = (Vec::new(), ContentId(0));
-    for ((_, number), version) in ns.catalog().all::<Version>(&info.history.id)? {
-        if version.saved >= info.hidden_before || ns.is_current(&info.history, &version)? {
-            saves.push(Save {
-                number,
-                previous: std::mem::replace(&mut previous, version.content),
-                version,
-            });
-        }
-    }
-    saves.retain(|save| {
-        !wanted.only_deletions && wanted.holds(ns.timeline().wall_at(save.version.saved))
-    });
-    Ok(saves)
-}
-
-/// The packed size of the slots that a save added.
-fn added_bytes(ns: &mut Namespace, save: &Save) -> Result<u64> {
-    let mut known = Ranges::default();
-    ns.resolve(save.previous)?
-        .layout
-        .slots()
-        .for_each(|slots| known.insert(slots));
-    let mut added = Ranges::default();
-    for slots in ns.resolve(save.version.content)?.layout.slots() {
-        known.gaps(slots).for_each(|gap| added.insert(gap));
-    }
-    packed_bytes(ns, added.iter())
-}
-
-/// What these slots take after compression, before parity.
-pub(super) fn packed_bytes(
-    ns: &Namespace,
-    ranges: impl IntoIterator<Item = Range<u64>>,
-) -> Result<u64> {
-    let (mut bytes, mut extent) = (0.0, (0..0, 1.0));
-    for mut slots in ranges {
-        while !slots.is_empty() {
-            if !extent.0.contains(&slots.start) {
-                let found = ns.catalog().floor::<Extent>(&(), &slots.start)?;
-                let ratio = |it: &Extent| {
-                    f64::from(it.stored) / f64::from(it.length.saturating_sub(it.blank).max(1))
-                };
-                let found =
-                    found.map(|(first, it)| (first..first + u64::from(it.length), ratio(&it)));
-                // Bytes that are not packed yet count as they are.
-                extent = found
-                    .filter(|(held, _)| held.contains(&slots.start))
-                    .unwrap_or((slots.clone(), 1.0));
-            }
-            let end = slots.end.min(extent.0.end);
-            bytes += (end - slots.start) as f64 * extent.1;
-            slots.start = end;
-        }
-    }
-    Ok(bytes.round() as u64)
+    /// Renamed to this path, from within the directory or from outside.
+    Arrived,
+    /// Renamed from this path to one outside the directory.
+    Left,
 }
 
 impl Versions {
@@ -147,16 +70,41 @@ impl Versions {
     }
 
     pub fn select_log(&self, who: &Caller, path: &Path, wanted: Selection) -> Result<Log> {
+        self.newest_log(who, path, wanted, usize::MAX)
+    }
+
+    /// No more than the `limit` newest of those that are wanted.
+    pub fn newest_log(
+        &self,
+        who: &Caller,
+        path: &Path,
+        wanted: Selection,
+        limit: usize,
+    ) -> Result<Log> {
         let info = self.resolve_path(who, path)?;
         let access = info.access.as_ref().ok_or_else(unknown)?;
         if !info.allows(who, READ | SEARCH) {
             return refuse(libc::EACCES);
         }
         if !access.is_file() {
-            return self.changes_below(who, info, wanted).map(Log::Directory);
+            let limit = limit.min(Selection::MAX_CHANGES);
+            return self
+                .changes_below(who, &info, wanted, limit)
+                .map(Log::Directory);
         }
-        let saves = saves_of(&self.committer.namespace(), &info, wanted)?;
-        let versions = saves.iter().map(|save| self.describe(save)).collect();
+        let mut saves = Vec::new();
+        {
+            let ns = &*self.committer.namespace();
+            for (number, version) in ns.versions_of(&info.history)? {
+                let is_wanted =
+                    !wanted.only_deletions && wanted.holds(ns.timeline().wall_at(version.saved));
+                if is_wanted && is_shown(ns, &info, &version)? {
+                    saves.push(((info.history.id, number), version));
+                }
+            }
+        }
+        let newest = saves.iter().skip(saves.len().saturating_sub(limit));
+        let versions = self.describe(&Vec::from_iter(newest.map(|(key, it)| (*key, it))));
         let deleted = match info.history.fate {
             Fate::Deleted { at, .. } | Fate::Moved { at, .. } => {
                 Some(self.committer.namespace().timeline().wall_at(at))
@@ -167,58 +115,68 @@ impl Versions {
         Ok(Log::File { versions, deleted })
     }
 
-    fn describe(&self, save: &Save) -> VersionInfo {
-        let ns = &mut *self.committer.namespace();
-        // A version that was pruned since it was listed, or is damaged, should not hide the others.
-        let added = added_bytes(ns, save).unwrap_or(0);
-        let time = ns.timeline().wall_at(save.version.saved);
-        VersionInfo {
-            version: save.number,
-            time,
-            size: save.version.size,
-            stored_bytes: self.committer.store().stored_size(added),
+    fn describe(&self, saves: &[((HistoryId, u64), &Version)]) -> Vec<VersionInfo> {
+        let mut described = Vec::new();
+        for some in saves.chunks(DESCRIBED_AT_ONCE) {
+            let ns = &*self.committer.namespace();
+            let mut sharing = Sharing::new(ns.catalog());
+            described.extend(some.iter().map(|&((history, number), version)| {
+                let added = version_before(ns.catalog(), history, number).and_then(|before| {
+                    sharing.added_bytes(version, before.map_or(ContentId(0), |it| it.1.content))
+                });
+                VersionInfo {
+                    version: number,
+                    time: ns.timeline().wall_at(version.saved),
+                    size: version.size,
+                    // A version that was pruned since it was listed, or is damaged, should not hide the others.
+                    stored_bytes: self.committer.store().stored_size(added.unwrap_or(0)),
+                }
+            }));
         }
+        described
     }
 
-    fn changes_below(&self, who: &Caller, top: PathInfo, wanted: Selection) -> Result<Vec<Change>> {
-        let mut newest: BTreeMap<(LogicalTime, PathBuf), Option<Save>> = BTreeMap::new();
-        self.walk(who, top, false, &mut |ns, info| {
-            if let Fate::Deleted { at, .. } = info.history.fate
-                && wanted.holds(ns.timeline().wall_at(at))
-            {
-                newest.insert((at, info.path.clone()), None);
-            }
-            if info.allows(who, READ) && !matches!(info.history.fate, Fate::Moved { .. }) {
-                newest.extend(
-                    saves_of(ns, &info, wanted)?
-                        .into_iter()
-                        .map(|save| ((save.version.saved, info.path.clone()), Some(save))),
-                );
-            }
-            while newest.len() > Selection::MAX_CHANGES {
-                newest.pop_first();
-            }
-            Ok(())
-        })?;
-        let changes = newest.into_iter().map(|((stamp, path), save)| {
-            let kind = save.map_or(ChangeKind::Deleted, |save| {
-                let VersionInfo {
-                    version,
-                    size,
-                    stored_bytes,
-                    ..
-                } = self.describe(&save);
-                ChangeKind::Saved {
-                    version,
-                    size,
-                    stored_bytes,
+    fn changes_below(
+        &self,
+        who: &Caller,
+        top: &PathInfo,
+        wanted: Selection,
+        limit: usize,
+    ) -> Result<Vec<Change>> {
+        let events = self.events_below(who, top, wanted, limit)?;
+        let saves = events.values().filter_map(|event| match event {
+            Event::Saved(key, version) => Some((*key, version)),
+            _ => None,
+        });
+        let mut saves = self.describe(&Vec::from_iter(saves)).into_iter();
+        let changes = events.into_iter().filter_map(|((stamp, _, path), event)| {
+            let (kind, other) = match event {
+                Event::Left(to) => (ChangeKind::Left, to),
+                Event::Arrived(from) => (ChangeKind::Arrived, from),
+                Event::Deleted => (ChangeKind::Deleted, None),
+                Event::Saved(..) => {
+                    let VersionInfo {
+                        version,
+                        size,
+                        stored_bytes,
+                        ..
+                    } = saves.next()?;
+                    (
+                        ChangeKind::Saved {
+                            version,
+                            size,
+                            stored_bytes,
+                        },
+                        None,
+                    )
                 }
-            });
-            Change {
+            };
+            Some(Change {
                 path: path.into(),
                 time: self.committer.namespace().timeline().wall_at(stamp),
                 kind,
-            }
+                other: other.map(Into::into),
+            })
         });
         Ok(changes.collect())
     }
@@ -229,7 +187,7 @@ impl Versions {
         contents: &HashSet<ContentId>,
     ) -> Result<Vec<(PathBuf, Vec<u64>)>> {
         let (top, mut found) = (self.root()?, Vec::new());
-        self.walk(&Caller::ROOT, top, false, &mut |ns, info| {
+        self.walk(&Caller::ROOT, top, Walk::Reading, &mut |ns, info| {
             let versions = ns.catalog().all::<Version>(&info.history.id)?.into_iter();
             let numbers: Vec<_> = versions
                 .filter(|(_, it)| contents.contains(&it.content))

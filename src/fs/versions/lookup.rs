@@ -58,8 +58,8 @@ impl View<'_> {
         } else {
             let parent = self.enter(who, directory, SEARCH)?;
             match &parent.subject {
-                Subject::PathHistory(key) => {
-                    self.look_in_history(who, key, &parent.former, name)?
+                Subject::PathHistory(key, horizon) => {
+                    self.look_in_history(who, (key, *horizon), &parent.former, name)?
                 }
                 Subject::Moments => self.show_moment(name)?,
                 Subject::Past { .. } => self.look_in_past(who, &parent, name)?,
@@ -84,7 +84,9 @@ impl View<'_> {
             is_taken
         };
         let listed = match &parent.subject {
-            Subject::PathHistory(key) => self.list_history(who, key, &parent.former, after, add),
+            Subject::PathHistory(key, horizon) => {
+                self.list_history(who, (key, *horizon), &parent.former, after, add)
+            }
             Subject::Moments => self.list_moments(after, add),
             Subject::Past { .. } => self.list_past(who, &parent, after, add),
             Subject::Version { .. } => Ok(()),

@@ -5,6 +5,8 @@
 //! needed for as long as any inode, version or past inode does. [`View`] shows them to the kernel,
 //! and [`Versions`] answers the commands.
 
+mod changes;
+mod closing;
 mod doubts;
 mod expiry;
 mod find;
@@ -13,20 +15,27 @@ mod inodes;
 mod locks;
 mod log;
 mod lookup;
+mod merger;
 mod moments;
 mod numbered;
+mod paths;
 mod policy;
+mod preview;
 mod prune;
+mod selection;
+mod sharing;
 mod snapshots;
+mod totals;
 mod usage;
 mod walk;
 
-pub use self::log::{Change, ChangeKind, Log, Selection, VersionInfo};
+pub use self::log::{Change, ChangeKind, Log, VersionInfo};
 pub use doubts::Doubt;
 pub use find::Found;
 pub use inodes::{View, VirtualInodes};
 pub use policy::Keep;
-pub use prune::Pruned;
+pub use preview::Pruned;
+pub use selection::Selection;
 pub use snapshots::SnapshotInfo;
 pub use usage::EntryUsage;
 pub use walk::Versions;

@@ -6,11 +6,10 @@
 use nix::libc;
 use twox_hash::XxHash3_64;
 
+use super::closing::{is_closed_where_it_went, is_shut_away};
 use super::inodes::{Add, Moment, Subject, View, VirtualInode};
-use super::numbered::hidden_before;
-use crate::catalog::{
-    Access, Entry, Fate, Ino, Inode, LogicalTime, Name, PastEntry, PathHistory, Snapshot,
-};
+use super::paths::{hidden_before, is_out_of_reach};
+use crate::catalog::{Access, Entry, Ino, LogicalTime, Name, PastEntry, PathHistory, Snapshot};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
 use crate::fs::when::parse_time;
@@ -118,42 +117,20 @@ impl View<'_> {
             .ns
             .latest_inode(ino)?
             .is_some_and(|inode| is_closed(inode.access))
-            || self.is_out_of_reach(who, ino)?
+            || is_shut_away(self.ns, who, ino)?
         {
             return Ok(true);
         }
-        let Some(history) = path else {
-            return Ok(false);
+        let is_closed_elsewhere = match shown.inode.history() {
+            _ if then.uid == who.uid => false,
+            Ok(history) => is_out_of_reach(self.ns, who, history)?,
+            Err(_) => is_closed_where_it_went(self.ns, who, path, (ino, shown.inode.content()))?,
+        };
+        let Some(history) = path.filter(|_| !is_closed_elsewhere) else {
+            return Ok(is_closed_elsewhere);
         };
         Ok(moment.stamp < hidden_before(&history.former, who)
-            || (then.uid != who.uid && self.is_untraceable(history, ino)?)
             || self.ns.history_access(history)?.is_some_and(is_closed))
-    }
-
-    /// Whether a file was renamed away from this path, and is gone. No row says what guards it now.
-    pub(super) fn is_untraceable(&self, path: &PathHistory, ino: Ino) -> Result<bool> {
-        let has_left = matches!(path.fate, Fate::Moved { .. });
-        Ok(has_left && self.ns.catalog().get::<Inode>(&ino)?.is_none())
-    }
-
-    /// Whether another's inode now lies only in directories that `who` cannot enter.
-    pub(super) fn is_out_of_reach(&self, who: &Caller, ino: Ino) -> Result<bool> {
-        let inode = self.ns.catalog().get::<Inode>(&ino)?;
-        let Some(inode) = inode.filter(|it| it.access.uid != who.uid && it.path.is_some()) else {
-            return Ok(false);
-        };
-        'names: for (directory, _) in self.ns.paths(ino, &inode)? {
-            let mut next = Some(directory);
-            while let Some(directory) = next {
-                let above = self.ns.inode(directory)?;
-                if !above.access.allows(who, SEARCH) {
-                    continue 'names;
-                }
-                next = above.parent();
-            }
-            return Ok(false);
-        }
-        Ok(true)
     }
 
     pub(super) fn look_in_past(

@@ -7,25 +7,22 @@ use std::ffi::OsStr;
 
 use nix::libc;
 
+use super::closing::{is_closed_where_it_went, is_shut_away};
 use super::inodes::{Add, Subject, View, VirtualInode};
+use super::paths::{hidden_before, visible_history};
 use crate::catalog::{
-    Access, Body, Fate, Former, HistoryId, HistoryKey, Inode, LogicalTime, Name, PathHistory, Time,
-    Version,
+    Access, Body, Fate, Former, HistoryId, HistoryKey, Horizon, Inode, LogicalTime, Name,
+    PathHistory, Time, Version,
 };
 use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, READ, SEARCH, newest_version, root_history};
+use crate::fs::namespace::{Caller, READ, newest_version, root_history};
 
 const MOMENTS: &[u8] = b".at";
 /// In a listing, the position of a version is its number plus 2, and that of a history is its id plus this.
 const HISTORIES: u64 = 1 << 61;
 
-/// What was saved before this is hidden from `who` by the permissions of earlier owners.
-pub(super) fn hidden_before(former: &[Former], who: &Caller) -> LogicalTime {
-    let closed = former
-        .iter()
-        .filter(|former| !former.access.allows(who, SEARCH));
-    closed.map(|former| former.until).max().unwrap_or_default()
-}
+/// A path's key, and the horizon of the directory above it.
+type Place<'a> = (&'a HistoryKey, Option<Horizon>);
 
 fn read_only(access: Access, body: Body, time: Time) -> Inode {
     Inode {
@@ -53,7 +50,7 @@ impl View<'_> {
     pub(super) fn show_root(&self) -> Result<VirtualInode> {
         let history = self.ns.catalog().get::<PathHistory>(&root_history())?;
         let shown = history
-            .map(|history| self.show_history(root_history(), &history, &[]))
+            .map(|history| self.show_history((&root_history(), None), &history, &[]))
             .transpose()?;
         shown
             .flatten()
@@ -62,7 +59,7 @@ impl View<'_> {
 
     fn show_history(
         &self,
-        key: HistoryKey,
+        (key, horizon): Place,
         history: &PathHistory,
         above: &[Former],
     ) -> Result<Option<VirtualInode>> {
@@ -90,7 +87,7 @@ impl View<'_> {
             time,
         );
         Ok(Some(VirtualInode {
-            subject: Subject::PathHistory(key),
+            subject: Subject::PathHistory(key.clone(), horizon),
             inode,
             former: [above, &history.former].concat(),
         }))
@@ -160,15 +157,20 @@ impl View<'_> {
             return Ok(false);
         }
         let latest = self.ns.latest_inode(version.ino)?;
-        Ok(self.is_untraceable(history, version.ino)?
-            || latest.is_some_and(|it| !it.access.allows(who, READ))
-            || self.is_out_of_reach(who, version.ino)?)
+        Ok(latest.is_some_and(|it| !it.access.allows(who, READ))
+            || is_shut_away(self.ns, who, version.ino)?
+            || is_closed_where_it_went(
+                self.ns,
+                who,
+                Some(history),
+                (version.ino, version.content),
+            )?)
     }
 
     pub(super) fn look_in_history(
         &self,
         who: &Caller,
-        key: &HistoryKey,
+        (key, above): Place,
         former: &[Former],
         name: &Name,
     ) -> Result<Option<VirtualInode>> {
@@ -178,18 +180,14 @@ impl View<'_> {
                 ..self.show_root()?
             }));
         }
-        let Some(history) = self.ns.catalog().get::<PathHistory>(key)? else {
+        let Some((history, horizon)) = self.ns.history_in(key, above)? else {
             return Ok(None);
         };
         let hidden_before = hidden_before(former, who);
         let below = (history.id, name.clone());
-        let child = self
-            .ns
-            .catalog()
-            .get::<PathHistory>(&below)?
-            .filter(|child| !child.ended_before(hidden_before));
-        let child = child
-            .map(|child| self.show_history(below, &child, former))
+        let child = visible_history(self.ns, who, &below, horizon)?
+            .filter(|(child, _)| !child.ended_before(hidden_before))
+            .map(|(child, _)| self.show_history((&below, horizon), &child, former))
             .transpose()?
             .flatten();
         let Some(number) = number_of(name) else {
@@ -198,7 +196,8 @@ impl View<'_> {
         if child.is_some() && self.prefers_names(&history)? {
             return Ok(child);
         }
-        match self.ns.catalog().get::<Version>(&(history.id, number))? {
+        let version = self.ns.catalog().get::<Version>(&(history.id, number))?;
+        match version.filter(|_| number <= history.last_number) {
             Some(version) if self.is_closed(who, &history, &version, hidden_before)? => {
                 refuse(libc::EACCES)
             }
@@ -210,12 +209,12 @@ impl View<'_> {
     pub(super) fn list_history(
         &self,
         who: &Caller,
-        key: &HistoryKey,
+        place @ (key, above): Place,
         former: &[Former],
         after: u64,
         add: Add,
     ) -> Result<()> {
-        let Some(history) = self.ns.catalog().get::<PathHistory>(key)? else {
+        let Some((history, horizon)) = self.ns.history_in(key, above)? else {
             return Ok(());
         };
         let hidden_before = hidden_before(former, who);
@@ -225,7 +224,7 @@ impl View<'_> {
             let is_contested = is_mixed || (*key == root_history() && name.0 == MOMENTS);
             Ok(is_contested
                 && self
-                    .look_in_history(&Caller::ROOT, key, former, name)?
+                    .look_in_history(&Caller::ROOT, place, former, name)?
                     .is_none_or(|found| found.subject != shown.subject))
         };
         let mut last = (history.id, after - 2);
@@ -238,7 +237,9 @@ impl View<'_> {
         {
             for (key, version) in versions {
                 last = key;
-                if self.is_closed(who, &history, &version, hidden_before)? {
+                if key.1 > history.last_number
+                    || self.is_closed(who, &history, &version, hidden_before)?
+                {
                     continue;
                 }
                 let (name, shown) = (key.1.to_string(), self.show_version(key, version));
@@ -249,25 +250,40 @@ impl View<'_> {
                 }
             }
         }
-        let mut last = None;
+        let mut from = Name::default();
         if after >= HISTORIES {
-            let Some(name) = self.name_of(history.id, HistoryId(after - HISTORIES))? else {
+            let Some(name) = self.name_of(HistoryId(after - HISTORIES))? else {
                 return Ok(());
             };
-            last = Some((history.id, name));
+            from = name.successor();
         }
+        // A directory that has left shows what was in it then. Any other shows no name that has left.
+        let left_at = match history.fate {
+            Fate::Moved { at, .. } => Some(at),
+            _ => None,
+        };
+        let id = history.id;
         loop {
-            let children = self
-                .ns
-                .catalog()
-                .slice::<PathHistory>(&history.id, last.as_ref())?;
-            if children.is_empty() {
+            let names = match left_at.is_some() || horizon.is_some() {
+                true => Vec::from_iter(self.ns.next_name_in(id, horizon, &from)?),
+                false => {
+                    let own =
+                        self.ns
+                            .catalog()
+                            .from::<PathHistory>(&id, &(id, from.clone()), 64)?;
+                    own.into_iter().map(|((_, name), _)| name).collect()
+                }
+            };
+            if names.is_empty() {
                 return Ok(());
             }
-            for (key, child) in children {
-                if !matches!(child.fate, Fate::Moved { .. })
+            for name in names {
+                let key = (id, name);
+                if let Some((child, _)) = visible_history(self.ns, who, &key, horizon)?
+                    && !matches!(child.fate, Fate::Moved { at, .. } if left_at.is_none_or(|left| at < left))
+                    && !key.1.is_parking()
                     && !child.ended_before(hidden_before)
-                    && let Some(shown) = self.show_history(key.clone(), &child, former)?
+                    && let Some(shown) = self.show_history((&key, horizon), &child, former)?
                     && !is_hidden(&key.1, &shown)?
                 {
                     if !add(HISTORIES + child.id.0, key.1.as_os_str(), &shown) {
@@ -275,23 +291,19 @@ impl View<'_> {
                     }
                     self.inodes.note_cursor(child.id, key.1.clone());
                 }
-                last = Some(key);
+                from = key.1.successor();
             }
         }
     }
 
-    fn name_of(&self, parent: HistoryId, child: HistoryId) -> Result<Option<Name>> {
-        let mut found = self.inodes.cursor(child);
-        if found.is_none() {
-            self.ns
+    fn name_of(&self, child: HistoryId) -> Result<Option<Name>> {
+        match self.inodes.cursor(child) {
+            None => Ok(self
+                .ns
                 .catalog()
-                .each::<PathHistory, Error>(&parent, |(_, name), history| {
-                    if history.id == child {
-                        found = Some(name);
-                    }
-                    Ok(())
-                })?;
+                .history_by_id(child)?
+                .map(|((_, name), _)| name)),
+            known => Ok(known),
         }
-        Ok(found)
     }
 }

@@ -9,8 +9,9 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use nix::libc;
 
-use super::walk::{PathInfo, Versions, descend, find, not_yours};
-use crate::catalog::{Fate, HistoryId, LogicalTime, Policy, Version};
+use super::paths::{PathInfo, descend, find, unknown};
+use super::walk::{Versions, Walk, not_yours};
+use crate::catalog::{Fate, HistoryId, LogicalTime, Policy, PolicyTerms, Version};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, SECOND};
 
@@ -38,14 +39,18 @@ fn end_of(info: &PathInfo) -> Option<LogicalTime> {
 }
 
 /// The versions of a path that could go: all but the current one and those that a snapshot needs.
-/// Each has its place counted from the newest, and the stamp at which it was replaced.
-pub(super) fn prunable_versions(ns: &Namespace, info: &PathInfo) -> Result<Vec<Prunable>> {
+/// `unpinned` is a snapshot that does not count. Each has its place counted from the newest, and the stamp at which it was replaced.
+pub(super) fn prunable_versions(
+    ns: &Namespace,
+    info: &PathInfo,
+    unpinned: Option<LogicalTime>,
+) -> Result<Vec<Prunable>> {
     let versions: Vec<((HistoryId, u64), Version)> = ns.catalog().all(&info.history.id)?;
     let mut prunable = Vec::new();
     for (i, ((_, number), version)) in versions.iter().enumerate() {
         let next = versions.get(i + 1).map(|(_, next)| next.saved);
         if let Some(until) = next.or(end_of(info)).map(|until| until.max(version.saved))
-            && !ns.is_pinned(version.saved, until)
+            && (ns.pins(version.saved, until).iter()).all(|it| Some(*it) == unpinned)
             && version.saved >= info.hidden_before
         {
             prunable.push(Prunable {
@@ -128,10 +133,19 @@ impl Versions {
         let in_force = chain.last().map(PathInfo::policy).unwrap_or_default();
         let mut nearest = None;
         for info in chain.into_iter().rev() {
-            match ns.catalog().get::<Policy>(&info.history.id)? {
+            let has_floor = ns
+                .catalog()
+                .get::<PolicyTerms>(&info.history.id)?
+                .is_some_and(|it| !it.floors.is_empty());
+            match ns
+                .catalog()
+                .get::<Policy>(&info.history.id)?
+                .filter(|_| info.horizon.is_none())
+            {
                 Some(policy) if policy == in_force => return Ok((policy, Some(info.path.into()))),
                 // It is lengthened here: by a floor, or because it is another user's.
                 Some(_) => nearest = nearest.or(Some(info.path.into())),
+                None if has_floor => nearest = nearest.or(Some(info.path.into())),
                 None => {}
             }
         }
@@ -141,14 +155,7 @@ impl Versions {
     /// Without a policy, the directory follows the one above it again.
     pub fn set_policy(&self, who: &Caller, path: &Path, policy: Option<Policy>) -> Result<()> {
         let who = self.acting(who);
-        let top = find(&self.committer.namespace(), who, path)?;
-        if !top.is_directory() {
-            return Err(Error::Refused(
-                libc::ENOTDIR,
-                "a policy is set on a directory; name the one that this is in".into(),
-            ));
-        }
-        self.require_owner_of_all(who, &top)?;
+        let top = self.directory_for_policy(who, path)?;
         self.committer.change(|ns| {
             let id = find(ns, who, path)?.history.id;
             if id != top.history.id {
@@ -162,17 +169,33 @@ impl Versions {
         self.committer.sync()
     }
 
+    pub(super) fn directory_for_policy(&self, who: &Caller, path: &Path) -> Result<PathInfo> {
+        let top = self.resolve_path(who, path)?;
+        if top.horizon.is_some() {
+            return Err(unknown());
+        }
+        if !top.is_directory() {
+            return Err(Error::Refused(
+                libc::ENOTDIR,
+                "a policy is set on a directory; name the one that this is in".into(),
+            ));
+        }
+        self.require_owner_of_all(who, &top).map(|()| top)
+    }
+
     pub(super) fn require_owner_of_all(&self, who: &Caller, top: &PathInfo) -> Result<()> {
         if who.uid == 0 {
             return Ok(());
         }
+        if !top.belongs_to(who) || top.hidden_before > LogicalTime(0) {
+            return not_yours("its owner");
+        }
         self.walk(
             &Caller::ROOT,
             top.clone(),
-            false,
-            &mut |_, info| match info.belongs_to(who) && top.hidden_before == LogicalTime(0) {
+            Walk::Reading,
+            &mut |_, info| match info.belongs_to(who) {
                 true => Ok(()),
-                false if info.key == top.key => not_yours("its owner"),
                 false => not_yours("someone who owns everything in it"),
             },
         )

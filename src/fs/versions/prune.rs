@@ -3,42 +3,22 @@
 //! A file's current bytes, and whatever a snapshot needs, always stay.
 
 use std::collections::BinaryHeap;
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
 use super::expiry::{Policies, has_history_below};
+use super::paths::{PathInfo, descend};
 use super::policy::{Keep, has_expired, keeps, prunable_versions};
-use super::walk::{PathInfo, Versions, not_yours};
-use crate::catalog::{Fate, HistoryKey, PathHistory, Policy};
+use super::preview::{Pruned, Tally};
+use super::walk::{Versions, Walk, not_yours};
+use crate::catalog::{
+    Fate, HistoryKey, Inheritance, LogicalTime, PathHistory, Policy, PolicyTerms,
+};
 use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, Namespace, Retention, newest_version};
 
-const MAX_LISTED: usize = 10_000;
 /// Reclaiming looks at this many of the oldest versions at a time.
 const RECLAIMED_AT_ONCE: usize = 65_536;
-
-/// What went, or would go.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pruned {
-    pub files: u64,
-    pub versions: u64,
-    /// The first 10,000 paths, each with the numbers of its versions.
-    pub listed: Vec<(OsString, Vec<u64>)>,
-}
-
-impl Pruned {
-    pub(super) fn add(&mut self, path: &Path, numbers: Vec<u64>) {
-        if !numbers.is_empty() {
-            self.files += 1;
-            self.versions += numbers.len() as u64;
-            if self.listed.len() < MAX_LISTED {
-                self.listed.push((path.into(), numbers));
-            }
-        }
-    }
-}
 
 /// Retires a path that is gone and has nothing left to show. Its count of versions stays.
 pub(super) fn retire(ns: &mut Namespace, key: &HistoryKey, history: PathHistory) -> Result<()> {
@@ -47,7 +27,7 @@ pub(super) fn retire(ns: &mut Namespace, key: &HistoryKey, history: PathHistory)
     {
         return Ok(());
     }
-    if has_history_below(ns, history.id)? {
+    if has_history_below(ns, history.id)? || ns.catalog().any::<Inheritance>(&history.id)? {
         return Ok(());
     }
     // Temporary names are many, and the numbers that they had were never listed.
@@ -82,11 +62,48 @@ impl Versions {
         if who.uid != 0 && !top.belongs_to(who) {
             return not_yours("its owner");
         }
-        let (pruned, _) = self.prune_below(who, top, keep, dry_run)?;
+        let (tally, _) = self.prune_below(who, top, keep, None, dry_run)?;
         if !dry_run {
             self.committer.sync()?;
         }
-        Ok(pruned)
+        self.sum_up(tally, dry_run)
+    }
+
+    /// What would go at once if the directory had this policy, or none of its own.
+    pub fn preview_policy(
+        &self,
+        who: &Caller,
+        path: &Path,
+        policy: Option<Policy>,
+    ) -> Result<Pruned> {
+        let who = self.acting(who);
+        let top = self.directory_for_policy(who, path)?;
+        let (chain, _) = descend(&self.committer.namespace(), who, path)?;
+        let above = chain
+            .into_iter()
+            .nth_back(1)
+            .map(|it| it.retention)
+            .unwrap_or_default();
+        let terms = PolicyTerms {
+            author: Some(who.uid).filter(|&uid| uid != 0),
+            floors: Vec::new(),
+        };
+        let top = PathInfo {
+            retention: above.under(policy, terms),
+            ..top
+        };
+        self.sum_up(self.prune_below(who, top, None, None, true)?.0, true)
+    }
+
+    /// What would go at once if the snapshot were deleted.
+    pub fn preview_snapshot_deletion(&self, who: &Caller, name: &OsStr) -> Result<Pruned> {
+        let stamp = self.deletable_snapshot(who, name)?;
+        let (tally, _) = self.prune_below(&Caller::ROOT, self.root()?, None, Some(stamp), true)?;
+        // Whoever may delete a snapshot may not see all that it holds.
+        Ok(Pruned {
+            listed: Vec::new(),
+            ..self.sum_up(tally, true)?
+        })
     }
 
     fn prune_below(
@@ -94,17 +111,18 @@ impl Versions {
         who: &Caller,
         top: PathInfo,
         keep: Option<Keep>,
+        unpinned: Option<LogicalTime>,
         dry_run: bool,
-    ) -> Result<(Pruned, Policies)> {
-        let (mut pruned, mut policies) = (Pruned::default(), Policies::new());
-        self.walk(who, top, !dry_run, &mut |ns, info| {
+    ) -> Result<(Tally, Policies)> {
+        let (mut tally, mut policies) = (Tally::default(), Policies::new());
+        self.walk(who, top, Walk::changing_unless(dry_run), &mut |ns, info| {
             if info.is_directory() && info.retention != Retention::default() {
                 policies.insert(info.history.id, info.retention.clone());
             }
             if who.uid != 0 && !info.belongs_to(who) {
                 return Ok(());
             }
-            let dropped = prunable_versions(ns, &info)?
+            let dropped = prunable_versions(ns, &info, unpinned)?
                 .into_iter()
                 .filter(|prunable| !keeps(ns, &info, keep, prunable));
             let numbers: Vec<u64> = dropped.map(|prunable| prunable.number).collect();
@@ -118,17 +136,18 @@ impl Versions {
             }
             // The versions of a name that was renamed away are those of another path over again.
             if !matches!(info.history.fate, Fate::Moved { .. }) {
-                pruned.add(&info.path, numbers);
+                tally.add(&info.path, info.history.id, numbers);
             }
             Ok(())
         })?;
-        Ok((pruned, policies))
+        Ok((tally, policies))
     }
 
     /// Prunes the whole store by its policies.
     pub fn apply_policies(&self) -> Result<()> {
         let top = self.root()?;
-        let (_, policies) = self.prune_below(&Caller::ROOT, top, None, false)?;
+        let (_, policies) = self.prune_below(&Caller::ROOT, top, None, None, false)?;
+        self.expire_renames(&policies)?;
         self.thin_past_trees(&policies)
     }
 
@@ -141,19 +160,24 @@ impl Versions {
         }
         let top = self.root()?;
         let mut oldest = BinaryHeap::new();
-        self.walk(&Caller::ROOT, top.clone(), false, &mut |ns, info| {
-            if info.policy().reclaim {
-                oldest.extend(
-                    prunable_versions(ns, &info)?
-                        .iter()
-                        .map(|prunable| (prunable.until, prunable.version.allocated)),
-                );
-                while oldest.len() > RECLAIMED_AT_ONCE {
-                    oldest.pop();
+        self.walk(
+            &Caller::ROOT,
+            top.clone(),
+            Walk::Reading,
+            &mut |ns, info| {
+                if info.policy().reclaim {
+                    oldest.extend(
+                        prunable_versions(ns, &info, None)?
+                            .iter()
+                            .map(|prunable| (prunable.until, prunable.version.allocated)),
+                    );
+                    while oldest.len() > RECLAIMED_AT_ONCE {
+                        oldest.pop();
+                    }
                 }
-            }
-            Ok(())
-        })?;
+                Ok(())
+            },
+        )?;
         // A version frees at most its size, so this never takes too much; the caller asks again if need be.
         let (mut sum, mut cutoff) = (0u64, None);
         for (until, size) in oldest.into_sorted_vec() {
@@ -165,9 +189,9 @@ impl Versions {
         let Some(cutoff) = cutoff else {
             return Ok(false);
         };
-        self.walk(&Caller::ROOT, top, true, &mut |ns, info| {
+        self.walk(&Caller::ROOT, top, Walk::Changing, &mut |ns, info| {
             let prunable = if info.policy().reclaim {
-                prunable_versions(ns, &info)?
+                prunable_versions(ns, &info, None)?
             } else {
                 Vec::new()
             };

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::locks::Locks;
 use super::walk::{Versions, not_yours};
-use crate::catalog::{Name, Snapshot, SnapshotLock};
+use crate::catalog::{LogicalTime, Name, Snapshot, SnapshotLock};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, ROOT, SECOND, checked};
 use crate::fs::when::is_relative;
@@ -32,6 +32,12 @@ fn named(ns: &Namespace, name: &Name) -> Result<Snapshot> {
     ns.catalog()
         .get(name)?
         .ok_or_else(|| Error::Refused(libc::ENOENT, cause.into()))
+}
+
+fn unlocked(ns: &Namespace, name: &Name) -> Result<Snapshot> {
+    let snapshot = named(ns, name)?;
+    Locks::of(ns)?.require_open(|stamp| Ok(stamp == snapshot.0))?;
+    Ok(snapshot)
 }
 
 impl Versions {
@@ -90,12 +96,16 @@ impl Versions {
         self.committer.sync().map(|()| until)
     }
 
+    pub(super) fn deletable_snapshot(&self, who: &Caller, name: &OsStr) -> Result<LogicalTime> {
+        self.require_top_owner(who)?;
+        Ok(unlocked(&self.committer.namespace(), &snapshot_name(name)?)?.0)
+    }
+
     pub fn delete_snapshot(&self, who: &Caller, name: &OsStr) -> Result<()> {
         self.require_top_owner(who)?;
         let name = snapshot_name(name)?;
         self.committer.change(|ns| {
-            let snapshot = named(ns, &name)?;
-            Locks::of(ns)?.require_open(|stamp| Ok(stamp == snapshot.0))?;
+            let snapshot = unlocked(ns, &name)?;
             ns.remove_row::<SnapshotLock>(&snapshot.0);
             ns.remove_snapshot(&name, snapshot);
             Ok(())

@@ -1,20 +1,16 @@
 //! What each entry of a directory takes: its current files, and the bytes that only its past holds.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::ops::Range;
 use std::path::Path;
 
-use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
-use super::log::packed_bytes;
-use super::walk::{PathInfo, Versions};
-use crate::catalog::{Body, ContentId, Fate, HistoryId, Version};
-use crate::fs::error::Result;
-use crate::fs::namespace::{Caller, Namespace, READ};
-
-const BLOCK: u64 = 512;
+use super::paths::{Locator, PathInfo, child_of};
+use super::walk::Versions;
+use crate::catalog::{Audience, Fate, HistoryId, LogicalTime, PathHistory, Shared};
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{Caller, Namespace, READ, SEARCH};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EntryUsage {
@@ -26,109 +22,118 @@ pub struct EntryUsage {
     pub history_bytes: u64,
 }
 
-/// The slots that past versions hold, each with the entry that it would be freed by, if one is enough.
-#[derive(Default)]
-struct PastSlots(RangeMap<u64, Option<usize>>);
+/// The entries of one directory, as they are being added up.
+struct Entries<'a> {
+    who: &'a Caller,
+    top: HistoryId,
+    depth: usize,
+    locator: Locator<'a>,
+    by_name: BTreeMap<OsString, EntryUsage>,
+}
 
-impl PastSlots {
-    fn add(&mut self, slots: Range<u64>, entry: usize) {
-        let foreign = self.0.overlapping(&slots).filter(|it| *it.1 != Some(entry));
-        let shared = foreign.map(|(it, _)| it.start.max(slots.start)..it.end.min(slots.end));
-        let shared = Vec::from_iter(shared);
-        self.0.insert(slots, Some(entry));
-        shared.into_iter().for_each(|it| self.0.insert(it, None));
+impl Entries<'_> {
+    /// Adds a path's total if the caller may see all that it counts. Returns whether its parts have to be gone through.
+    fn add(&mut self, ns: &Namespace, info: &PathInfo) -> Result<bool> {
+        let is_listed = matches!(info.history.fate, Fate::Live(_) | Fate::Deleted { .. });
+        let Some(name) = info.path.iter().nth(self.depth).filter(|_| is_listed) else {
+            return Ok(info.key.1.is_parking());
+        };
+        let entry = self
+            .by_name
+            .entry(name.into())
+            .or_insert_with(|| EntryUsage {
+                name: name.into(),
+                is_deleted: true,
+                ..EntryUsage::default()
+            });
+        entry.is_deleted &= !matches!(info.history.fate, Fate::Live(_));
+        let total = ns.catalog().total(info.key.0, info.history.id)?;
+        let is_open = info.hidden_before == LogicalTime(0) && info.allows(self.who, READ | SEARCH);
+        let is_audience =
+            [Audience::Anyone, Audience::Only(self.who.uid)].contains(&total.audience);
+        let is_whole = self.who.uid == 0 || (is_open && is_audience);
+        let is_file = !info.is_directory();
+        if is_whole || is_file {
+            entry.current_bytes += total.current_bytes;
+        }
+        if is_whole || (is_file && is_open && !ns.catalog().any::<PathHistory>(&info.history.id)?) {
+            entry.history_bytes += total.history_bytes;
+        }
+        Ok(!is_whole && !is_file && info.allows(self.who, READ | SEARCH))
     }
-}
 
-fn slots_of(ns: &mut Namespace, content: ContentId) -> Result<Vec<Range<u64>>> {
-    let resolved = ns.resolve(content)?;
-    Ok(resolved
-        .layout
-        .slots()
-        .filter(|it| !it.is_empty())
-        .collect())
-}
-
-/// The contents of a path's versions. Those of a name that was renamed away hold nothing by themselves.
-fn versions_of(ns: &Namespace, info: &PathInfo) -> Result<Vec<Version>> {
-    let mut versions = ns.catalog().all::<Version>(&info.history.id)?;
-    versions.retain(|_| !matches!(info.history.fate, Fate::Moved { .. }));
-    Ok(versions.into_iter().map(|it| it.1).collect())
+    fn add_shared(&mut self, ns: &Namespace, shared: &Shared) -> Result<()> {
+        let mut names = BTreeSet::new();
+        for &(parent, id) in &shared.paths {
+            let directory = self.locator.directory(ns, parent)?;
+            let needs_path = parent == self.top || (self.who.uid != 0 && !shared.is_current);
+            let path = match directory {
+                Some(_) if needs_path => (self.locator.path(ns, id)?)
+                    .filter(|it| shared.is_current || it.allows(self.who, READ))
+                    .and_then(|it| it.path.iter().nth(self.depth).map(OsString::from)),
+                directory => {
+                    directory.and_then(|it| it.path.iter().nth(self.depth).map(OsString::from))
+                }
+            };
+            names.insert(path);
+        }
+        let first = names.iter().flatten().next();
+        match first.and_then(|name| self.by_name.get_mut(name)) {
+            Some(entry) if shared.is_current => entry.current_bytes += shared.bytes,
+            Some(entry) if names.len() == 1 => entry.history_bytes += shared.bytes,
+            _ => {}
+        }
+        Ok(())
+    }
 }
 
 impl Versions {
     /// The largest entry first. Only what `who` may see is counted.
     pub fn usage(&self, who: &Caller, directory: &Path) -> Result<Vec<EntryUsage>> {
         let top = self.resolve_directory(who, directory)?;
-        let (depth, mut places) = (top.path.iter().count(), BTreeMap::new());
-        let (mut entries, mut linked) = (Vec::<EntryUsage>::new(), HashSet::new());
-        let (mut past, mut counted) = (PastSlots::default(), HashSet::new());
-        self.walk(who, top, false, &mut |ns, info| {
-            let is_listed = matches!(info.history.fate, Fate::Live(_) | Fate::Deleted { .. });
-            let Some(name) = info.path.iter().nth(depth).filter(|_| is_listed) else {
-                return Ok(());
-            };
-            let place = *places.entry(name.to_owned()).or_insert_with(|| {
-                entries.push(EntryUsage {
-                    name: name.into(),
-                    is_deleted: true,
-                    ..EntryUsage::default()
-                });
-                entries.len() - 1
-            });
-            if let Fate::Live(ino) = info.history.fate {
-                let inode = ns.inode(ino)?;
-                entries[place].is_deleted = false;
-                if let Body::File { allocated, .. } = inode.body
-                    && (inode.links < 2 || linked.insert(ino))
-                {
-                    entries[place].current_bytes += allocated.next_multiple_of(BLOCK);
-                }
-            }
-            for version in versions_of(ns, &info)? {
-                if info.allows(who, READ)
-                    && version.saved >= info.hidden_before
-                    && !ns.is_current(&info.history, &version)?
-                {
-                    counted.insert(info.history.id);
-                    (slots_of(ns, version.content)?.into_iter()).for_each(|it| past.add(it, place));
-                }
-            }
-            Ok(())
-        })?;
-        self.leave_out_what_others_hold(&mut past, &counted)?;
-        for (slots, place) in past.0 {
-            if let Some(place) = place {
-                entries[place].history_bytes += packed_bytes(&self.committer.namespace(), [slots])?;
-            }
+        self.count_all()?;
+        let mut entries = Entries {
+            who,
+            top: top.history.id,
+            depth: top.path.iter().count(),
+            locator: Locator::listing(who, top.clone()),
+            by_name: BTreeMap::new(),
+        };
+        // What a directory took along counts where it is now.
+        let mut ahead = Vec::from_iter(top.horizon.is_none().then_some(top));
+        while let Some(parent) = ahead.pop() {
+            self.committer
+                .scan(&parent.history.id, |(_, name), _: PathHistory| {
+                    let ns = &*self.committer.namespace();
+                    if let Some(info) = child_of(ns, who, &parent, name)?
+                        && entries.add(ns, &info)?
+                    {
+                        ahead.push(info);
+                    }
+                    Ok(())
+                })?;
         }
+        let mut after = Some(0);
+        while let Some(last) = after {
+            let ns = &*self.committer.namespace();
+            let owners = ns.catalog().next_shared(last, 256)?;
+            after = owners.last().map(|it| it.0);
+            (owners.iter().flat_map(|it| &it.1)).try_for_each(|it| entries.add_shared(ns, it))?;
+        }
+        let mut entries = Vec::from_iter(entries.by_name.into_values());
         entries.sort_by_key(|it| std::cmp::Reverse(it.current_bytes + it.history_bytes));
         Ok(entries)
     }
 
-    /// Any file of the store may share bytes with the past of the `counted` paths.
-    fn leave_out_what_others_hold(
-        &self,
-        past: &mut PastSlots,
-        counted: &HashSet<HistoryId>,
-    ) -> Result<()> {
-        if past.0.is_empty() {
-            return Ok(());
+    fn count_all(&self) -> Result<()> {
+        // A store that cannot commit is counted as of its last commit.
+        _ = self.committer.sync();
+        self.committer.update_database()?;
+        while self.count_some()? {
+            if self.committer.signals().is_stopping() {
+                return Err(Error::Interrupted);
+            }
         }
-        self.walk(&Caller::ROOT, self.root()?, false, &mut |ns, info| {
-            let mut contents = HashSet::new();
-            if let Fate::Live(ino) = info.history.fate {
-                contents.insert(ns.inode(ino)?.content());
-            }
-            if !counted.contains(&info.history.id) {
-                contents.extend(versions_of(ns, &info)?.iter().map(|it| it.content));
-            }
-            for content in contents {
-                slots_of(ns, content)?
-                    .into_iter()
-                    .for_each(|it| past.0.remove(it));
-            }
-            Ok(())
-        })
+        Ok(())
     }
 }

@@ -9,6 +9,7 @@ use parking_lot::MutexGuard;
 
 use super::commit::{Committer, Schedule};
 use super::pace::COMMIT_BYTES;
+use crate::catalog::Tables;
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::store::{self, SegmentId, Stream};
@@ -37,6 +38,20 @@ impl Committer {
             committer: self,
             schedule: self.mirroring.lock(),
         }
+    }
+
+    /// The rows that the database has, which stay as they are while the first of the two is held.
+    pub fn still_database(&self) -> (Checkpointer<'_>, Tables) {
+        let still = self.checkpointer();
+        (
+            still,
+            Tables::of_database(self.namespace().catalog().mirror()),
+        )
+    }
+
+    /// Brings the database up to the last commit.
+    pub fn update_database(&self) -> Result<()> {
+        self.apply_settled(&self.mirroring.lock())
     }
 
     /// Writes a checkpoint that is due although nothing has changed: the last one lacks its shape, or

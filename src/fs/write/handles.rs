@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::read_ahead::ReadAhead;
-use crate::catalog::{ContentId, Ino};
+use crate::catalog::{ContentId, Ino, LogicalTime};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Opening {
@@ -41,6 +41,9 @@ pub struct Open {
     handles: u32,
     writers: u32,
     mappers: u32,
+    /// Since when it has had a handle that writes, and whether it was synced since.
+    written_since: LogicalTime,
+    pub(super) is_synced: bool,
     /// Of a file in `.versions`: its content and size, which compaction keeps meanwhile.
     pub past: Option<(ContentId, u64)>,
     pub(super) read_ahead: ReadAhead,
@@ -53,13 +56,16 @@ pub struct Handles {
 }
 
 impl Handles {
-    pub fn add(&mut self, ino: Ino, opening: Opening) -> Handle {
+    pub fn add(&mut self, ino: Ino, opening: Opening, now: LogicalTime) -> Handle {
         self.last_number = (self.last_number | 3) + 1 + opening as u64;
         let handle = Handle {
             ino,
             number: self.last_number,
         };
         let open = self.files.entry(ino).or_default();
+        if open.writers == 0 {
+            (open.written_since, open.is_synced) = (now, false);
+        }
         open.handles += 1;
         open.writers += u32::from(handle.writes());
         open.mappers += u32::from(handle.is_mappable());
@@ -115,6 +121,18 @@ impl Handles {
     pub fn mappable(&self) -> impl Iterator<Item = Ino> {
         let files = self.files.iter().filter(|(_, open)| open.mappers > 0);
         files.map(|(ino, _)| *ino)
+    }
+
+    /// The files that are worked on in place, as a database's are. One that is merely being copied is
+    /// neither read nor synced on the way.
+    pub fn staying_open(&self, is_old: impl Fn(LogicalTime) -> bool) -> impl Iterator<Item = Ino> {
+        let stays = move |open: &Open| {
+            open.writers > 0 && (open.is_synced || (open.mappers > 0 && is_old(open.written_since)))
+        };
+        self.files
+            .iter()
+            .filter(move |it| stays(it.1))
+            .map(|(ino, _)| *ino)
     }
 
     /// The contents of the old versions that are open.

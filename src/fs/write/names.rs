@@ -10,7 +10,7 @@ use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::handles::{Author, Handle, Opening};
 use crate::catalog::{Entry, Ino, Name};
-use crate::fs::error::{Error, Result, refuse};
+use crate::fs::error::{Error, Need, Result, refuse};
 use crate::fs::namespace::{
     Attributes, Caller, Comparison, Creation, Renaming, SetAttributes, changeable, check_xattr,
     is_history,
@@ -75,7 +75,10 @@ impl Files {
             let buffer = is_file.then(|| WriteBuffer::begin(ns, ino, &inode));
             Ok((Attributes::of(ino, &inode), buffer.transpose()?))
         })?;
-        let handle = opening.map(|opening| self.handles.add(made.ino, opening));
+        let handle = opening.map(|opening| {
+            self.handles
+                .add(made.ino, opening, self.ns.timeline().last())
+        });
         if let Some(mut buffer) = buffer {
             // The first save is complete at once, unless the file is opened to write.
             match handle.filter(|handle| handle.writes()) {
@@ -123,6 +126,10 @@ impl Files {
         self.admit_growth()?;
         let source = self.ns.entry(from.0, &from.1)?;
         let source = source.ok_or(Error::Posix(libc::ENOENT))?.ino;
+        // A merge looks at both trees as they were at its rename.
+        if self.ns.is_merge_awaited() && self.ns.inode(source)?.access.is_directory() {
+            return Err(Need::Merged.into());
+        }
         if how == Renaming::Exchange {
             self.save_before_removal(from.0, &from.1)?;
         }

@@ -30,12 +30,14 @@ impl Files {
         if opening != Opening::Read {
             self.admit()?;
         }
-        Ok(self.handles.add(ino, opening))
+        Ok(self.handles.add(ino, opening, self.ns.timeline().peek()))
     }
 
     /// Opens a file under `.versions`. Compaction keeps its content until the handle is released.
     pub(in crate::fs) fn open_past(&mut self, ino: Ino, content: ContentId, size: u64) -> Handle {
-        let handle = self.handles.add(ino, Opening::Read);
+        let handle = self
+            .handles
+            .add(ino, Opening::Read, self.ns.timeline().peek());
         let open = self.handles.get_mut(ino).expect("it was just opened");
         open.past = Some((content, size));
         handle
@@ -77,10 +79,23 @@ impl Files {
         }
     }
 
-    /// A file that has been open and changing for a while gets a version at `fsync`.
+    /// A file that has been open and changing for a while gets a version at `fsync`. All other files that
+    /// stay open get theirs at the same instant, so that a database and its log agree.
     pub(in crate::fs) fn note_fsync(&mut self, ino: Ino) {
+        if let Some(open) = self.handles.get_mut(ino) {
+            open.is_synced = true;
+        }
         match self.buffers.get_mut(ino) {
-            Some(buffer) if !self.ns.is_within(buffer.began, OPEN_SAVE) => self.end_save(ino),
+            Some(buffer) if !self.ns.is_within(buffer.began, OPEN_SAVE) => {
+                let now = self.ns.stamp();
+                let is_old = |opened| !self.ns.is_within(opened, OPEN_SAVE);
+                for ino in self.handles.staying_open(is_old).chain([ino]) {
+                    if let Some(buffer) = self.buffers.get_mut(ino) {
+                        buffer.ended.get_or_insert(now);
+                    }
+                }
+                self.ns.note_change();
+            }
             Some(buffer) if buffer.has_long_patch() => buffer.is_rewrite = false,
             _ => {}
         }

@@ -1,0 +1,27 @@
+//! A kind of row, and the way between its type and its bytes.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::key::Key;
+
+pub trait Row: Serialize + DeserializeOwned {
+    const TABLE: u8;
+    type Key: Key + Clone;
+}
+
+pub(super) fn key_bytes<R: Row>(key: &impl Key) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(48);
+    bytes.push(R::TABLE);
+    key.write(&mut bytes);
+    bytes
+}
+
+/// `None` unless it is a key of that table.
+pub(super) fn key_of<R: Row>(key: &[u8]) -> Option<R::Key> {
+    R::Key::read(&mut key.strip_prefix(&[R::TABLE])?)
+}
+
+pub(super) fn parsed<R: Row>(key: &[u8], value: &[u8]) -> Option<(R::Key, R)> {
+    Some((key_of::<R>(key)?, postcard::from_bytes(value).ok()?))
+}
