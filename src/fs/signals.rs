@@ -9,6 +9,10 @@ use parking_lot::{Condvar, Mutex};
 /// Is told how much of the total is done, and says whether to go on.
 pub type Watch<'a> = &'a mut dyn FnMut(u64, u64) -> bool;
 
+/// Background work goes on for this long at a time. What it has asked for ahead keeps the disks busy
+/// into its pause, so much shorter turns would leave them no rest.
+const TURN: Duration = Duration::from_millis(100);
+const PAUSE_PER_TURN: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Wakes one background thread. A call that comes while the thread is busy is remembered.
@@ -55,6 +59,8 @@ pub struct Signals {
     activity: AtomicU64,
     /// Counts the times that a writer has had to wait for the catalog's database.
     stalls: AtomicU64,
+    /// All background work pauses together, or each job would fill the pauses of the others.
+    paused_until: Mutex<Option<Instant>>,
     is_stopping: AtomicBool,
 }
 
@@ -118,13 +124,43 @@ impl<'a> Throttle<'a> {
     }
 
     pub fn step_aside(&mut self) {
-        let worked = self.since.elapsed();
-        if worked < Duration::from_millis(5) || !self.may_sleep {
-            return;
+        if self.may_sleep {
+            self.signals.sleep(self.pause(Instant::now()));
         }
-        if self.signals.activity.load(Relaxed) != self.activity {
-            self.signals.sleep((worked * 2).min(LONGEST_PAUSE));
+    }
+
+    /// How long to pause from `now`.
+    fn pause(&mut self, now: Instant) -> Duration {
+        let mut paused_until = self.signals.paused_until.lock();
+        let (worked, activity) = (now - self.since, self.signals.activity.load(Relaxed));
+        let mut end = paused_until.map_or(now, |it| it.max(now));
+        if end == now && worked < TURN {
+            return Duration::ZERO;
         }
-        *self = Throttle::new(self.signals, true);
+        if end == now && activity != self.activity {
+            end += LONGEST_PAUSE.min(worked * PAUSE_PER_TURN);
+        }
+        (*paused_until, self.since, self.activity) = (Some(end), end, activity);
+        end - now
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn background_jobs_pause_together_and_only_while_programs_are_busy() {
+        let signals = Signals::default();
+        let [mut repair, mut scrub] = [(); 2].map(|()| Throttle::new(&signals, true));
+        let start = Instant::now();
+        let pause =
+            |job: &mut Throttle, at| job.pause(start + Duration::from_millis(at)).as_millis();
+        assert_eq!(pause(&mut repair, 100), 0);
+        signals.note_activity();
+        assert_eq!(pause(&mut repair, 150), 0);
+        assert_eq!(pause(&mut repair, 200), 400);
+        assert_eq!(pause(&mut scrub, 300), 300);
+        assert_eq!([pause(&mut repair, 700), pause(&mut scrub, 700)], [0, 0]);
     }
 }

@@ -61,10 +61,14 @@ impl Burst {
         self.streak > 0 && self.slow_commits >= enough
     }
 
-    /// How many zeros are added at once: more, when a burst on slow disks has used up its first.
+    /// How many zeros are added at once. On slow disks it is more, and more again once those are used up.
     pub fn zeros(&self, usual_tail: usize, room: usize) -> usize {
-        let is_long = self.is_on_slow_disks() && self.has_zeros();
-        room.min(usual_tail * if is_long { 128 } else { 32 })
+        let tails = match self.is_on_slow_disks() {
+            true if self.has_zeros() => 128,
+            true => 64,
+            false => 32,
+        };
+        room.min(tails * usual_tail)
     }
 
     /// The most new bytes of a stream that this commit carries in its record. Every node keeps those
