@@ -8,6 +8,7 @@ mod brief;
 mod direct;
 mod files;
 mod preallocation;
+mod prefetch;
 mod streaming;
 mod system;
 
@@ -25,7 +26,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 use nix::fcntl::OFlag;
-use nix::fcntl::PosixFadviseAdvice::{POSIX_FADV_RANDOM, POSIX_FADV_WILLNEED};
+use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_RANDOM;
 use nix::libc;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
@@ -39,13 +40,12 @@ use brief::BriefReads;
 use direct::write_directly;
 use files::Files;
 use preallocation::Preallocation;
+use prefetch::Prefetcher;
 use streaming::{WriteBehind, drop_behind_read};
 
 /// Where `put` prepares a file. One left by a crash is not listed, and is replaced by the next.
 const INCOMING: &str = ".incoming";
 const UNLISTED: &[&str] = &[INCOMING, "lost+found"];
-/// The kernel cuts each piece of advice to the readahead size, whose default is this.
-const ADVICE_STEP: usize = 128 << 10;
 /// Some filesystems report a size without end, and sizes are added up.
 const LARGEST_DISK: u128 = 1 << 55;
 const MOST_UNSYNCED_FILES: usize = 32;
@@ -69,6 +69,7 @@ pub struct Directory {
     /// Held while writing, and while waiting for writes to reach the disk.
     flushing: Mutex<Flushing>,
     brief_reads: BriefReads,
+    prefetcher: Prefetcher,
     putting: Mutex<()>,
     /// Locked while it changes, so that no measurement counts its room twice.
     ballast: Mutex<BallastFile>,
@@ -100,6 +101,7 @@ impl Directory {
             inherited: AtomicBool::new(false),
             flushing: Mutex::default(),
             brief_reads: BriefReads::default(),
+            prefetcher: Prefetcher::default(),
             putting: Mutex::new(()),
             ballast: Mutex::default(),
         };
@@ -325,10 +327,8 @@ impl Node for Directory {
         let end = offset
             .saturating_add(length)
             .min(file.metadata().map_or(0, |file| file.len()));
-        for start in (offset..end).step_by(ADVICE_STEP) {
-            let length = (end - start).min(ADVICE_STEP as u64);
-            system::advise(&file, start, length, POSIX_FADV_WILLNEED);
-        }
+        let reopen = || system::open(&self.directory, name, OFlag::O_RDONLY);
+        self.prefetcher.fetch(&file, offset..end, reopen);
     }
 
     fn write_at(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
