@@ -1,4 +1,4 @@
-# make bench     every benchmark in docs/performance.md, and its chart. It takes about half an hour.
+# make bench     the benchmarks of docs/performance.md, and its chart. It takes about half an hour.
 
 BENCH_TOOLS := $(abspath $(TARGET))/bench-tools
 MOUNTED = PATH="$(BENCH_TOOLS)/bin:$$PATH" $(CARGO) bench --locked --bench mounted --
