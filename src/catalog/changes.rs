@@ -27,7 +27,7 @@ fn damaged() -> store::Error {
 
 impl Changes {
     /// Each row is the count of bytes its key shares with the last key, the rest of its key, and its value.
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut last: &[u8] = &[];
         self.0.iter().fold(Vec::new(), |out, (key, value)| {
             let shared = last

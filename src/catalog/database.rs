@@ -23,6 +23,7 @@ use super::postings::postings;
 use super::row::{key_bytes, parsed};
 use super::rows::Counters;
 use super::totals::{Recount, Staleness, Totals};
+use super::turnover::Turnover;
 use crate::content::Extent;
 use crate::node::printable;
 use crate::store::Position;
@@ -31,7 +32,7 @@ const FILE: &str = "catalog.sqlite";
 /// Sorts before every table.
 const MARK: &[u8] = &[0];
 /// Changes whenever the indexes or totals do, which has the database rebuilt.
-const DERIVATION: u8 = 1;
+const DERIVATION: u8 = 2;
 const SETUP: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
@@ -63,6 +64,7 @@ pub(super) struct Database {
     pub mark: Mark,
     /// As of the last transaction.
     counters: Counters,
+    pub turnover: Option<Turnover>,
     /// Counts the times it was emptied.
     pub generation: u64,
     /// False from then until it is whole again.
@@ -112,6 +114,7 @@ impl Database {
             trouble: Arc::default(),
             mark: Mark::default(),
             counters: Counters::default(),
+            turnover: None,
             generation: 0,
             whole: false,
         };
@@ -229,6 +232,7 @@ impl Database {
 
     fn remove_files(&mut self) -> Result<()> {
         self.generation += 1;
+        self.turnover = None;
         self.whole = false;
         self.connection = Connection::open_in_memory()?;
         if let Some((path, _)) = &self.home {
@@ -351,6 +355,8 @@ impl Database {
                     changes.extend(changed.map(|it| (it.clone(), is_added)));
                 }
                 staleness.note_row(key, old.as_deref(), value);
+                let (values, first_new) = ([old.as_deref(), value], self.counters.next_slot);
+                self.turnover.take_if(|it| !it.note(key, values, first_new));
             }
         }
         (changes.iter()).for_each(|(posting, is_added)| staleness.note_posting(posting, *is_added));

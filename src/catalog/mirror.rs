@@ -10,6 +10,7 @@ use super::changes::{Blob, Changes, Payload};
 use super::database::Database;
 use super::error::{Error, Result};
 use super::journal;
+use super::turnover::Turnover;
 use crate::content::Extent;
 use crate::store::{self, Position, Store};
 
@@ -55,6 +56,11 @@ impl Mirror {
     /// Why the database is not in its directory, if it is not.
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()
+    }
+
+    /// What has been applied since the last call, unless that was too much or the database was rebuilt.
+    pub fn take_turnover(&self) -> Option<Turnover> {
+        self.database.lock().turnover.replace(Turnover::default())
     }
 
     pub(super) fn generation(&self) -> u64 {

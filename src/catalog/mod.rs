@@ -11,21 +11,27 @@ mod indexes;
 mod journal;
 mod key;
 mod mirror;
+mod pages;
 mod postings;
 mod queries;
+mod references;
 mod row;
 mod rows;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod totals;
 mod transaction;
+mod turnover;
 
 pub use changes::{Changes, Payload};
 pub use error::{Error, Result};
 pub use key::{Key, Name};
 pub use mirror::{Batch, Mirror};
-pub use queries::Holder;
+pub use references::Holder;
 pub use row::Row;
 pub use rows::*;
 pub use tables::Tables;
 pub use totals::{Audience, Recount, Shared, Stale, Total};
 pub use transaction::Catalog;
+pub use turnover::Turnover;

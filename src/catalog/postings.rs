@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::key::Name;
 use super::row::parsed;
 use super::rows::*;
-use crate::content::Ranges;
+use crate::content::{Extent, Ranges};
 
 /// Runs of a content that are closer than this share a posting.
 pub(super) const SLOT_GAP: u64 = 4 << 10;
@@ -25,6 +25,11 @@ pub(super) enum Index {
     Heirs,
     Holders,
     Spans,
+    Pasts,
+    PastNames,
+    Placements,
+    Hashes,
+    States,
 }
 
 /// The kinds of row that refer to a content.
@@ -32,6 +37,7 @@ pub(super) mod holder {
     pub const VERSION: u64 = 0;
     pub const FILE: u64 = 1;
     pub const EDIT: u64 = 2;
+    pub const PAST_FILE: u64 = 3;
 }
 
 /// One line of an index: its numbers, filled up with zeros, and its name if the index has names.
@@ -43,7 +49,7 @@ pub(super) struct Posting {
 }
 
 impl Index {
-    pub const ALL: [Index; 8] = [
+    pub const ALL: [Index; 13] = [
         Index::Names,
         Index::SpecialFiles,
         Index::Saves,
@@ -52,6 +58,11 @@ impl Index {
         Index::Heirs,
         Index::Holders,
         Index::Spans,
+        Index::Pasts,
+        Index::PastNames,
+        Index::Placements,
+        Index::Hashes,
+        Index::States,
     ];
 
     /// Its table, the columns that hold numbers, and whether a name follows them.
@@ -65,6 +76,15 @@ impl Index {
             Index::Heirs => ("heirs", &["source", "heir"], false),
             Index::Holders => ("holders", &["content", "kind", "id", "number"], false),
             Index::Spans => ("spans", &["place", "end_slot", "content"], false),
+            Index::Pasts => ("pasts", &["history"], false),
+            Index::PastNames => (
+                "past_names",
+                &["inode", "directory", "cookie", "time"],
+                true,
+            ),
+            Index::Placements => ("placements", &["segment", "slot"], false),
+            Index::Hashes => ("hashes", &["hash", "slot"], false),
+            Index::States => ("states", &["inode", "is_past", "time"], false),
         }
     }
 
@@ -73,6 +93,8 @@ impl Index {
         let width = match self {
             Index::Saves | Index::Deletions => 1 << 26,
             Index::Spans => 16 * longest_span((first >> CLASS_SHIFT).min(SPAN_CLASSES)),
+            Index::Placements => 1,
+            Index::Hashes => 1 << 44,
             _ => 32,
         };
         first / width * width..(first / width * width).saturating_add(width)
@@ -120,6 +142,7 @@ pub(super) fn postings(key: &[u8], value: &[u8]) -> Vec<Posting> {
     let mut add =
         |index: Index, numbers: &[u64]| found.push(index.posting(numbers, Name::default()));
     if let Some((ino, inode)) = parsed::<Inode>(key, value) {
+        add(Index::States, &[ino.0]);
         match (inode.body, inode.path) {
             (Body::File { content, .. }, _) => {
                 add(Index::Holders, &[content.0, holder::FILE, ino.0])
@@ -132,6 +155,12 @@ pub(super) fn postings(key: &[u8], value: &[u8]) -> Vec<Posting> {
     } else if let Some(((parent, name), history)) = parsed::<PathHistory>(key, value) {
         if let Fate::Deleted { at, .. } = history.fate {
             add(Index::Deletions, &[at.0, history.id.0]);
+        }
+        let is_plain = matches!(history.fate, Fate::Live(_))
+            && history.last_number < 2
+            && history.former.is_empty();
+        if !is_plain && history.fate != Fate::Expired {
+            add(Index::Pasts, &[history.id.0]);
         }
         found.push(Index::Names.posting(&[history.id.0, parent.0], name));
     } else if let Some(((history, number), version)) = parsed::<Version>(key, value) {
@@ -152,6 +181,23 @@ pub(super) fn postings(key: &[u8], value: &[u8]) -> Vec<Posting> {
                     &[place(class.count() as u64, start), end, id.0],
                 );
             }
+        }
+    } else if let Some(((ino, since), past)) = parsed::<PastInode>(key, value) {
+        add(Index::States, &[ino.0, 1, since.0]);
+        if let Body::File { content, .. } = past.inode.body {
+            add(
+                Index::Holders,
+                &[content.0, holder::PAST_FILE, ino.0, since.0],
+            );
+        }
+    } else if let Some((((directory, (cookie, name)), since), entry)) =
+        parsed::<PastEntry>(key, value)
+    {
+        found.push(Index::PastNames.posting(&[entry.ino.0, directory.0, cookie, since.0], name));
+    } else if let Some((first, extent)) = parsed::<Extent>(key, value) {
+        add(Index::Placements, &[extent.at.segment.0, first]);
+        if let Some(hash) = extent.fingerprint() {
+            add(Index::Hashes, &[hash, first]);
         }
     } else if let Some(((heir, source), _)) = parsed::<Inheritance>(key, value) {
         add(Index::Heirs, &[source.0, heir.0]);

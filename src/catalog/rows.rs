@@ -71,6 +71,9 @@ tables! {
     18: LogicalTime => Rename,
     19: HistoryId => PendingMerge,
     20: (ContentId, ContentId) => PendingComparison,
+    21: () => Compared,
+    22: () => CheckpointBase,
+    23: ContentId => Displaced,
 }
 
 /// A directory, then a name after its hash, which is the name's lasting place in a listing.
@@ -255,6 +258,18 @@ pub struct PendingMerge {
 /// A merge has made neighbours of the two contents in the key, which have one size and may have the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PendingComparison;
+
+/// Compaction has sought a like file for every new one that was saved before this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Compared(pub LogicalTime);
+
+/// The stored bytes of the last checkpoint that was written whole, if changes have been added to it since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckpointBase(pub u64);
+
+/// When a version with this content stopped being the file, where a merge has put older saves after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Displaced(pub LogicalTime);
 
 /// A rename, for the log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

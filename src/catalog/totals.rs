@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result};
 use super::indexes::signed;
-use super::postings::{Index, Posting, slots_of};
+use super::postings::{Index, Posting, holder, slots_of};
 use super::row::{Row, key_of, parsed};
 use super::rows::*;
 use crate::content::Extent;
@@ -177,7 +177,7 @@ impl Staleness {
                 self.found.insert(Stale::Path(HistoryId(first)));
             }
             Index::Saves => _ = self.found.insert(Stale::Path(HistoryId(second))),
-            Index::Holders => self.note_content(first),
+            Index::Holders if second != holder::PAST_FILE => self.note_content(first),
             Index::Spans => self.note_slots(slots_of(posting)),
             _ => {}
         }

@@ -24,6 +24,8 @@ struct Burst {
     previous: Option<i64>,
     /// How many paths were overwritten, deleted and renamed.
     counts: [usize; 3],
+    /// Whether a directory left, with however many files.
+    has_directory: bool,
     /// False if it may have begun earlier.
     is_whole: bool,
 }
@@ -51,7 +53,7 @@ fn bursts_in(changes: &[Change], top: &Path) -> Vec<Burst> {
             let of_kind = burst.iter().filter(|it| match it.1.kind {
                 ChangeKind::Saved { .. } => kind == 0,
                 ChangeKind::Deleted => kind == 1,
-                ChangeKind::Arrived | ChangeKind::Left => kind == 2,
+                ChangeKind::Arrived | ChangeKind::Left { .. } => kind == 2,
             });
             HashSet::<_>::from_iter(of_kind.map(|it| &it.1.path)).len()
         };
@@ -59,6 +61,9 @@ fn bursts_in(changes: &[Change], top: &Path) -> Vec<Burst> {
             began: burst[0].1.time,
             previous: changes[..burst[0].0].last().map(|it| it.time),
             counts: [0, 1, 2].map(paths),
+            has_directory: burst
+                .iter()
+                .any(|it| it.1.kind == ChangeKind::Left { is_directory: true }),
             is_whole: true,
         }
     };
@@ -99,7 +104,11 @@ fn find_start(
             earlier.filter(|_| last_loss.is_some_and(|it| burst.began - it.time < PAUSE))
         {
             let counts = [0, 1, 2].map(|kind| burst.counts[kind] + earlier.counts[kind]);
-            *burst = Burst { counts, ..earlier };
+            *burst = Burst {
+                counts,
+                has_directory: burst.has_directory || earlier.has_directory,
+                ..earlier
+            };
         }
         oldest = older.first().map_or(oldest, |it| it.time);
         if older.len() < limit || burst.began - oldest >= PAUSE {
@@ -128,7 +137,7 @@ pub fn summary(
         find_start(target, first, oldest.time, wanted, is_brief)?;
     }
     let paths = |it: &Burst| it.counts.iter().sum::<usize>();
-    bursts.retain(|it| paths(it) >= FEWEST_PATHS);
+    bursts.retain(|it| paths(it) >= FEWEST_PATHS || it.has_directory);
     bursts.sort_by_key(|it| std::cmp::Reverse((paths(it), it.began)));
     bursts.truncate(SHOWN);
     bursts.sort_by_key(|it| std::cmp::Reverse(it.began));
@@ -137,10 +146,16 @@ pub fn summary(
                      previous,
                      counts: [overwritten, deleted, renamed],
                      is_whole,
+                     has_directory,
                  }| {
         let what = format!(
-            "{} overwritten, {deleted} deleted and {renamed} renamed in a burst",
-            count(overwritten, "file")
+            "{} overwritten, {deleted} deleted and {renamed} renamed{} in a burst",
+            count(overwritten, "file"),
+            if has_directory {
+                ", a folder among them,"
+            } else {
+                ""
+            }
         );
         if !is_whole {
             return vec![format!(

@@ -185,7 +185,7 @@ impl Log {
             };
             let text = match ends_of(change) {
                 Some([from, to]) => format!("{} -> {}", name(from), name(to)),
-                None => shown(&change.path),
+                None => name(Some(&change.path)),
             };
             (change.time, change.kind, Some(text))
         });
@@ -207,7 +207,7 @@ fn ends_of(change: &Change) -> Option<[Option<&OsStr>; 2]> {
     let (path, other) = (Some(change.path.as_os_str()), change.other.as_deref());
     match change.kind {
         ChangeKind::Arrived => Some([other, path]),
-        ChangeKind::Left => Some([path, other]),
+        ChangeKind::Left { .. } => Some([path, other]),
         _ => None,
     }
 }
@@ -222,7 +222,7 @@ fn as_json(change: &Change) -> Value {
             json!({"change": "saved", "version": version, "size": size, "stored_bytes": stored_bytes})
         }
         ChangeKind::Deleted => json!({"change": "deleted"}),
-        ChangeKind::Arrived | ChangeKind::Left => {
+        ChangeKind::Arrived | ChangeKind::Left { .. } => {
             json!({"change": "renamed", "from": null, "to": null})
         }
     };
@@ -291,7 +291,7 @@ fn table(rows: Vec<Row>, mut lines: Vec<String>) -> Result<()> {
                 line([&version, &time, &size(length), &size(stored_bytes), &path])
             }
             ChangeKind::Deleted => line([&deleted, &time, "", "", &path]),
-            ChangeKind::Arrived | ChangeKind::Left => line([&renamed, &time, "", "", &path]),
+            ChangeKind::Arrived | ChangeKind::Left { .. } => line([&renamed, &time, "", "", &path]),
         });
     }
     page_lines(lines)

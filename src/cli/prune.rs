@@ -118,6 +118,11 @@ impl Erasure {
             }
             Ok::<_, Failure>(sum)
         };
+        let more = if targets.len() > 1 {
+            ", and what only these paths share"
+        } else {
+            ""
+        };
         if self.dry_run {
             let preview = on_all("Looking", true)?;
             let lines = preview.listed.iter();
@@ -127,7 +132,7 @@ impl Erasure {
                 lines.chain((rest > 0).then(|| format!("and {}", count(rest, "more file"))));
             print_lines(lines.chain([format!("Would {verb} {}.", amount(&preview))]))?;
             note(format!(
-                "That would free {}, before parity.",
+                "That would free {} before parity{more}.",
                 size(preview.bytes)
             ));
             return Ok(());
@@ -143,7 +148,7 @@ impl Erasure {
             let paths = targets.iter().map(|it| shown(&it.location.absolute));
             let path = Vec::from_iter(paths).join(", ");
             confirm(format!(
-                "This will {verb} {preview} at {path}. It cannot be undone."
+                "This will {verb} {preview} at {path}{more}. It cannot be undone."
             ))?;
         } else if targets.len() > 1 {
             // A path that is refused should stop it before anything has gone.

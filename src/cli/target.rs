@@ -180,7 +180,11 @@ impl Target {
             let is_soon = |next: &VersionInfo| next.time - versions[*at].time < FLEETING;
             *at > 0 && versions[*at].size == 0 && versions.get(at + 1).is_some_and(is_soon)
         };
-        let mut earlier = (0..versions.len()).rev().skip(usize::from(is_there));
+        // A folder that took another's place may have brought older saves.
+        let mut order =
+            Vec::from_iter(0..versions.len() - usize::from(is_there).min(versions.len()));
+        order.sort_by_key(|&at| versions[at].time);
+        let mut earlier = order.into_iter().rev();
         let found = earlier
             .find(|at| !is_fleeting(at))
             .map(|at| versions[at].version);

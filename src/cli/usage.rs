@@ -41,19 +41,21 @@ impl Usage {
         if !self.json {
             return page_lines(table(&entries));
         }
-        print_json(&Value::from_iter(entries.iter().map(|it| {
-            let mut entry = json!({
-                "current_bytes": it.current_bytes,
-                "history_bytes": it.history_bytes,
-                "deleted": it.is_deleted,
-            });
-            put_name(
-                &mut entry,
-                "path",
-                target.location.absolute.join(&it.name).as_os_str(),
-            );
-            entry
-        })))
+        print_json(&Value::from_iter(
+            entries.iter().filter(|it| !it.name.is_empty()).map(|it| {
+                let mut entry = json!({
+                    "current_bytes": it.current_bytes,
+                    "history_bytes": it.history_bytes,
+                    "deleted": it.is_deleted,
+                });
+                put_name(
+                    &mut entry,
+                    "path",
+                    target.location.absolute.join(&it.name).as_os_str(),
+                );
+                entry
+            }),
+        ))
     }
 }
 
@@ -75,7 +77,11 @@ fn table(entries: &[EntryUsage]) -> Vec<String> {
             length(it.current_bytes + it.history_bytes),
         );
         let bar = "#".repeat(current) + &"+".repeat(all - current);
-        let name = shown(&it.name) + if it.is_deleted { " (deleted)" } else { "" };
+        let name = match (it.name.is_empty(), it.is_deleted) {
+            (true, _) => "(shared by several of these)".into(),
+            (_, true) => shown(&it.name) + " (deleted)",
+            _ => shown(&it.name),
+        };
         line(
             &size(it.current_bytes),
             &size(it.history_bytes),

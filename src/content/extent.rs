@@ -77,6 +77,12 @@ pub fn looks_compressible(bytes: &[u8]) -> bool {
 }
 
 impl Extent {
+    /// 62 bits of its hash, if another with the same bytes could stand in for it.
+    pub fn fingerprint(&self) -> Option<u64> {
+        let hash = self.hash.filter(|_| self.blank == 0)?;
+        Some(u64::from_le_bytes(*hash.first_chunk()?) >> 2)
+    }
+
     /// Appends `bytes`, compressed at `level` if there is one and it pays.
     pub fn pack(
         store: &Store,

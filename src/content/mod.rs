@@ -7,6 +7,7 @@ mod layout;
 mod patch;
 mod ranges;
 mod reader;
+mod sketch;
 
 pub use align::{Aligner, Base, Effort, Piece};
 pub use dirty::{Dirty, STREAMING, WINDOW};
@@ -15,3 +16,4 @@ pub use layout::{Layout, Run, Source};
 pub use patch::Patch;
 pub use ranges::Ranges;
 pub use reader::{Fetch, Origin, Reader};
+pub use sketch::{FEATURES, sketch};

@@ -15,6 +15,12 @@ impl Ranges {
         }
     }
 
+    pub fn remove(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.0.remove(range);
+        }
+    }
+
     /// How many ranges it is held as.
     pub(crate) fn len(&self) -> usize {
         self.0.len()

@@ -96,7 +96,7 @@ impl Fs {
         Ok(Arc::new(Fs {
             foreground: Foreground::new(files, gauges, signals, options.show_versions),
             upkeep: Upkeep::new(committer.clone(), versions.clone(), compactor.clone()),
-            census: Arc::new(Census::new(committer.clone())),
+            census: Arc::new(Census::new(committer.clone(), versions.clone())),
             committer,
             versions,
             compactor,

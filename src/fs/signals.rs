@@ -57,8 +57,6 @@ pub struct Signals {
     wakeups: [Wakeup; 9],
     /// Counts reads and writes, so that background work can tell when to step aside.
     activity: AtomicU64,
-    /// Counts the times that a writer has had to wait for the catalog's database.
-    stalls: AtomicU64,
     /// All background work pauses together, or each job would fill the pauses of the others.
     paused_until: Mutex<Option<Instant>>,
     is_stopping: AtomicBool,
@@ -75,14 +73,6 @@ impl Signals {
 
     pub fn note_activity(&self) {
         self.activity.fetch_add(1, Relaxed);
-    }
-
-    pub fn note_stall(&self) {
-        self.stalls.fetch_add(1, Relaxed);
-    }
-
-    pub fn stalls(&self) -> u64 {
-        self.stalls.load(Relaxed)
     }
 
     pub fn stop(&self) {

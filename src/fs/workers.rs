@@ -5,6 +5,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use nix::libc;
+use nix::time::ClockId;
 
 use super::compaction::{Census, Compactor};
 use super::error::{Error, Result};
@@ -143,18 +144,25 @@ fn merge(versions: Arc<Versions>) -> impl Step {
     }
 }
 
+/// That of this thread. Unlike the clock, it leaves out the wait for a checkpoint or a mark.
+fn processor_time() -> Duration {
+    (ClockId::CLOCK_THREAD_CPUTIME_ID.now()).map_or(Duration::ZERO, Duration::from)
+}
+
 /// While the store is changing, it gets the share of the time that compaction does.
 fn total(versions: Arc<Versions>) -> impl Step {
     move |committer: &Committer| {
         let changes = || committer.namespace().progress().changes;
         let mut seen = changes();
         while !committer.signals().is_stopping() {
-            let start = Instant::now();
+            let start = processor_time();
             if !versions.count_some()? {
                 break;
             }
             if std::mem::replace(&mut seen, changes()) != seen {
-                committer.signals().sleep(start.elapsed() * COMPACT_SHARE);
+                committer
+                    .signals()
+                    .sleep(processor_time().saturating_sub(start) * COMPACT_SHARE);
             }
         }
         Ok(None)
@@ -186,6 +194,8 @@ fn compact(versions: Arc<Versions>, compactor: Arc<Compactor>) -> impl Step {
                 outcome = versions.apply_policies();
             }
             let has_garbage = committer.namespace().has_garbage();
+            let has_garbage =
+                has_garbage || (!is_short && compactor.has_new_files().unwrap_or(false));
             if has_garbage || is_owing || compactor.has_other_shapes() {
                 outcome = outcome.and_then(|()| compactor.compact_in_background());
             }

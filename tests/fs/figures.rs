@@ -86,11 +86,9 @@ fn usage_by_reading(rig: &Rig) -> BTreeMap<String, [u64; 2]> {
             });
         }
     }
-    for names in holders
-        .values()
-        .filter(|it| it.len() == 1 && !it.contains(""))
-    {
-        wanted.entry(names.first().unwrap().clone()).or_default()[1] += BLOCK;
+    for names in holders.values().filter(|it| !it.contains("")) {
+        let name = names.first().filter(|_| names.len() == 1);
+        wanted.entry(name.cloned().unwrap_or_default()).or_default()[1] += BLOCK;
     }
     wanted
 }

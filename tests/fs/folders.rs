@@ -68,7 +68,7 @@ fn told(rig: &Rig, path: &str, wanted: Selection) -> Vec<String> {
             ChangeKind::Saved { version, .. } => format!("{path} {version}"),
             ChangeKind::Deleted => format!("{path} deleted"),
             ChangeKind::Arrived => format!("{path} from {}", other.display()),
-            ChangeKind::Left => format!("{path} to {}", other.display()),
+            ChangeKind::Left { .. } => format!("{path} to {}", other.display()),
         }
     };
     changes.into_iter().map(line).collect()
@@ -315,4 +315,83 @@ fn the_past_of_a_folder_is_closed_with_the_place_that_it_went_to_and_passes_to_n
     rig.who = Caller::ROOT;
     assert_eq!(rig.versions("public/secret name"), ["a guess"]);
     assert_eq!(rig.versions("vault/kept/secret name"), ["secret"]);
+}
+
+#[test]
+fn what_is_taken_out_of_a_trash_has_none_of_the_past_of_others_that_had_its_name_there() {
+    let rig = Rig::new();
+    rig.mkdir(".Trash");
+    for (folder, text) in [("public", "hello"), ("private", "secret")] {
+        for path in ["notes/f", &format!("notes/{text}"), "file"] {
+            save(&rig, &format!("{folder}/{path}"), text);
+        }
+    }
+    for name in ["notes", "file"] {
+        let [private, trash, public] =
+            ["private", ".Trash", "public"].map(|it| format!("{it}/{name}"));
+        rig.mv(&private, &trash);
+        remove_all(&rig, &trash);
+        rig.mv(&public, &trash);
+        assert_eq!(rig.versions(".Trash/notes/secret"), ["secret"]);
+        rig.mv(&trash, &public);
+    }
+    assert_eq!(rig.ls(".versions/public/notes"), ["f", "hello"]);
+    assert!(!rig.exists(".versions/public/notes/secret"));
+    for path in ["public/notes/f", "public/file"] {
+        assert_eq!(rig.versions(path), ["hello"]);
+    }
+    rig.mv("public/notes", ".Trash/notes");
+    remove_all(&rig, ".Trash/notes");
+    assert_eq!(rig.versions(".Trash/notes/f"), ["secret", "hello"]);
+    assert_eq!(rig.versions("public/notes/f"), ["hello"]);
+    let forgotten = rig
+        .fs
+        .versions()
+        .forget(&rig.who, "public/notes".as_ref(), false);
+    assert_eq!(
+        forgotten.unwrap().elsewhere,
+        [".Trash/notes/f", ".Trash/notes"]
+    );
+}
+
+#[test]
+fn older_saves_and_deletions_that_a_folder_brings_do_not_age_those_of_its_new_path() {
+    let rig = Rig::new();
+    save(&rig, "new/gone", "long gone");
+    save(&rig, "new/index", "draft");
+    rig.rm("new/gone");
+    rig.wait(60);
+    ["site/gone", "site/index"]
+        .iter()
+        .for_each(|it| save(&rig, it, "live until today"));
+    rig.wait(89 * DAY);
+    rig.save("new/index", "final");
+    remove_all(&rig, "site");
+    rig.mv("new", "site");
+    rig.wait(20 * DAY);
+    rig.set_policy(
+        "",
+        Policy {
+            daily: 0,
+            monthly: 0,
+            ..Policy::default()
+        },
+    );
+    rig.compact();
+    for path in ["site/gone", "site/index"] {
+        assert_eq!(rig.versions(path)[0], "live until today");
+    }
+}
+
+#[test]
+fn an_open_folder_does_not_open_the_past_of_a_closed_one_that_had_its_name() {
+    let mut rig = Rig::new();
+    rig.who = user(1000);
+    save(&rig, "d/f", "secret");
+    rig.chmod("d", 0o700);
+    remove_all(&rig, "d");
+    save(&rig, "d/f", "open");
+    assert_eq!(rig.versions("d/f"), ["secret", "open"]);
+    rig.who = user(2000);
+    assert_eq!(rig.versions("d/f"), ["open"]);
 }

@@ -8,6 +8,7 @@ mod compaction;
 mod cost;
 mod disks;
 mod erasing;
+mod growth;
 mod interruption;
 mod order;
 mod pool;

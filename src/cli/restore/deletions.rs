@@ -18,6 +18,8 @@ pub struct Emptying {
     pub saved_later: BTreeMap<OsString, i64>,
     /// The last deletion that a save sets apart from these.
     pub earlier: Option<(OsString, i64)>,
+    /// Whether the directory was renamed away whole.
+    pub has_left: bool,
 }
 
 /// A log is of bounded length, so `older` fetches the changes up to a time. `None` if the last
@@ -37,15 +39,16 @@ pub fn last_emptying(
             .filter(|it| it.path == change.path && it.time - change.time <= LAST_SAVE_NANOSECONDS);
         match (change.kind, deletion) {
             // A directory that was renamed away went whole.
-            (ChangeKind::Left, _) if found.is_none() && top == change.path => {
+            (ChangeKind::Left { .. }, _) if found.is_none() && top == change.path => {
                 found = Some(Emptying {
                     before: change.time - 1,
+                    has_left: true,
                     ..Emptying::default()
                 });
                 break;
             }
-            (ChangeKind::Left, _) if top == change.path => break,
-            (ChangeKind::Deleted | ChangeKind::Left, _) => {
+            (ChangeKind::Left { .. }, _) if top == change.path => break,
+            (ChangeKind::Deleted | ChangeKind::Left { .. }, _) => {
                 let emptying = found.get_or_insert_default();
                 emptying.before = change.time - 1;
                 emptying.saved_later.extend(saves.drain(..));
@@ -98,6 +101,7 @@ mod tests {
             before: HOUR - 1,
             saved_later: [("open".into(), 2 * HOUR + 4)].into(),
             earlier: Some(("unwanted".into(), 1)),
+            has_left: false,
         };
         assert_eq!(
             last_emptying("".as_ref(), newest_two).unwrap(),

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::deletions::last_emptying;
 use crate::cli::target::{Moment, Target};
 use crate::cli::terminal::note;
-use crate::cli::units::time_covering;
+use crate::cli::units::{quoted, time_covering};
 use crate::daemon::failure::{Failure, Result, shown};
 use crate::fs::{Doubt, Log, Selection};
 
@@ -108,9 +108,12 @@ impl Source {
                 shown(target.as_typed(Path::new(path))),
                 time_covering(*time, None),
             );
+            let words = match emptying.has_left {
+                true => format!("-- {}", quoted(&path)),
+                false => format!("--missing {}", target.word()),
+            };
             note(format!(
-                "What was deleted before its last save stays deleted, such as {path} at {time}; `varvefs restore --missing {}` brings that back too.",
-                target.word()
+                "What was deleted earlier stays deleted, such as {path} at {time}; `varvefs restore {words}` brings that back too."
             ));
         }
         let then = emptying

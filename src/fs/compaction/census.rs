@@ -1,6 +1,6 @@
 //! Counts the stored bytes that only history needs.
 //!
-//! That takes a pass over the catalog, so it is done only when somebody asks, on a thread of its own.
+//! That needs the totals to be up to date, so it is done only when somebody asks, on a thread of its own.
 //! Until it is done, the last count is carried forward by the sizes of the files.
 
 use std::sync::Arc;
@@ -8,18 +8,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::mark::Slots;
-use super::pass::{Goal, Pass};
-use crate::content::Extent;
 use crate::fs::error::Result;
 use crate::fs::signals::Worker;
-use crate::fs::write::{Committer, Files, Usage};
+use crate::fs::versions::Versions;
+use crate::fs::write::{Committer, Usage};
 
 /// A count that takes longer than the first gets no more than one part in the second of the time.
 const TIME_SHARE: (Duration, u32) = (Duration::from_millis(100), 20);
 
 pub struct Census {
     committer: Arc<Committer>,
+    versions: Arc<Versions>,
     state: Mutex<State>,
     counted: Condvar,
 }
@@ -40,9 +39,10 @@ struct Count {
 }
 
 impl Census {
-    pub(in crate::fs) fn new(committer: Arc<Committer>) -> Census {
+    pub(in crate::fs) fn new(committer: Arc<Committer>, versions: Arc<Versions>) -> Census {
         Census {
             committer,
+            versions,
             state: Mutex::default(),
             counted: Condvar::new(),
         }
@@ -89,51 +89,12 @@ impl Census {
     }
 
     fn count(&self) -> Result<Count> {
-        let committer = &*self.committer;
-        // It keeps the database still, so it gives up when a writer needs that.
-        let (signals, stalls) = (committer.signals(), committer.signals().stalls());
-        let mut goes_on = |_, _| !signals.is_stopping() && signals.stalls() == stalls;
-        let mut pass = Pass::new(committer, Goal::Background, false, &mut goes_on);
-        let (mut from, mut history_bytes) = (0, 0);
-        loop {
-            let note = |files: &mut Files| {
-                let mut slots = Slots::within(from..files.namespace().counters().next_slot);
-                files.unsaved_slots(&mut slots);
-                let count = Count {
-                    changes: files.namespace().progress().changes,
-                    history_bytes: 0,
-                    estimate: files.usage().history_bytes,
-                };
-                (
-                    slots,
-                    files.namespace().counters(),
-                    files.estimated_garbage(),
-                    count,
-                )
-            };
-            let (rest, garbage, count) = pass.at_one_moment(note, |pass, tables, noted| {
-                let (slots, counters, garbage, count) = noted;
-                let slots = pass.mark_current(tables, slots, counters.last_id)?;
-                let rest = slots.rest(counters.next_slot);
-                pass.each(tables, |first, extent: Extent| {
-                    if (from..rest.unwrap_or(u64::MAX)).contains(&first) {
-                        let held = u64::from(extent.length.saturating_sub(extent.blank)).max(1);
-                        let used = slots.count(first..first + u64::from(extent.length));
-                        history_bytes +=
-                            u64::from(extent.stored) * held.saturating_sub(used) / held;
-                    }
-                    Ok(())
-                })?;
-                Ok((rest, garbage, count))
-            })?;
-            let Some(rest) = rest else {
-                let history_bytes = history_bytes.saturating_sub(garbage);
-                return Ok(Count {
-                    history_bytes,
-                    ..count
-                });
-            };
-            from = rest;
-        }
+        let changes = self.committer.namespace().progress().changes;
+        let history_bytes = self.versions.history_bytes()?;
+        Ok(Count {
+            changes,
+            history_bytes,
+            estimate: self.committer.files().usage().history_bytes,
+        })
     }
 }

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::pass::{Goal, Pass};
 use super::space::Space;
+use super::sweep::Survey;
+use crate::catalog::{Compared, LogicalTime, Turnover};
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::{Watch, Worker};
 use crate::fs::versions::Versions;
@@ -24,10 +26,16 @@ pub struct Compacted {
     pub after_bytes: u64,
 }
 
+/// What a pass leaves to the next, which can then work from what has changed.
+pub(super) struct Legacy {
+    survey: Survey,
+    unfinished: Turnover,
+}
+
 pub struct Compactor {
     committer: Arc<Committer>,
     versions: Arc<Versions>,
-    turn: Mutex<()>,
+    turn: Mutex<Option<Legacy>>,
 }
 
 impl Compactor {
@@ -35,7 +43,7 @@ impl Compactor {
         Compactor {
             committer,
             versions,
-            turn: Mutex::new(()),
+            turn: Mutex::default(),
         }
     }
 
@@ -47,9 +55,19 @@ impl Compactor {
         self.space().has_other_shapes()
     }
 
-    /// No pass runs while the guard is held.
-    pub(super) fn hold_off(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock()
+    /// Whether there are saves for which no like file has been sought.
+    pub(in crate::fs) fn has_new_files(&self) -> Result<bool> {
+        let ns = self.committer.namespace();
+        let start = ns.catalog().get::<Compared>(&())?.map_or(0, |it| it.0.0);
+        let saves = ns.catalog().first_saves(&mut (start..u64::MAX), 1)?;
+        Ok(!saves.is_empty())
+    }
+
+    /// No pass runs while the guard is held, and the next goes through all rows.
+    pub(super) fn hold_off(&self) -> MutexGuard<'_, Option<Legacy>> {
+        let mut turn = self.turn.lock();
+        *turn = None;
+        turn
     }
 
     /// Applies retention and compacts everything, however new. Returns when the space is free.
@@ -154,15 +172,35 @@ impl Compactor {
     }
 
     fn run_pass(&self, goal: Goal, watch: Watch) -> Result<()> {
-        let (_turn, committer) = (self.turn.lock(), &*self.committer);
+        let (mut turn, committer) = (self.turn.lock(), &*self.committer);
+        let (legacy, settled) = (turn.take(), committer.namespace().timeline().last());
         committer.packer().settle_all()?;
         let erases = committer.change(|ns| Ok(goal != Goal::Shape && ns.begin_collection()))?;
         let mut pass = Pass::new(committer, goal, erases, watch);
-        let outcome = match pass.run() {
+        // Any other pass leaves steps out.
+        let is_usual =
+            matches!(goal, Goal::Asked | Goal::Background) && !self.space().is_short_of_space();
+        let mut survey = None;
+        let mut run = |legacy: Option<Legacy>| {
+            let known = legacy
+                .zip(committer.take_turnover()?)
+                .filter(|_| is_usual && !erases);
+            (survey, pass.changed) = known
+                .map(|(legacy, mut changed)| {
+                    changed.absorb(legacy.unfinished);
+                    (legacy.survey, changed)
+                })
+                .unzip();
+            pass.run(&mut survey, settled)
+        };
+        let outcome = match run(legacy) {
             // A damaged catalog has been rebuilt by now.
-            Err(Error::Catalog(_)) => pass.run(),
+            Err(Error::Catalog(_)) => run(None),
             outcome => outcome,
         };
+        let unfinished = std::mem::take(&mut pass.later);
+        let survey = survey.filter(|_| is_usual && outcome.is_ok() && !pass.has_lost_track);
+        *turn = survey.map(|survey| Legacy { survey, unfinished });
         pass.outcome.has_failed = outcome.is_err();
         committer.namespace().end_collection(pass.outcome);
         outcome.and_then(|()| committer.sync())
@@ -170,22 +208,23 @@ impl Compactor {
 }
 
 impl Pass<'_> {
-    fn run(&mut self) -> Result<()> {
+    fn run(&mut self, survey: &mut Option<Survey>, settled: LogicalTime) -> Result<()> {
         if self.goal == Goal::Shape {
-            self.collect()?;
+            self.collect(survey)?;
             return self.finish();
         }
         self.drop_unreferenced()?;
         // Deltas take room before they give any back.
         let is_short = self.space().is_short_of_space();
         if is_short {
-            self.collect()?;
+            self.collect(survey)?;
         }
-        let shared = self.share_equal_extents()?;
+        let mut shared = self.share_equal_extents(survey.as_mut().map(|it| &mut it.slots))?;
+        shared |= self.share_with_like_files(settled)?;
         let has_deltas = self.make_deltas()?;
         self.put_files_in_order()?;
         if has_deltas || shared || !is_short {
-            self.collect()?;
+            self.collect(survey)?;
         }
         self.finish()
     }
@@ -200,6 +239,9 @@ impl Pass<'_> {
         // The last bytes of an open stream would be carried into the new journal.
         committer.store().seal(Stream::Cold);
         let mut checkpointer = committer.checkpointer();
+        if self.goal == Goal::Asked && !self.erases && !checkpointer.is_worth_writing() {
+            return Ok(());
+        }
         match checkpointer.write_now() {
  Ok(()) if is_thorough => checkpointer.vacuum(self.erases),
             Err(Error::Store(store::Error::NoSpace)) => Err(Error::Refused(libc::ENOSPC, "the data is compacted, but a disk is too full for a checkpoint, so the journal keeps forgotten names; make room on the fullest disk, and compact again".into())),

@@ -2,16 +2,17 @@
 //!
 //! The one that stays is read first, so a good copy is never given up for a damaged one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::mark::Slots;
 use super::pass::Pass;
 use crate::catalog::{Content, ContentId};
 use crate::content::{Extent, Layout, Run, Source};
 use crate::fs::error::Result;
 use crate::store::Patience;
 
-/// Hashes in memory, at 16 bytes each. With more, the extents are gone through once for each share.
-const MAX_HASHES: u64 = 1 << 20;
+/// Each takes about 50 bytes, and they are carried out in groups of this many.
+const MAX_REDIRECTIONS: usize = 1 << 16;
 
 /// From the first of some slots: how many, and the first of as many that hold the same bytes.
 #[derive(Default)]
@@ -52,85 +53,96 @@ impl Redirections {
     }
 }
 
-fn fingerprint(extent: &Extent) -> Option<u64> {
-    extent
-        .hash
-        .filter(|_| extent.blank == 0)
-        .and_then(|hash| hash.first_chunk().copied())
-        .map(u64::from_le_bytes)
-}
-
 impl Pass<'_> {
-    /// Returns whether any were found.
-    pub fn share_equal_extents(&mut self) -> Result<bool> {
-        let (committer, mut count, mut found) = (self.committer, 0_u64, false);
-        committer.sync()?;
-        committer.scan(&(), |_, extent: Extent| {
-            count += u64::from(fingerprint(&extent).is_some());
-            Ok(())
-        })?;
-        let shares = count.div_ceil(MAX_HASHES);
-        for share in 0..shares {
-            let mut hashes = Vec::new();
-            committer.scan(&(), |first, extent: Extent| {
-                hashes.extend(
-                    fingerprint(&extent)
-                        .filter(|hash| hash % shares == share)
-                        .map(|hash| (hash, first)),
-                );
-                Ok(())
-            })?;
-            hashes.sort_unstable();
-            let mut redirections = Redirections::default();
-            for alike in hashes
-                .chunk_by(|a, b| a.0 == b.0)
-                .filter(|alike| alike.len() > 1)
+    /// Returns whether any were found. `used` is told of the slots that come into use again.
+    pub fn share_equal_extents(&mut self, mut used: Option<&mut Slots>) -> Result<bool> {
+        let (committer, mut redirections, mut found) =
+            (self.committer, Redirections::default(), false);
+        let (changed, mut decided) = (
+            self.changed.as_ref().map(|it| it.extents.clone()),
+            BTreeSet::new(),
+        );
+        let mut visit = |pass: &mut Self, extent: Option<Extent>| {
+            if let Some(fingerprint) = extent
+                .as_ref()
+                .and_then(Extent::fingerprint)
+                .filter(|it| !decided.contains(it))
             {
-                self.redirect(alike.iter().map(|(_, first)| *first), &mut redirections)?;
-            }
-            if redirections.0.is_empty() {
-                continue;
-            }
-            found = true;
-            self.update_rows(|ns, id: ContentId, content: Content| {
-                let layout = redirections.apply(&content.layout);
-                if layout != content.layout {
-                    ns.put_row(&id, &Content { layout, ..content });
-                    ns.forget_layouts();
+                let alike = committer.namespace().catalog().extents_with(fingerprint)?;
+                if alike.len() > 1 {
+                    decided.insert(fingerprint);
+                    pass.redirect(alike, &mut redirections)?;
                 }
-                Ok(())
-            })?;
+            }
+            if redirections.0.len() >= MAX_REDIRECTIONS
+                || (extent.is_none() && !redirections.0.is_empty())
+            {
+                found = true;
+                pass.carry_out(std::mem::take(&mut redirections), used.as_deref_mut())?;
+            }
+            pass.check()
+        };
+        committer.sync()?;
+        match changed {
+            None => committer.scan(&(), |_, extent: Extent| visit(self, Some(extent)))?,
+            Some(firsts) => firsts.into_iter().try_for_each(|first| {
+                let extent = committer.namespace().catalog().get::<Extent>(&first)?;
+                extent.map_or(Ok(()), |it| visit(self, Some(it)))
+            })?,
         }
+        visit(self, None)?;
         Ok(found)
     }
 
     fn redirect(
         &mut self,
-        firsts: impl Iterator<Item = u64>,
+        extents: Vec<(u64, Extent)>,
         redirections: &mut Redirections,
     ) -> Result<()> {
-        let mut extents = Vec::new();
-        for first in firsts {
-            extents.extend(
-                self.committer
-                    .namespace()
-                    .catalog()
-                    .get::<Extent>(&first)?
-                    .map(|extent| (first, (extent.length, extent.hash), extent)),
-            );
-        }
-        if let Some((kept, identity, _)) = extents
-            .iter()
-            .find(|(_, _, extent)| extent.read(self.committer.store(), Patience::Full).is_ok())
-        {
+        let is_sound = |(_, extent): &&(u64, Extent)| {
+            extent.read(self.committer.store(), Patience::Full).is_ok()
+        };
+        if let Some((kept, model)) = extents.iter().find(is_sound) {
+            let is_equal = |it: &Extent| (it.length, it.hash) == (model.length, model.hash);
             let others = extents
                 .iter()
-                .filter(|(first, other, _)| first != kept && other == identity);
+                .filter(|(first, it)| first != kept && is_equal(it));
             redirections
                 .0
-                .extend(others.map(|(first, _, extent)| (*first, (extent.length.into(), *kept))));
+                .extend(others.map(|(first, it)| (*first, (it.length.into(), *kept))));
         }
         self.pause()
+    }
+
+    fn carry_out(&mut self, redirections: Redirections, used: Option<&mut Slots>) -> Result<()> {
+        let kept = Vec::from_iter(
+            redirections
+                .0
+                .values()
+                .map(|&(length, first)| first..first + length),
+        );
+        if let Some(used) = used {
+            used.extend(kept.iter().cloned());
+        }
+        // The mark finds out how much of them is really used.
+        self.changed
+            .iter_mut()
+            .for_each(|it| it.slots.extend(kept.iter().cloned()));
+        let mut contents = BTreeSet::new();
+        for (&first, &(length, _)) in &redirections.0 {
+            let slots = std::iter::once(first..first + length).collect();
+            contents.append(&mut self.committer.namespace().catalog().contents_near(&slots)?);
+        }
+        self.update_each(contents, |ns, id: ContentId| {
+            if let Some(content) = ns.catalog().get::<Content>(&id)?
+                && let layout = redirections.apply(&content.layout)
+                && layout != content.layout
+            {
+                ns.put_row(&id, &Content { layout, ..content });
+                ns.forget_layouts();
+            }
+            Ok(())
+        })
     }
 }
 

@@ -7,18 +7,18 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
+use twox_hash::XxHash3_64;
+
 use super::batch::{Batch, Pile, Waiting};
-use super::pass::{Goal, Pass};
+use super::pass::{COLD, Goal, Pass};
 use crate::catalog::{Content, ContentId, Fate, PathHistory, Stage, Version};
 use crate::content::{
     Aligner, Base, Effort, Layout, Piece, Ranges, Run, Source, WINDOW, looks_compressible,
 };
 use crate::fs::error::{Error, Result};
-use crate::fs::namespace::{ContentHeader, SECOND};
+use crate::fs::namespace::ContentHeader;
 use crate::fs::write::most_runs;
 
-/// The background leaves younger versions alone.
-const COLD: u64 = 600 * SECOND;
 /// Chains of larger files are not reversed, and those of smaller ones always are.
 const MAX_REVERSED: u64 = 32 << 20;
 const ALWAYS_REVERSED: u64 = 64 << 10;
@@ -57,6 +57,16 @@ fn data_ranges(layout: &Layout) -> Ranges {
         .collect()
 }
 
+fn start_of_base(size: u64) -> Layout {
+    let mut layout = Layout::empty(size);
+    layout.push(Run {
+        offset: 0,
+        length: size,
+        source: Source::Base(0),
+    });
+    layout
+}
+
 fn part<'a>(bytes: &'a [u8], range: &Range<u64>) -> &'a [u8] {
     &bytes[range.start as usize..range.end as usize]
 }
@@ -65,7 +75,8 @@ impl Pass<'_> {
     /// Returns whether any content was looked at.
     pub fn make_deltas(&mut self) -> Result<bool> {
         let (committer, mut batch, mut worked) = (self.committer, Batch::default(), false);
-        committer.scan(&(), |_, history: PathHistory| {
+        let changed = self.changed.as_ref().map(|it| it.histories.clone());
+        let mut visit = |history: PathHistory| {
             if history.last_number < 2 || matches!(history.fate, Fate::Moved { .. }) {
                 return self.check();
             }
@@ -79,7 +90,14 @@ impl Pass<'_> {
                 self.improve(&saves, &mut batch)?;
             }
             self.pause()
-        })?;
+        };
+        match changed {
+            None => committer.scan(&(), |_, history| visit(history))?,
+            Some(ids) => ids.into_iter().try_for_each(|id| {
+                let found = committer.namespace().catalog().history_by_id(id)?;
+                found.map_or(Ok(()), |(_, history)| visit(history))
+            })?,
+        }
         self.flush(&mut batch)?;
         Ok(worked)
     }
@@ -91,6 +109,7 @@ impl Pass<'_> {
         committer.scan(&history.id, |(_, number), version: Version| {
             if self.goal == Goal::Background && now.0.saturating_sub(version.saved.0) < COLD {
                 self.outcome.is_early = true;
+                self.later.histories.insert(history.id);
             } else if let Some(ContentHeader { stage, base }) =
                 committer.namespace().catalog().get(&version.content)?
             {
@@ -153,6 +172,49 @@ impl Pass<'_> {
         self.space().room() > batch.bytes() + bytes
     }
 
+    /// The content, and its size, to whose end the save only added. It is known without reading a byte.
+    fn appended_to(&self, save: &Save) -> Result<Option<(ContentId, u64)>> {
+        if save.stage != Stage::Hot || save.base == ContentId(0) {
+            return Ok(None);
+        }
+        let content = self
+            .committer
+            .namespace()
+            .catalog()
+            .get::<Content>(&save.content)?;
+        Ok(content.and_then(|it| {
+            let start = it
+                .layout
+                .runs()
+                .first()
+                .filter(|run| (run.offset, run.source) == (0, Source::Base(0)));
+            start.map(|run| (it.base, run.length))
+        }))
+    }
+
+    /// Makes a version the start of a later one, as each of a log is, and returns that one.
+    fn set_as_start(&mut self, save: Save, later: Save, batch: &mut Batch) -> Result<Save> {
+        let layout = start_of_base(save.size);
+        batch.set(Waiting {
+            id: save.content,
+            content: Content {
+                stage: Stage::Settled,
+                base: later.content,
+                layout,
+            },
+            pile: None,
+            // Only one that was once the newest has others resting on it, and so makes a chain longer.
+            is_flat: save.stage == Stage::Newest
+                && XxHash3_64::oneshot(&save.number.to_le_bytes()).is_multiple_of(CHAIN),
+        });
+        if batch.is_full() {
+            self.flush(batch)?
+        } else {
+            self.check()?
+        }
+        Ok(later)
+    }
+
     /// The last of the saves gets `stage`.
     fn reverse_chain(
         &mut self,
@@ -165,6 +227,7 @@ impl Pass<'_> {
         if !self.has_room(batch, newest.size) {
             return Ok(());
         }
+        let mut appended = self.appended_to(&newest)?;
         if newest.stage != stage && newest.stage != Stage::Settled {
             let data_ranges = data_ranges(&layout);
             let is_whole = layout.runs().len() == data_ranges.len();
@@ -192,10 +255,19 @@ impl Pass<'_> {
             });
         }
         let (mut next, mut next_bytes) = (newest, Some(bytes));
+        // The last version that is not the start of the one after it.
+        let mut longest = newest;
         for &save in older.iter().rev() {
             let newer = std::mem::replace(&mut next, save);
             let newer_bytes = next_bytes.take();
+            let is_start = std::mem::replace(&mut appended, self.appended_to(&save)?)
+                == Some((save.content, save.size));
+            let later = std::mem::replace(&mut longest, save);
             if save.stage == Stage::Settled || !self.has_room(batch, save.size) {
+                continue;
+            }
+            if is_start {
+                longest = self.set_as_start(save, later, batch)?;
                 continue;
             }
             let newer_bytes = match newer_bytes {
@@ -206,6 +278,10 @@ impl Pass<'_> {
                 continue;
             };
             let layout = edit_of(&layout, &bytes, &newer_bytes.unwrap_or_default(), batch);
+            if layout == start_of_base(save.size) {
+                longest = self.set_as_start(save, later, batch)?;
+                continue;
+            }
             let content = Content {
                 stage: Stage::Settled,
                 base: newer.content,
@@ -275,7 +351,7 @@ impl Pass<'_> {
     }
 
     /// The content as an edit of `before` and of its own slots, if that frees some of them.
-    fn align_copy(&mut self, id: ContentId, before: ContentId) -> Result<Option<Layout>> {
+    pub fn align_copy(&mut self, id: ContentId, before: ContentId) -> Result<Option<Layout>> {
         let reader = self.committer.packer().reader();
         let (own, base) = (reader.stored(id)?, reader.stored(before)?);
         let layout = &own.resolved.layout;

@@ -3,6 +3,7 @@
 //! A reference is only ever copied from a row, a write buffer, an open file or an orphan, or made to something
 //! new. So what none of those referred to at one moment is dead for good.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::pass::Pass;
@@ -18,6 +19,7 @@ const MAX_RANGES: usize = 1 << 20;
 const IMPOSSIBLE_DEPTH: usize = 1 << 20;
 
 /// The slots in use, known exactly within a window.
+#[derive(Clone)]
 pub struct Slots {
     used: Ranges,
     window: Range<u64>,
@@ -44,6 +46,28 @@ impl Slots {
     /// Where the next round has to begin, if the window ends before `next_slot`.
     pub fn rest(&self, next_slot: u64) -> Option<u64> {
         (self.window.end < next_slot).then(|| self.window.end - MAX_EXTENT as u64)
+    }
+
+    /// Whether it knows of all slots that there were, in no more than the memory that it may have.
+    pub fn is_whole(&self, next_slot: u64) -> bool {
+        self.window == (0..next_slot) && self.used.len() <= MAX_RANGES
+    }
+
+    /// Takes the slots that have been given out since to be in use.
+    pub fn reach(&mut self, next_slot: u64) {
+        self.used.insert(self.window.end..next_slot);
+        self.window.end = next_slot;
+    }
+
+    pub fn free(&mut self, range: Range<u64>) {
+        self.used.remove(range);
+    }
+
+    pub fn includes(&self, other: &Slots) -> bool {
+        other
+            .used
+            .iter()
+            .all(|it| self.used.gaps(it).next().is_none())
     }
 
     pub fn count(&self, range: Range<u64>) -> u64 {
@@ -79,10 +103,16 @@ impl Extend<Range<u64>> for Slots {
 
 /// What refers to contents and slots without being a row.
 pub struct Pins {
-    contents: Vec<ContentId>,
-    slots: Slots,
+    pub contents: Vec<ContentId>,
+    pub slots: Slots,
     last_id: u64,
-    next_slot: u64,
+    pub next_slot: u64,
+}
+
+/// What has died since the last mark.
+pub struct Dead {
+    pub contents: BTreeSet<ContentId>,
+    pub slots: Ranges,
 }
 
 pub struct Marks {
@@ -92,6 +122,8 @@ pub struct Marks {
     pub is_held_open: bool,
     /// Where the next round has to begin, if this one could not hold all slots.
     pub rest: Option<u64>,
+    /// Only where the mark has looked at nothing but what changed.
+    pub dead: Option<Dead>,
 }
 
 impl Pins {
@@ -136,10 +168,10 @@ impl Pass<'_> {
         self.each(tables, |_, inode: Inode| keep(inode.content()))?;
         self.each(tables, |_, past: PastInode| keep(past.inode.content()))?;
         self.each(tables, |_, version: Version| keep(version.content))?;
-        let is_held_open = pins
-            .contents
-            .iter()
-            .any(|content| !contents.contains(content.0));
+        let held_open = pins.contents.iter().filter(|it| !contents.contains(it.0));
+        let is_held_open = held_open.clone().next().is_some();
+        self.later.contents.extend(held_open);
+        self.later.slots.extend(pins.slots.used.iter());
         pins.contents
             .iter()
             .for_each(|content| contents.insert(content.0));
@@ -149,17 +181,8 @@ impl Pass<'_> {
             contents,
             slots,
             is_held_open,
+            dead: None,
         })
-    }
-
-    /// Adds the slots of the current files.
-    pub fn mark_current(&mut self, tables: &Tables, slots: Slots, last_id: u64) -> Result<Slots> {
-        let mut contents = Ids::up_to(last_id);
-        self.each(tables, |_, inode: Inode| {
-            contents.insert(inode.content().0);
-            Ok(())
-        })?;
-        self.mark_slots(tables, &contents, slots)
     }
 
     fn mark_slots(&mut self, tables: &Tables, contents: &Ids, mut slots: Slots) -> Result<Slots> {

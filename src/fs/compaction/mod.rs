@@ -4,6 +4,7 @@
 //! anywhere. Only compaction changes or removes saved contents and extents, and one runs at a time.
 //! `docs/space.md` makes the argument.
 
+mod alike;
 mod batch;
 mod census;
 mod compactor;
@@ -12,6 +13,7 @@ mod deltas;
 mod mark;
 mod order;
 mod pass;
+mod remark;
 mod rewrite;
 mod rows;
 mod space;

@@ -7,16 +7,13 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::pass::{Goal, Pass};
+use super::pass::{COLD, Goal, Pass};
 use super::rewrite::SMALL_EXTENT;
-use crate::catalog::{Body, ContentId, Inode};
+use crate::catalog::{Body, ContentId, Ino, Inode};
 use crate::content::{Extent, Layout, Packing, Run, WINDOW};
 use crate::fs::error::{Error, Result};
-use crate::fs::namespace::SECOND;
 use crate::store::{self, Address, Patience, Stream};
 
-/// The background leaves a file alone that has changed within this time.
-const COLD: u64 = 600 * SECOND;
 /// A file is judged and moved in parts of this size.
 const PART: u64 = 64 * WINDOW;
 /// Hard disks read this much in the time of a seek. A move has to save a seek for each so many bytes.
@@ -68,10 +65,16 @@ impl Pass<'_> {
         if self.goal == Goal::Room || !self.space().has_full_width() {
             return Ok(());
         }
-        committer.scan(&(), |_, inode: Inode| self.put_file_in_order(&inode))
+        let Some(changed) = self.changed.as_ref().map(|it| it.inodes.clone()) else {
+            return committer.scan(&(), |ino, inode: Inode| self.put_file_in_order(ino, &inode));
+        };
+        changed.into_iter().try_for_each(|ino| {
+            let inode = committer.namespace().catalog().get::<Inode>(&ino)?;
+            inode.map_or(Ok(()), |inode| self.put_file_in_order(ino, &inode))
+        })
     }
 
-    fn put_file_in_order(&mut self, inode: &Inode) -> Result<()> {
+    fn put_file_in_order(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
         let (Body::File { content, size, .. }, Some(since)) = (&inode.body, inode.since) else {
             return Ok(());
         };
@@ -79,7 +82,9 @@ impl Pass<'_> {
             return Ok(());
         }
         let age = (self.committer.namespace().timeline().peek().0).saturating_sub(since.0);
-        self.put_content_in_order(*content, self.goal == Goal::Asked || age >= COLD)
+        let is_cold = self.goal == Goal::Asked || age >= COLD;
+        self.later.inodes.extend((!is_cold).then_some(ino));
+        self.put_content_in_order(*content, is_cold)
     }
 
     fn put_content_in_order(&mut self, content: ContentId, is_cold: bool) -> Result<()> {

@@ -1,13 +1,16 @@
 //! One run of compaction: what it is for, how fast it goes, and whether it should stop.
 
 use super::space::Space;
+use crate::catalog::Turnover;
 use crate::code::Shape;
 use crate::fs::error::{Error, Result};
-use crate::fs::namespace::Collected;
+use crate::fs::namespace::{Collected, SECOND};
 use crate::fs::signals::{Throttle, Watch};
 use crate::fs::write::{COMMIT_BYTES, Committer};
 use crate::store::Patience;
 
+/// The background leaves younger saves alone.
+pub const COLD: u64 = 600 * SECOND;
 /// The first bytes of a pass get the slowest compression, the next a middling one, the rest a quick one.
 const LEVELS: [(u64, i32); 2] = [(16 << 20, 19), (1 << 30, 9)];
 const QUICK_LEVEL: i32 = 3;
@@ -30,6 +33,12 @@ pub struct Pass<'a> {
     /// Whether something was forgotten, so that no dead byte may stay.
     pub erases: bool,
     pub outcome: Collected,
+    /// What has changed since the last pass. Without it, this one goes through all rows.
+    pub changed: Option<Turnover>,
+    /// What the next pass has to look at even if it does not change again.
+    pub later: Turnover,
+    /// Whether there were changes during it that the next pass will not be told of.
+    pub has_lost_track: bool,
     /// Bytes worked through, and bytes known to need work.
     pub done: u64,
     pub total: u64,
@@ -47,6 +56,9 @@ impl<'a> Pass<'a> {
             goal,
             erases,
             outcome: Collected::default(),
+            changed: None,
+            later: Turnover::default(),
+            has_lost_track: false,
             done: 0,
             total: 0,
             compressed: 0,

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::pass::Pass;
 use crate::catalog::{Row, Tables};
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::namespace::Namespace;
 use crate::fs::write::Files;
 
@@ -12,6 +12,8 @@ use crate::fs::write::Files;
 pub struct Ids {
     words: HashMap<u64, [u64; 8]>,
     last: u64,
+    /// Whether the words have the ids that are not in it.
+    is_inverted: bool,
 }
 
 impl Ids {
@@ -19,6 +21,16 @@ impl Ids {
         Ids {
             words: HashMap::new(),
             last,
+            is_inverted: false,
+        }
+    }
+
+    pub fn all_but(ids: impl Iterator<Item = u64>) -> Ids {
+        let mut set = Ids::up_to(u64::MAX);
+        ids.for_each(|id| set.insert(id));
+        Ids {
+            is_inverted: true,
+            ..set
         }
     }
 
@@ -34,6 +46,7 @@ impl Ids {
                 .words
                 .get(&(id / 512))
                 .is_some_and(|words| words[(id / 64 % 8) as usize] >> (id % 64) & 1 == 1)
+                != self.is_inverted
     }
 }
 
@@ -59,13 +72,31 @@ impl Pass<'_> {
         }
     }
 
-    /// See [`Committer::at_one_moment`].
+    /// Makes one change for each item.
+    pub fn update_each<T>(
+        &mut self,
+        items: impl IntoIterator<Item = T>,
+        mut visit: impl FnMut(&mut Namespace, T) -> Result<()>,
+    ) -> Result<()> {
+        items.into_iter().try_for_each(|item| {
+            self.committer.change(|ns| visit(ns, item))?;
+            self.pause()
+        })
+    }
+
+    /// Lets `read` see the tables of one moment. Its answer is given only if no row of the database was
+    /// missing or altered, so it may rest on the absence of rows.
     pub fn at_one_moment<N, T>(
         &mut self,
         note: impl FnOnce(&mut Files) -> N,
         read: impl FnOnce(&mut Self, &Tables, N) -> Result<T>,
     ) -> Result<T> {
-        self.committer.at_one_moment(self, note, read, Self::check)
+        let committer = self.committer;
+        committer.in_one_view(note, |tables, noted| {
+            let answer = read(self, tables, noted)?;
+            committer.mirror().dump::<Error>(|_| self.check())?;
+            Ok(answer)
+        })
     }
 
     /// Visits every row of a view that [`Pass::at_one_moment`] gave.

@@ -3,10 +3,13 @@
 //! A listed version, a current file and a snapshot each keep their bytes. The versions under a name
 //! that was renamed away, and the past states that `.at` shows, last only as long as one of those does.
 
+use std::collections::BTreeSet;
+
 use super::pass::{Goal, Pass};
 use super::rows::Ids;
 use crate::catalog::{
-    Body, Fate, Ino, Inode, LogicalTime, PastEntry, PastInode, PathHistory, Tables, Version,
+    Body, ContentId, Fate, HistoryId, Holder, Ino, Inode, LogicalTime, PastEntry, PastInode,
+    PathHistory, Tables, Turnover, Version,
 };
 use crate::fs::error::Result;
 use crate::fs::namespace::Namespace;
@@ -20,6 +23,95 @@ struct Held {
 
 impl Pass<'_> {
     pub fn drop_unreferenced(&mut self) -> Result<()> {
+        // An editor that has renamed a file away may be about to make it again.
+        let grace = if self.goal == Goal::Background { 60 } else { 0 };
+        let mut waiting = BTreeSet::new();
+        match self.changed.clone() {
+            Some(changed) => self.drop_among(changed, grace, &mut waiting)?,
+            None => self.drop_anywhere(grace, &mut waiting)?,
+        }
+        self.later.histories.append(&mut waiting);
+        Ok(())
+    }
+
+    /// `waiting` gets the names that were renamed away within the `grace`.
+    fn drop_among(
+        &mut self,
+        changed: Turnover,
+        grace: u64,
+        waiting: &mut BTreeSet<HistoryId>,
+    ) -> Result<()> {
+        let Turnover {
+            mut contents,
+            mut inodes,
+            histories,
+            ..
+        } = changed;
+        self.committer.namespace().reclaimable_mut().begin_survey();
+        self.update_each(histories, |ns, id| {
+            if moved_at(ns, id)?.is_some() {
+                contents.extend(
+                    ns.catalog()
+                        .all::<Version>(&id)?
+                        .iter()
+                        .map(|it| it.1.content),
+                );
+            }
+            Ok(())
+        })?;
+        contents.remove(&ContentId(0));
+        self.update_each(contents, |ns, content| {
+            let (mut copies, mut states) = (Vec::new(), Vec::new());
+            for holder in ns.catalog().holders_of(content)? {
+                match holder {
+                    Holder::File(_) => return Ok(()),
+                    Holder::Version(key, _) => match moved_at(ns, key.0)? {
+                        Some(at) => copies.push((key, at)),
+                        None => return Ok(()),
+                    },
+                    Holder::PastFile(key, past) => states.push((key, past)),
+                    Holder::Edit(_) => {}
+                }
+            }
+            for (key, at) in copies {
+                match ns.is_within(at, grace) {
+                    true => _ = waiting.insert(key.0),
+                    false => ns.remove_row::<Version>(&key),
+                }
+            }
+            for (key @ (ino, since), past) in states {
+                if !is_in_snapshot(ns, ino, since, &past)? {
+                    ns.remove_row::<PastInode>(&key);
+                    inodes.insert(ino);
+                }
+            }
+            Ok(())
+        })?;
+        let mut nameless = BTreeSet::new();
+        self.update_each(&inodes, |ns, &ino| {
+            if !ns.catalog().has_state(ino, false)? && ns.catalog().past_names_of(ino)?.is_empty() {
+                match ns.find_inode(ino)? {
+                    Some(_) => _ = nameless.insert(ino),
+                    None => (ns.catalog().all::<PastInode>(&ino)?.iter())
+                        .for_each(|it| ns.remove_row::<PastInode>(&it.0)),
+                }
+            }
+            Ok(())
+        })?;
+        self.later.inodes.append(&mut nameless);
+        self.update_each(inodes, |ns, ino| {
+            if !ns.catalog().has_state(ino, true)? {
+                let mut entries = ns.catalog().past_names_of(ino)?;
+                entries.append(&mut ns.catalog().all::<PastEntry>(&ino)?);
+                entries
+                    .into_iter()
+                    .try_for_each(|(key, entry)| ns.remove_past_entry(&key, entry))?;
+            }
+            Ok(())
+        })
+    }
+
+    fn drop_anywhere(&mut self, grace: u64, waiting: &mut BTreeSet<HistoryId>) -> Result<()> {
         let note = |files: &mut Files| {
             let ns = files.namespace();
             ns.reclaimable_mut().begin_survey();
@@ -31,10 +123,13 @@ impl Pass<'_> {
         let held = self.at_one_moment(note, |pass, tables, (last_id, orphans)| {
             pass.find_held(tables, last_id, orphans)
         })?;
-        // An editor that has renamed a file away may be about to make it again.
-        let grace = if self.goal == Goal::Background { 60 } else { 0 };
         self.update_rows(|ns, _, history: PathHistory| {
-            if matches!(history.fate, Fate::Moved { at, .. } if !ns.is_within(at, grace)) {
+            let Fate::Moved { at, .. } = history.fate else {
+                return Ok(());
+            };
+            if ns.is_within(at, grace) {
+                waiting.insert(history.id);
+            } else {
                 for (key, version) in ns.catalog().all::<Version>(&history.id)? {
                     if !held.contents.contains(version.content.0) {
                         ns.remove_row::<Version>(&key);
@@ -52,7 +147,9 @@ impl Pass<'_> {
         })?;
         self.update_rows(|ns, key, entry: PastEntry| {
             let ((directory, _), _) = key;
-            if !has_any_state(ns, entry.ino)? || !has_any_state(ns, directory)? {
+            if !ns.catalog().has_state(entry.ino, true)?
+                || !ns.catalog().has_state(directory, true)?
+            {
                 ns.remove_past_entry(&key, entry)?;
             }
             Ok(())
@@ -62,7 +159,8 @@ impl Pass<'_> {
     fn find_held(&mut self, tables: &Tables, last_id: u64, orphans: Vec<Ino>) -> Result<Held> {
         let [mut contents, mut named, mut moved] = [(); 3].map(|()| Ids::up_to(last_id));
         // One may yet be given a name.
-        orphans.into_iter().for_each(|ino| named.insert(ino.0));
+        orphans.iter().for_each(|ino| named.insert(ino.0));
+        self.later.inodes.extend(orphans);
         self.each(tables, |ino: Ino, inode: Inode| {
             named.insert(ino.0);
             if let Body::File { content, .. } = inode.body {
@@ -90,6 +188,20 @@ impl Pass<'_> {
     }
 }
 
+/// When the path was renamed away, if it was.
+fn moved_at(ns: &Namespace, id: HistoryId) -> Result<Option<LogicalTime>> {
+    Ok(match ns.catalog().history_by_id(id)? {
+        Some((
+            _,
+            PathHistory {
+                fate: Fate::Moved { at, .. },
+                ..
+            },
+        )) => Some(at),
+        _ => None,
+    })
+}
+
 fn is_in_snapshot(ns: &Namespace, ino: Ino, since: LogicalTime, past: &PastInode) -> Result<bool> {
     if !ns.has_snapshots() {
         return Ok(false);
@@ -106,8 +218,4 @@ fn is_in_snapshot(ns: &Namespace, ino: Ino, since: LogicalTime, past: &PastInode
             .and_then(|inode| inode.since));
     }
     Ok(ns.is_pinned(since, until.unwrap_or(LogicalTime(u64::MAX))))
-}
-
-fn has_any_state(ns: &Namespace, ino: Ino) -> Result<bool> {
-    Ok(ns.catalog().any::<PastInode>(&ino)? || ns.catalog().get::<Inode>(&ino)?.is_some())
 }

@@ -32,7 +32,17 @@ pub struct VictimSelection {
     pub reclaimable: u64,
 }
 
+/// What each segment holds.
 #[derive(Default)]
+pub struct Tallies(BTreeMap<SegmentId, Tally>);
+
+impl Tallies {
+    pub fn forget(&mut self, segments: impl IntoIterator<Item = SegmentId>) {
+        segments.into_iter().for_each(|it| _ = self.0.remove(&it));
+    }
+}
+
+#[derive(Clone, Copy, Default)]
 struct Tally {
     extents: u64,
     /// The stored bytes of extents in use, and an estimate of how many of those are in use themselves.
@@ -70,27 +80,62 @@ impl Tally {
 }
 
 impl Pass<'_> {
+    /// Visits the extents of these segments, and perhaps others.
+    fn each_extent(
+        &mut self,
+        tables: &Tables,
+        segments: Vec<SegmentId>,
+        mut visit: impl FnMut(u64, &Extent),
+    ) -> Result<()> {
+        if self.changed.is_none() {
+            return self.each(tables, |first, extent: Extent| {
+                visit(first, &extent);
+                Ok(())
+            });
+        }
+        segments.into_iter().try_for_each(|segment| {
+            tables
+                .extents_in(segment)?
+                .iter()
+                .for_each(|(first, extent)| visit(*first, extent));
+            self.check()
+        })
+    }
+
+    /// The `known` tallies are not counted again. They only choose: what is in a victim is looked up anew.
+    ///
     /// `sealed` must have been listed before the tables were frozen, and no extent to them be on its way.
     pub fn select_victims(
         &mut self,
         tables: &Tables,
         slots: &Slots,
         sealed: &[SegmentInfo],
+        known: &mut Tallies,
     ) -> Result<VictimSelection> {
         let used =
             |first: u64, extent: &Extent| slots.count(first..first + u64::from(extent.length));
         let mut tallies: BTreeMap<_, _> = sealed
             .iter()
+            .filter(|segment| !known.0.contains_key(&segment.id))
             .map(|segment| (segment.id, Tally::default()))
             .collect();
-        self.each(tables, |first, extent: Extent| {
-            if let (Some(tally), used @ 1..) =
-                (tallies.get_mut(&extent.at.segment), used(first, &extent))
-            {
-                tally.add(&extent, used)
-            }
-            Ok(())
-        })?;
+        self.each_extent(
+            tables,
+            tallies.keys().copied().collect(),
+            |first, extent| {
+                if let Some(tally) = tallies.get_mut(&extent.at.segment)
+                    && let used @ 1.. = used(first, extent)
+                {
+                    tally.add(extent, used)
+                }
+            },
+        )?;
+        tallies.extend(
+            sealed
+                .iter()
+                .filter_map(|it| Some((it.id, *known.0.get(&it.id)?))),
+        );
+        known.0.clone_from(&tallies);
         let mut chosen = self.choose(sealed, &tallies);
         chosen.sort_by_key(|segment| {
             (u128::from(tallies[&segment.id].live) << 20) / u128::from(segment.length.max(1))
@@ -105,15 +150,14 @@ impl Pass<'_> {
             .iter()
             .map(|segment| (segment.id, Vec::new()))
             .collect();
-        if extents > 0 {
-            self.each(tables, |first, extent: Extent| {
+        if extents > 0 || self.changed.is_some() {
+            self.each_extent(tables, lists.keys().copied().collect(), |first, extent| {
                 if let Some(list) = lists
                     .get_mut(&extent.at.segment)
-                    .filter(|_| used(first, &extent) > 0)
+                    .filter(|_| used(first, extent) > 0)
                 {
                     list.push(first);
                 }
-                Ok(())
             })?;
         }
         let victim = |segment: &SegmentInfo| {

@@ -80,6 +80,11 @@ impl Access {
         self.mode & S_IFMT == S_IFREG
     }
 
+    /// Whether anybody may look at the history of a path that has these permissions.
+    pub(crate) fn is_open_to_all(&self) -> bool {
+        self.acl.is_empty() && self.of_history().mode & 0o555 == 0o555
+    }
+
     pub(crate) fn allows(&self, who: &Caller, wanted: u32) -> bool {
         let grants = |bits: u32| bits & wanted == wanted;
         if who.uid == 0 {

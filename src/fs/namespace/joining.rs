@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::state::Namespace;
 use crate::catalog::{
-    Body, ContentId, HistoryId, Holder, Ino, LogicalTime, PastInode, PathHistory,
+    Body, ContentId, Displaced, Fate, HistoryId, Holder, Ino, LogicalTime, PastInode, PathHistory,
     PendingComparison, Version,
 };
 use crate::fs::error::Result;
@@ -70,6 +70,9 @@ impl Namespace {
                     }
                     _ => {}
                 }
+                if !has_stood_here && last == earlier.last_number {
+                    self.note_displaced(earlier, joined.last().map(|it| it.1.content));
+                }
                 if has_stood_here {
                     version.saved = version.saved.max(arrived);
                 }
@@ -86,6 +89,14 @@ impl Namespace {
             .iter()
             .for_each(|(number, version)| self.catalog.put(&(id, *number), version));
         Ok(())
+    }
+
+    fn note_displaced(&mut self, history: &PathHistory, last: Option<ContentId>) {
+        if let (Fate::Deleted { at, .. } | Fate::Moved { at, .. }, Some(content @ ContentId(1..))) =
+            (&history.fate, last)
+        {
+            self.catalog.put(&content, &Displaced(*at));
+        }
     }
 
     /// The earlier and the later of two contents that wait to be compared.
@@ -118,12 +129,12 @@ impl Namespace {
                 Holder::Version(key, version) => versions.push((key, version)),
                 Holder::File(ino) if self.inode(ino)?.since.is_none() => return Ok(()),
                 Holder::File(ino) => _ = files.insert(ino),
+                Holder::PastFile((ino, _), _) => _ = files.insert(ino),
                 Holder::Edit(_) => {}
             }
         }
         // Removing a version renumbers those after it.
         for (key @ (history, number), version) in versions.into_iter().rev() {
-            files.insert(version.ino);
             let (content, allocated) = (equal.content, equal.allocated);
             self.catalog.put(
                 &key,

@@ -1,28 +1,16 @@
 //! Merges the history of a directory with that of the path at which it has arrived.
 //!
 //! The rename joins only the two tops. What the path had below it is parked under the arrival, and a
-//! [`PendingMerge`] notes the rest of the work, which is done a name at a time. No step loses a version,
-//! and before one changes a name, the heirs of its directory get a copy of what they saw there.
-
-use std::collections::HashSet;
+//! [`PendingMerge`] notes the rest of the work, which is done a name at a time. No step loses a version.
 
 use super::inheritance::Inherited;
 use super::retention::Crossing;
 use super::state::{Merging, Namespace};
 use crate::catalog::{
-    Arrival, Fate, HistoryId, HistoryKey, Inheritance, LogicalTime, Name, PathHistory,
-    PendingMerge, Version,
+    Arrival, Fate, HistoryId, HistoryKey, Inheritance, Name, PathHistory, PendingMerge, Version,
 };
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::Worker;
-
-/// What an heir is to get of a name whose history is about to change.
-struct Bequest {
-    heir: HistoryId,
-    copy: PathHistory,
-    /// Set if the heir has the name too, and is in the middle of its own merge.
-    arrival: Option<Arrival>,
-}
 
 impl Name {
     /// Whether a tree is parked under it. No file can have such a name.
@@ -41,7 +29,14 @@ impl Namespace {
         arrival: Arrival,
     ) -> Result<()> {
         let access = self.history_access(&history)?.unwrap_or_default();
-        match self.resident_history(key, &access)? {
+        let mut earlier = self.resident_history(key, &access)?;
+        if earlier.is_some()
+            && self.is_in_trash(key)?
+            && let Some(earlier) = earlier.take_if(|it| it.last_number == 0)
+        {
+            self.set_aside(&earlier, history.id, arrival);
+        }
+        match earlier {
             Some(earlier) => self.join(key, earlier, history, crossing, arrival),
             None => {
                 self.catalog.put(key, &history);
@@ -61,7 +56,7 @@ impl Namespace {
     }
 
     /// Gives the key one history for the two. That of a file gets a new id, which no heir looks at.
-    fn join(
+    pub(super) fn join(
         &mut self,
         key: &HistoryKey,
         mut earlier: PathHistory,
@@ -87,12 +82,19 @@ impl Namespace {
         earlier.former.retain(|it| !later.former.contains(it));
         later.former.append(&mut earlier.former);
         later.former.sort_by_key(|former| former.until);
-        if matches!(
-            (&earlier.fate, &later.fate),
-            (Fate::Deleted { .. }, Fate::Moved { .. }) | (_, Fate::Expired)
-        ) {
-            later.fate = earlier.fate;
-        }
+        // A path that is gone is kept from the last time that either had it.
+        later.fate = match (earlier.fate, later.fate) {
+            (fate, Fate::Expired) => fate,
+            (Fate::Deleted { at: one, last }, Fate::Moved { at: other, .. })
+            | (
+                Fate::Deleted { at: one, .. } | Fate::Moved { at: one, .. },
+                Fate::Deleted { at: other, last },
+            ) => Fate::Deleted {
+                at: one.max(other),
+                last,
+            },
+            (_, fate) => fate,
+        };
         self.catalog.put(key, &PathHistory { id, ..later });
         Ok(())
     }
@@ -153,49 +155,6 @@ impl Namespace {
         Ok(())
     }
 
-    /// The heirs of a directory that is giving up a source go on seeing that.
-    fn pass_on_source(
-        &mut self,
-        directory: HistoryId,
-        source: HistoryId,
-        row: Inheritance,
-    ) -> Result<()> {
-        for heir in self.catalog.heirs_of(directory)? {
-            if let Some(own) = self.catalog.get::<Inheritance>(&(heir, directory))?
-                && heir != source
-                && row.since < own.horizon.until
-                && self.catalog.get::<Inheritance>(&(heir, source))?.is_none()
-            {
-                self.catalog.put(
-                    &(heir, source),
-                    &Inheritance {
-                        since: own.since,
-                        ..row
-                    },
-                );
-            }
-        }
-        Ok(())
-    }
-
-    /// Comes before a directory leaves or takes the key, which is seen by the heirs of any directory above it.
-    pub(super) fn provide_for_heirs(&mut self, key: &HistoryKey) -> Result<()> {
-        if !self.catalog.any::<Inheritance>(&())? {
-            return Ok(());
-        }
-        let mut way = vec![key.clone()];
-        while let Some(above) = way.last().filter(|it| it.0 != HistoryId(0)).map(|it| it.0)
-            && let Some((key, _)) = self.catalog.history_by_id(above)?
-        {
-            way.push(key);
-        }
-        for (directory, name) in way.into_iter().rev() {
-            let bequests = self.bequests(&[directory], &name)?;
-            self.bequeath(&name, bequests)?;
-        }
-        Ok(())
-    }
-
     /// Does a little of a merge. Returns whether there was any.
     pub fn step_merge(&mut self) -> Result<bool> {
         let Some((directory, mut pending)) = self.catalog.from::<PendingMerge>(&(), &(), 1)?.pop()
@@ -235,7 +194,7 @@ impl Namespace {
     }
 
     fn parked_in(&self, directory: HistoryId) -> Result<Vec<(HistoryKey, PathHistory)>> {
-        let [start, end] = [b"/", b"0"].map(|it| (directory, Name(it.into())));
+        let [start, end] = [b"/0", b"/:"].map(|it| (directory, Name(it.into())));
         Ok(self.catalog.last_between(&start, &end, usize::MAX)?)
     }
 
@@ -278,7 +237,7 @@ impl Namespace {
     }
 
     /// What the path had under this name, if the directory's own history of it lacks that.
-    fn unmerged(
+    pub(super) fn unmerged(
         &self,
         key: &HistoryKey,
         own: &PathHistory,
@@ -321,56 +280,6 @@ impl Namespace {
         let has_it = ours.is_some_and(|(_, is_directory)| !is_directory)
             && listed(own)?.starts_with(&listed(&inherited.history)?);
         Ok((theirs == ours && !has_it).then_some(inherited))
-    }
-
-    /// Copies what the heirs of these directories see of a name, before its history changes.
-    fn bequests(&mut self, directories: &[HistoryId], name: &Name) -> Result<Vec<Bequest>> {
-        let (mut found, mut ahead) = (Vec::new(), directories.to_vec());
-        let mut seen = HashSet::<HistoryId>::from_iter(directories.iter().copied());
-        while let Some(source) = ahead.pop() {
-            for heir in self.catalog.heirs_of(source)? {
-                if !seen.insert(heir) || self.catalog.history_by_id(heir)?.is_none() {
-                    continue;
-                }
-                let key = (heir, name.clone());
-                let (inherited, arrival) = match (
-                    self.catalog.get::<PathHistory>(&key)?,
-                    self.catalog.get::<PendingMerge>(&heir)?,
-                ) {
-                    (None, _) => (self.inherited(&key, LogicalTime(0))?, None),
-                    (Some(own), Some(pending)) => {
-                        (self.unmerged(&key, &own, &pending)?, Some(pending.arrival))
-                    }
-                    (Some(_), None) => (None, None),
-                };
-                if let Some(inherited) = inherited {
-                    let copy = self.copy_inherited(inherited)?;
-                    found.push(Bequest {
-                        heir,
-                        copy,
-                        arrival,
-                    });
-                    ahead.extend(arrival.map(|_| heir));
-                }
-            }
-        }
-        Ok(found)
-    }
-
-    fn bequeath(&mut self, name: &Name, bequests: Vec<Bequest>) -> Result<()> {
-        for Bequest {
-            heir,
-            copy,
-            arrival,
-        } in bequests
-        {
-            let key = (heir, name.clone());
-            match self.catalog.get::<PathHistory>(&key)?.zip(arrival) {
-                Some((own, arrival)) => self.join(&key, copy, own, Crossing::default(), arrival)?,
-                None => self.catalog.put(&key, &copy),
-            }
-        }
-        Ok(())
     }
 
     pub fn is_merge_awaited(&self) -> bool {

@@ -7,6 +7,7 @@ mod access;
 mod attributes;
 mod contents;
 mod garbage;
+mod heirs;
 mod inheritance;
 mod inodes;
 mod joining;
@@ -24,6 +25,7 @@ mod retention;
 mod saves;
 mod state;
 mod timeline;
+mod trash;
 mod xattrs;
 
 pub use access::{Caller, READ, SEARCH};

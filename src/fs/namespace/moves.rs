@@ -36,7 +36,7 @@ impl Namespace {
         }
         let mut source = self.history_at(from)?;
         let target = self.attach_history(to, ino, &inode.access)?;
-        let is_whole = !replaced && self.carry_versions(&source, to, target, ino, inode)?;
+        let is_whole = !replaced && self.carry_versions((from, &source), to, target, ino, inode)?;
         self.add_version(to, ino, inode)?;
         let (at, last) = (self.timeline.stamp(), inode.access.clone());
         let has_gone_along = is_whole || source.own_saves + u64::from(inode.since.is_none()) <= 1;
@@ -56,7 +56,7 @@ impl Namespace {
     /// Copies a file's past to its new name. Returns whether all of it is there now.
     fn carry_versions(
         &mut self,
-        source: &PathHistory,
+        (from, source): (&HistoryKey, &PathHistory),
         to: &HistoryKey,
         mut target: PathHistory,
         ino: Ino,
@@ -85,6 +85,10 @@ impl Namespace {
                 .is_some_and(|known| version.saved <= known.saved)
             {
                 is_whole = !is_own || self.take_over_versions(source, number, &mut target)?;
+                break;
+            }
+            if version.ino != ino && self.is_in_trash(from)? {
+                is_whole = false;
                 break;
             }
             next = version_before(&self.catalog, source.id, number)?;
@@ -183,9 +187,12 @@ impl Namespace {
 
     fn take_history(&mut self, key: &HistoryKey, directory: &Inode) -> Result<PathHistory> {
         let history = self.history_at(key)?;
-        self.catalog.remove::<PathHistory>(key);
-        if self.keeps_deleted_in(key.0, &directory.access)? {
-            self.leave_reference(key, &history, &directory.access);
+        match self.take_back(history.id)? {
+            Some(earlier) => self.catalog.put(key, &earlier),
+            None if self.keeps_deleted_in(key.0, &directory.access)? => {
+                self.leave_reference(key, &history, &directory.access)
+            }
+            None => self.catalog.remove::<PathHistory>(key),
         }
         Ok(history)
     }

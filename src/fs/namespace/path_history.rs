@@ -31,7 +31,12 @@ impl PathHistory {
 
     /// Keeps a newcomer to the path from seeing, by way of their own permissions, what was here before.
     pub(super) fn note_successor(&mut self, last: &Access, next: &Access, until: LogicalTime) {
-        if last.uid != next.uid || last.is_directory() != next.is_directory() {
+        // A file's versions have permissions of their own, but those in a directory may have relied on its.
+        let opens = last.is_directory()
+            && !last.is_open_to_all()
+            && next.mode & 0o055 != 0
+            && last.of_history() != next.of_history();
+        if last.uid != next.uid || last.is_directory() != next.is_directory() || opens {
             let access = last.of_history();
             self.former.retain(|former| former.access != access);
             self.former.push(Former { until, access });
@@ -111,6 +116,11 @@ impl Namespace {
     /// before a deletion's time still has the file. Returns whether its history went with it.
     pub fn detach_history(&mut self, directory: Ino, name: &Name, access: &Access) -> Result<bool> {
         let key = (self.inode(directory)?.history()?, name.clone());
+        if access.is_directory()
+            && let Some(history) = self.catalog.get::<PathHistory>(&key)?
+        {
+            self.merge_set_aside(&key, history.id)?;
+        }
         let mut history = match self.catalog.get::<PathHistory>(&key)? {
             Some(history)
                 if access.is_file() || access.is_directory() || history.fate == Fate::Expired =>

@@ -205,7 +205,7 @@ impl Namespace {
     }
 
     /// What is in force below any path history.
-    fn retention_at(&self, history: HistoryId) -> Result<Retention> {
+    pub fn retention_at(&self, history: HistoryId) -> Result<Retention> {
         let (mut next, mut chain) = (Some(history).filter(|_| self.has_policies), Vec::new());
         while let Some(id) = next.filter(|id| *id != HistoryId(0)) {
             chain.push(id);

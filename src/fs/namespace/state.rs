@@ -169,7 +169,7 @@ impl Namespace {
         self.catalog.remove::<R>(key);
     }
 
-    pub(super) fn remove_if_present<R: Row>(&mut self, key: &R::Key) -> Result<()> {
+    pub fn remove_if_present<R: Row>(&mut self, key: &R::Key) -> Result<()> {
         if self.catalog.get::<R>(key)?.is_some() {
             self.catalog.remove::<R>(key);
         }

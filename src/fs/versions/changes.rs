@@ -11,9 +11,7 @@ use std::path::PathBuf;
 use super::paths::{Locator, PathInfo};
 use super::selection::Selection;
 use super::walk::{Versions, Walk};
-use crate::catalog::{
-    Fate, HistoryId, HistoryKey, Inode, LogicalTime, PathHistory, Rename, Version,
-};
+use crate::catalog::{Fate, HistoryId, Inode, LogicalTime, PathHistory, Rename, Version};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, root_history};
 
@@ -21,8 +19,8 @@ use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, root_history};
 const PAGE: usize = 128;
 
 pub(super) enum Event {
-    /// With the other path, if the caller may know it.
-    Left(Option<PathBuf>),
+    /// With the other path, if the caller may know it, and whether a directory went.
+    Left(Option<PathBuf>, bool),
     Arrived(Option<PathBuf>),
     Deleted,
     Saved((HistoryId, u64), Version),
@@ -62,7 +60,7 @@ impl Gathering<'_> {
 
     fn add(&mut self, ns: &Namespace, stamp: LogicalTime, path: PathBuf, event: Event) {
         let order = match event {
-            Event::Left(_) => 0,
+            Event::Left(..) => 0,
             Event::Arrived(_) => 1,
             Event::Deleted => 2,
             Event::Saved((_, number), _) => 2 + number,
@@ -124,7 +122,10 @@ impl Gathering<'_> {
                 }
                 (Some(path), None) => {
                     let other = self.anywhere.name(ns, to, stamp)?;
-                    self.add(ns, stamp, path, Event::Left(other));
+                    let is_directory = ns
+                        .latest_inode(rename.ino)?
+                        .is_some_and(|it| it.access.is_directory());
+                    self.add(ns, stamp, path, Event::Left(other, is_directory));
                 }
                 (None, None) => {}
             }
@@ -150,7 +151,7 @@ impl Gathering<'_> {
     /// The renames of the top itself are in the directory above it.
     fn add_renames_of_top(&mut self, ns: &Namespace) -> Result<()> {
         if let Some(at) = self.top.left_at() {
-            self.add(ns, at, self.top.path.clone(), Event::Left(None));
+            self.add(ns, at, self.top.path.clone(), Event::Left(None, true));
         }
         let mut renames = ns.catalog().renames_in(self.top.key.0)?;
         renames.retain(|(_, it)| {
@@ -199,14 +200,7 @@ fn is_thrown_away(ns: &Namespace, rename: &Rename) -> Result<bool> {
             return Ok(true);
         }
     }
-    let mut above: Option<HistoryKey> = Some(rename.to.clone());
-    while let Some((parent, name)) = above.filter(|it| *it != root_history()) {
-        if name.0.starts_with(b".Trash") || name.0 == b"Trash" {
-            return Ok(true);
-        }
-        above = ns.catalog().history_by_id(parent)?.map(|it| it.0);
-    }
-    Ok(false)
+    ns.is_in_trash(&rename.to)
 }
 
 impl Versions {

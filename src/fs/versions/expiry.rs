@@ -3,41 +3,38 @@
 //!
 //! No row that a snapshot shows is touched.
 
-use std::collections::HashMap;
-
 use super::walk::Versions;
 use crate::catalog::{
-    EntryKey, Fate, HistoryId, Inheritance, Ino, Inode, LogicalTime, PastEntry, PastInode,
-    PathHistory, Policy, Rename,
+    Displaced, EntryKey, Fate, HistoryId, Inheritance, Ino, Inode, LogicalTime, Name, PastEntry,
+    PastInode, PathHistory, Policy, Rename,
 };
 use crate::fs::error::{Error, Result};
-use crate::fs::namespace::{Namespace, Retention};
-
-/// What is in force in each directory where that is not the default.
-pub(super) type Policies = HashMap<HistoryId, Retention>;
+use crate::fs::namespace::Namespace;
 
 pub(super) fn has_history_below(ns: &Namespace, history: HistoryId) -> Result<bool> {
-    let mut found = false;
-    ns.catalog()
-        .each::<PathHistory, Error>(&history, |_, child| {
-            found |= child.fate != Fate::Expired;
-            Ok(())
-        })?;
-    Ok(found)
+    let mut after = None;
+    loop {
+        let from = (history, after.map(Name::successor).unwrap_or_default());
+        let mut some = ns.catalog().from::<PathHistory>(&history, &from, 8)?;
+        if some.iter().any(|it| it.1.fate != Fate::Expired) {
+            return Ok(true);
+        }
+        let Some(((_, last), _)) = some.pop() else {
+            return Ok(false);
+        };
+        after = Some(last);
+    }
 }
 
-fn policy_of(policies: &Policies, inode: &Inode, owner: u32) -> Policy {
-    inode
-        .history()
-        .ok()
-        .and_then(|history| policies.get(&history))
-        .map(|retention| retention.of_owner(owner))
-        .unwrap_or_default()
+fn policy_of(ns: &Namespace, inode: &Inode, owner: u32) -> Result<Policy> {
+    match inode.history() {
+        Ok(history) => Ok(ns.retention_at(history)?.of_owner(owner)),
+        Err(_) => Ok(Policy::default()),
+    }
 }
 
 fn has_expired_entry(
     ns: &Namespace,
-    policies: &Policies,
     key: &(EntryKey, LogicalTime),
     entry: PastEntry,
 ) -> Result<bool> {
@@ -45,7 +42,8 @@ fn has_expired_entry(
     let owner = ns.latest_inode(entry.ino)?.map(|it| it.access.uid);
     let policy = ns
         .latest_inode(directory)?
-        .map(|inode| policy_of(policies, &inode, owner.unwrap_or(inode.access.uid)))
+        .map(|inode| policy_of(ns, &inode, owner.unwrap_or(inode.access.uid)))
+        .transpose()?
         .unwrap_or_default();
     if ns.is_within(entry.until, policy.deleted) || ns.is_pinned(since, entry.until) {
         return Ok(false);
@@ -67,17 +65,21 @@ fn has_expired_entry(
 
 impl Versions {
     /// A rename, and the past of the path that a directory left, are kept for as long as a deleted file.
-    pub(super) fn expire_renames(&self, policies: &Policies) -> Result<()> {
-        let age = |directory, owner| {
-            policies
-                .get(&directory)
-                .map(|it| it.of_owner(owner))
-                .unwrap_or_default()
-                .deleted
+    pub(super) fn expire_renames(&self) -> Result<()> {
+        let is_kept = |ns: &Namespace, stamp, directory, owner| {
+            Ok::<_, Error>(ns.is_within(stamp, ns.retention_at(directory)?.of_owner(owner).deleted))
         };
+        self.committer.scan(&(), |content, _: Displaced| {
+            self.committer.change(|ns| {
+                if !ns.catalog().is_referred_to(content)? {
+                    ns.remove_row::<Displaced>(&content);
+                }
+                Ok(())
+            })
+        })?;
         self.committer.scan(&(), |stamp, rename: Rename| {
             self.committer.change(|ns| {
-                if !ns.is_within(stamp, age(rename.from.0, rename.owner)) {
+                if !is_kept(ns, stamp, rename.from.0, rename.owner)? {
                     ns.remove_row::<Rename>(&stamp);
                 }
                 Ok(())
@@ -91,8 +93,9 @@ impl Versions {
                         None => Ok(None),
                     };
                     let owner = access(heir)?.zip(access(source)?).map(|it| it.0.uid);
-                    if !owner.is_some_and(|owner| ns.is_within(row.horizon.until, age(heir, owner)))
-                    {
+                    if !owner.map_or(Ok(false), |owner| {
+                        is_kept(ns, row.horizon.until, heir, owner)
+                    })? {
                         ns.remove_row::<Inheritance>(&key);
                     }
                     Ok(())
@@ -100,10 +103,10 @@ impl Versions {
             })
     }
 
-    pub(super) fn thin_past_trees(&self, policies: &Policies) -> Result<()> {
+    pub(super) fn thin_past_trees(&self) -> Result<()> {
         self.committer.scan(&(), |key, entry: PastEntry| {
             self.committer.change(|ns| {
-                if has_expired_entry(ns, policies, &key, entry)? {
+                if has_expired_entry(ns, &key, entry)? {
                     ns.remove_row::<PastEntry>(&key);
                     ns.note_garbage();
                 }
@@ -122,8 +125,8 @@ impl Versions {
                     kept = Some((ino, inode));
                     return Ok(());
                 };
-                let age = policy_of(policies, &inode, inode.access.uid).all;
                 self.committer.change(|ns| {
+                    let age = policy_of(ns, &inode, inode.access.uid)?.all;
                     if !ns.is_within(until, age) && !ns.is_pinned(since, until) {
                         ns.remove_row::<PastInode>(&(ino, since));
                     }

@@ -144,7 +144,9 @@ impl Versions {
                     ns.catalog().next_special_files(&mut inodes, PAGE)?,
                 )
             };
-            names.retain(|key| pattern.matches(key.1.as_os_str()) && *key != root_history());
+            names.retain(|key| {
+                pattern.matches(key.1.as_os_str()) && *key != root_history() && !key.1.is_parking()
+            });
             special.retain(|(_, name)| pattern.matches(name.as_os_str()));
             for key in names {
                 let ns = &*self.committer.namespace();

@@ -11,8 +11,8 @@ use super::paths::{Locator, PathInfo, descend, unknown};
 use super::preview::{Pruned, Tally};
 use super::walk::{Versions, Walk};
 use crate::catalog::{
-    ContentId, Entry, EntryKey, Fate, HistoryId, HistoryKey, Holder, Ino, Inode, Key, LogicalTime,
-    Name, PastEntry, PastInode, PathHistory, Rename, Version,
+    ContentId, Entry, EntryKey, Fate, HistoryId, HistoryKey, Holder, Inheritance, Ino, Inode, Key,
+    LogicalTime, Name, PastEntry, PastInode, PathHistory, Rename, Version,
 };
 use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, Namespace, ROOT, entry_key};
@@ -231,6 +231,11 @@ impl Versions {
         let who = self.acting(who);
         self.merger().catch_up();
         if !dry_run {
+            let (chain, _) = descend(&self.committer.namespace(), who, path)?;
+            for info in chain.iter().filter(|it| it.horizon.is_none()) {
+                self.committer
+                    .change(|ns| ns.merge_set_aside(&info.key, info.history.id))?;
+            }
             self.merger().finish_names()?;
         }
         let (mut chain, is_whole, mut holders) = {
@@ -246,7 +251,7 @@ impl Versions {
         }
         let (mut tally, mut past_states, mut histories) =
             (Tally::default(), PastStates::new(), HashSet::new());
-        let is_owned = top.is_some();
+        let (is_owned, mut sources) = (top.is_some(), BTreeSet::new());
         if let Some(mut top) = top {
             self.require_owner_of_all(who, &top)?;
             self.require_versions_unlocked(top.clone())?;
@@ -259,6 +264,8 @@ impl Versions {
                 Walk::changing_unless(dry_run),
                 &mut |ns, info| {
                     if who.uid == 0 || info.belongs_to(who) {
+                        let inherited = ns.catalog().all::<Inheritance>(&info.history.id)?;
+                        sources.extend(inherited.iter().map(|((_, source), _)| *source));
                         let numbers = forget_history(ns, &info, &mut past_states, dry_run)?;
                         if info.path == path || !matches!(info.history.fate, Fate::Moved { .. }) {
                             tally.add(&info.path, info.history.id, numbers);
@@ -293,7 +300,16 @@ impl Versions {
                 forget_holder(ns, &holder, &mut past_states)
             })?;
         }
-        let elsewhere = self.remove_past_states(who, past_states, &histories)?;
+        let mut elsewhere = self.remove_past_states(who, past_states, &histories)?;
+        let mut locator = Locator::anywhere(&self.committer.namespace(), who)?;
+        for source in sources.into_iter().filter(|it| !histories.contains(it)) {
+            let found = locator
+                .path(&self.committer.namespace(), source)?
+                .map(|it| it.path.into());
+            elsewhere.extend(
+                found.filter(|it| !elsewhere.contains(it) && elsewhere.len() < MAX_ELSEWHERE),
+            );
+        }
         // A compaction that ran meanwhile may have cleared the mark.
         self.committer.change(|ns| {
             ns.note_forgotten();

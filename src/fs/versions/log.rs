@@ -60,7 +60,9 @@ pub enum ChangeKind {
     /// Renamed to this path, from within the directory or from outside.
     Arrived,
     /// Renamed from this path to one outside the directory.
-    Left,
+    Left {
+        is_directory: bool,
+    },
 }
 
 impl Versions {
@@ -151,7 +153,7 @@ impl Versions {
         let mut saves = self.describe(&Vec::from_iter(saves)).into_iter();
         let changes = events.into_iter().filter_map(|((stamp, _, path), event)| {
             let (kind, other) = match event {
-                Event::Left(to) => (ChangeKind::Left, to),
+                Event::Left(to, is_directory) => (ChangeKind::Left { is_directory }, to),
                 Event::Arrived(from) => (ChangeKind::Arrived, from),
                 Event::Deleted => (ChangeKind::Deleted, None),
                 Event::Saved(..) => {

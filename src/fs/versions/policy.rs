@@ -11,7 +11,7 @@ use nix::libc;
 
 use super::paths::{PathInfo, descend, find, unknown};
 use super::walk::{Versions, Walk, not_yours};
-use crate::catalog::{Fate, HistoryId, LogicalTime, Policy, PolicyTerms, Version};
+use crate::catalog::{Displaced, Fate, HistoryId, LogicalTime, Policy, PolicyTerms, Version};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, SECOND};
 
@@ -47,8 +47,16 @@ pub(super) fn prunable_versions(
 ) -> Result<Vec<Prunable>> {
     let versions: Vec<((HistoryId, u64), Version)> = ns.catalog().all(&info.history.id)?;
     let mut prunable = Vec::new();
+    let has_displaced = versions.len() > 1 && ns.catalog().any::<Displaced>(&())?;
     for (i, ((_, number), version)) in versions.iter().enumerate() {
-        let next = versions.get(i + 1).map(|(_, next)| next.saved);
+        let mut next = versions.get(i + 1).map(|(_, next)| next.saved);
+        if next.is_some() && has_displaced {
+            next = next.max(
+                ns.catalog()
+                    .get::<Displaced>(&version.content)?
+                    .map(|it| it.0),
+            );
+        }
         if let Some(until) = next.or(end_of(info)).map(|until| until.max(version.saved))
             && (ns.pins(version.saved, until).iter()).all(|it| Some(*it) == unpinned)
             && version.saved >= info.hidden_before

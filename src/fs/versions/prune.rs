@@ -6,8 +6,8 @@ use std::collections::BinaryHeap;
 use std::ffi::OsStr;
 use std::path::Path;
 
-use super::expiry::{Policies, has_history_below};
-use super::paths::{PathInfo, descend};
+use super::expiry::has_history_below;
+use super::paths::{Locator, PathInfo, descend};
 use super::policy::{Keep, has_expired, keeps, prunable_versions};
 use super::preview::{Pruned, Tally};
 use super::walk::{Versions, Walk, not_yours};
@@ -15,8 +15,9 @@ use crate::catalog::{
     Fate, HistoryKey, Inheritance, LogicalTime, PathHistory, Policy, PolicyTerms,
 };
 use crate::fs::error::Result;
-use crate::fs::namespace::{Caller, Namespace, Retention, newest_version};
+use crate::fs::namespace::{Caller, Namespace, newest_version};
 
+const PRUNED_AT_ONCE: usize = 32;
 /// Reclaiming looks at this many of the oldest versions at a time.
 const RECLAIMED_AT_ONCE: usize = 65_536;
 
@@ -47,6 +48,31 @@ pub(super) fn retire(ns: &mut Namespace, key: &HistoryKey, history: PathHistory)
     }
 }
 
+/// Returns the numbers of the versions that go.
+fn prune_path(
+    ns: &mut Namespace,
+    info: &PathInfo,
+    keep: Option<Keep>,
+    unpinned: Option<LogicalTime>,
+    dry_run: bool,
+) -> Result<Vec<u64>> {
+    let prunable = prunable_versions(ns, info, unpinned)?.into_iter();
+    let numbers = Vec::from_iter(
+        prunable
+            .filter(|it| !keeps(ns, info, keep, it))
+            .map(|it| it.number),
+    );
+    if !dry_run {
+        numbers
+            .iter()
+            .for_each(|number| ns.drop_version(info.history.id, *number));
+        if has_expired(ns, info, keep) {
+            retire(ns, &info.key, info.history.clone())?;
+        }
+    }
+    Ok(numbers)
+}
+
 impl Versions {
     /// Removes the versions at or below a path that `keep`, or else the policy, does not keep. Files of
     /// other owners are passed over, unless `who` may act for all.
@@ -62,7 +88,7 @@ impl Versions {
         if who.uid != 0 && !top.belongs_to(who) {
             return not_yours("its owner");
         }
-        let (tally, _) = self.prune_below(who, top, keep, None, dry_run)?;
+        let tally = self.prune_below(who, top, keep, None, dry_run)?;
         if !dry_run {
             self.committer.sync()?;
         }
@@ -92,13 +118,13 @@ impl Versions {
             retention: above.under(policy, terms),
             ..top
         };
-        self.sum_up(self.prune_below(who, top, None, None, true)?.0, true)
+        self.sum_up(self.prune_below(who, top, None, None, true)?, true)
     }
 
     /// What would go at once if the snapshot were deleted.
     pub fn preview_snapshot_deletion(&self, who: &Caller, name: &OsStr) -> Result<Pruned> {
         let stamp = self.deletable_snapshot(who, name)?;
-        let (tally, _) = self.prune_below(&Caller::ROOT, self.root()?, None, Some(stamp), true)?;
+        let tally = self.prune_below(&Caller::ROOT, self.root()?, None, Some(stamp), true)?;
         // Whoever may delete a snapshot may not see all that it holds.
         Ok(Pruned {
             listed: Vec::new(),
@@ -113,42 +139,52 @@ impl Versions {
         keep: Option<Keep>,
         unpinned: Option<LogicalTime>,
         dry_run: bool,
-    ) -> Result<(Tally, Policies)> {
-        let (mut tally, mut policies) = (Tally::default(), Policies::new());
+    ) -> Result<Tally> {
+        let mut tally = Tally::default();
         self.walk(who, top, Walk::changing_unless(dry_run), &mut |ns, info| {
-            if info.is_directory() && info.retention != Retention::default() {
-                policies.insert(info.history.id, info.retention.clone());
-            }
-            if who.uid != 0 && !info.belongs_to(who) {
-                return Ok(());
-            }
-            let dropped = prunable_versions(ns, &info, unpinned)?
-                .into_iter()
-                .filter(|prunable| !keeps(ns, &info, keep, prunable));
-            let numbers: Vec<u64> = dropped.map(|prunable| prunable.number).collect();
-            if !dry_run {
-                numbers
-                    .iter()
-                    .for_each(|number| ns.drop_version(info.history.id, *number));
-                if has_expired(ns, &info, keep) {
-                    retire(ns, &info.key, info.history.clone())?;
+            if who.uid == 0 || info.belongs_to(who) {
+                let numbers = prune_path(ns, &info, keep, unpinned, dry_run)?;
+                // The versions of a name that was renamed away are those of another path over again.
+                if !matches!(info.history.fate, Fate::Moved { .. }) {
+                    tally.add(&info.path, info.history.id, numbers);
                 }
-            }
-            // The versions of a name that was renamed away are those of another path over again.
-            if !matches!(info.history.fate, Fate::Moved { .. }) {
-                tally.add(&info.path, info.history.id, numbers);
             }
             Ok(())
         })?;
-        Ok((tally, policies))
+        Ok(tally)
     }
 
-    /// Prunes the whole store by its policies.
+    /// Prunes the whole store by its policies. It passes over the files that have nothing but their present.
     pub fn apply_policies(&self) -> Result<()> {
-        let top = self.root()?;
-        let (_, policies) = self.prune_below(&Caller::ROOT, top, None, None, false)?;
-        self.expire_renames(&policies)?;
-        self.thin_past_trees(&policies)
+        let (who, root, mut ids) = (Caller::ROOT, self.root()?, 0..u64::MAX);
+        while !ids.is_empty() {
+            self.require_running()?;
+            self.committer.change(|ns| {
+                // Within one change no policy is set and no directory moves.
+                let root = PathInfo {
+                    retention: ns.retention_at(root.history.id)?,
+                    ..root.clone()
+                };
+                let mut locator = Locator::listing(&who, root);
+                for id in ns.catalog().last_pasts(&mut ids, PRUNED_AT_ONCE)? {
+                    let mut next = locator.path(ns, id)?;
+                    while let Some(info) = next {
+                        prune_path(ns, &info, None, None, false)?;
+                        // It may have been the last thing that a deleted directory held.
+                        let now = ns.catalog().get::<PathHistory>(&info.key)?;
+                        let has_gone = info.history.fate != Fate::Expired
+                            && now.is_none_or(|it| it.fate == Fate::Expired);
+                        next = has_gone
+                            .then(|| locator.path(ns, info.key.0))
+                            .transpose()?
+                            .flatten();
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        self.expire_renames()?;
+        self.thin_past_trees()
     }
 
     /// Drops about `bytes` of the oldest history that policies allow to be reclaimed. Returns whether

@@ -31,7 +31,7 @@ struct Count<'a> {
 /// Who may look at what is kept at and below a path that has these permissions.
 fn audience_of(access: &Access) -> Audience {
     match access.of_history().mode & 0o555 {
-        0o555 if access.acl.is_empty() => Audience::Anyone,
+        _ if access.is_open_to_all() => Audience::Anyone,
         0o500.. => Audience::Only(access.uid),
         _ => Audience::Mixed,
     }

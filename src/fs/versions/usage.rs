@@ -14,6 +14,7 @@ use crate::fs::namespace::{Caller, Namespace, READ, SEARCH};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EntryUsage {
+    /// Empty for the history that several entries share, and that only forgetting all of them would free.
     pub name: OsString,
     pub is_deleted: bool,
     /// A file with several names counts once, as for `du`.
@@ -81,6 +82,12 @@ impl Entries<'_> {
         match first.and_then(|name| self.by_name.get_mut(name)) {
             Some(entry) if shared.is_current => entry.current_bytes += shared.bytes,
             Some(entry) if names.len() == 1 => entry.history_bytes += shared.bytes,
+            Some(_) if !names.contains(&None) => {
+                self.by_name
+                    .entry(OsString::new())
+                    .or_default()
+                    .history_bytes += shared.bytes
+            }
             _ => {}
         }
         Ok(())
@@ -113,16 +120,38 @@ impl Versions {
                     Ok(())
                 })?;
         }
+        self.visit_shared(|ns, shared| entries.add_shared(ns, shared))?;
+        let mut entries = Vec::from_iter(entries.by_name.into_values());
+        entries.sort_by_key(|it| std::cmp::Reverse(it.current_bytes + it.history_bytes));
+        Ok(entries)
+    }
+
+    /// What the past of the whole store takes, before parity.
+    pub(in crate::fs) fn history_bytes(&self) -> Result<u64> {
+        let root = self.root()?;
+        self.count_all()?;
+        let total = self
+            .committer
+            .namespace()
+            .catalog()
+            .total(root.key.0, root.history.id)?;
+        let mut bytes = total.history_bytes;
+        self.visit_shared(|_, shared| {
+            bytes += if shared.is_current { 0 } else { shared.bytes };
+            Ok(())
+        })?;
+        Ok(bytes)
+    }
+
+    fn visit_shared(&self, mut visit: impl FnMut(&Namespace, &Shared) -> Result<()>) -> Result<()> {
         let mut after = Some(0);
         while let Some(last) = after {
             let ns = &*self.committer.namespace();
             let owners = ns.catalog().next_shared(last, 256)?;
             after = owners.last().map(|it| it.0);
-            (owners.iter().flat_map(|it| &it.1)).try_for_each(|it| entries.add_shared(ns, it))?;
+            (owners.iter().flat_map(|it| &it.1)).try_for_each(|it| visit(ns, it))?;
         }
-        let mut entries = Vec::from_iter(entries.by_name.into_values());
-        entries.sort_by_key(|it| std::cmp::Reverse(it.current_bytes + it.history_bytes));
-        Ok(entries)
+        Ok(())
     }
 
     fn count_all(&self) -> Result<()> {

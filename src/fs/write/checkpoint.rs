@@ -1,6 +1,7 @@
-//! Writes every row to the nodes, so that the journal can start again, and decides when that is due.
+//! Writes the rows to the nodes, so that the journal can start again, and decides when that is due.
 //!
-//! The old checkpoint is dropped by the record that names the new one. One that fails leaves nothing behind.
+//! A checkpoint is all rows, or the last checkpoint followed by the journal's changes. The record that
+//! names a whole one drops the old. One that fails leaves nothing behind.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -9,15 +10,15 @@ use parking_lot::MutexGuard;
 
 use super::commit::{Committer, Schedule};
 use super::pace::COMMIT_BYTES;
-use crate::catalog::Tables;
+use crate::catalog::{CheckpointBase, Payload};
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::store::{self, SegmentId, Stream};
 
-/// The journal may grow by this much, or by the size of the checkpoint if that is more.
-const JOURNAL_BYTES: u64 = 4 << 20;
-/// The store keeps its journal in memory.
-const LONGEST_JOURNAL: u64 = 64 << 20;
+/// The journal, which the store keeps in memory, may grow by one part in so many of a segment.
+const JOURNAL_SHARE: u64 = 64;
+/// A longer journal would make the next mount slow.
+const SLOW_TO_MOUNT: u64 = 4 << 20;
 /// A journal shorter than this is not worth replacing for its room.
 const SHORT_JOURNAL: u64 = 64 << 10;
 /// A catalog that has given out fewer ids is worth the slowest compression.
@@ -40,20 +41,6 @@ impl Committer {
         }
     }
 
-    /// The rows that the database has, which stay as they are while the first of the two is held.
-    pub fn still_database(&self) -> (Checkpointer<'_>, Tables) {
-        let still = self.checkpointer();
-        (
-            still,
-            Tables::of_database(self.namespace().catalog().mirror()),
-        )
-    }
-
-    /// Brings the database up to the last commit.
-    pub fn update_database(&self) -> Result<()> {
-        self.apply_settled(&self.mirroring.lock())
-    }
-
     /// Writes a checkpoint that is due although nothing has changed: the last one lacks its shape, or
     /// the journal is too long for a full node to rejoin.
     pub fn renew_checkpoint(&self) -> Result<()> {
@@ -68,22 +55,29 @@ impl Committer {
 impl Checkpointer<'_> {
     /// Does what follows commits: updates the database, and writes a checkpoint if one is due.
     pub fn follow_journal(&mut self) -> Result<()> {
-        self.write_beyond(JOURNAL_BYTES.max(self.bytes().min(LONGEST_JOURNAL)))
+        let segment = self.committer.store().environment().tuning.segment_bytes;
+        self.write_beyond(segment / JOURNAL_SHARE, true)
     }
 
     /// Gives back the room of a journal that is long beside its checkpoint.
     pub fn shorten_journal(&mut self) -> Result<()> {
-        self.write_beyond(SHORT_JOURNAL.max(self.bytes() / 8))
+        self.write_beyond(SHORT_JOURNAL.max(self.bytes() / 8), false)
     }
 
-    /// A long journal would make the next mount slow.
     pub(super) fn prepare_next_mount(&mut self) -> Result<()> {
-        self.write_beyond(JOURNAL_BYTES)
+        self.write_beyond(SLOW_TO_MOUNT, true)
+    }
+
+    /// Whether enough has changed to be worth writing all rows for.
+    pub fn is_worth_writing(&self) -> bool {
+        let growth = self.committer.files().journal_growth();
+        let changed = growth + self.bytes().saturating_sub(self.base());
+        self.committer.store().capacity().headroom.wants_checkpoint || changed >= self.bytes() / 16
     }
 
     /// Packs it as well as it can.
     pub fn write_now(&mut self) -> Result<()> {
-        self.write(self.best_level())
+        self.write(self.best_level(), false)
     }
 
     /// Rewrites the database. With `erases` it goes to any length to leave no removed row in its file.
@@ -102,9 +96,25 @@ impl Checkpointer<'_> {
         parts.map(|part| u64::from(part.stored)).sum()
     }
 
+    /// The bytes of its first part, which has all rows.
+    fn base(&self) -> u64 {
+        let row = self
+            .committer
+            .namespace()
+            .catalog()
+            .get::<CheckpointBase>(&());
+        row.ok().flatten().map_or(self.bytes(), |it| it.0)
+    }
+
+    /// Whether so many more bytes leave it short of half again its base, in a store that can spare them.
+    fn can_extend(&self, more: u64) -> bool {
+        let (base, bytes) = (self.base(), self.bytes() + more);
+        bytes <= base + base / 2 && self.committer.store().capacity().free > 4 * bytes
+    }
+
     /// Writes one if the journal has grown by `limit`, or by all that the nodes can afford, or if the
     /// present one lacks its shape.
-    fn write_beyond(&mut self, limit: u64) -> Result<()> {
+    fn write_beyond(&mut self, limit: u64, may_extend: bool) -> Result<()> {
         self.committer.apply_settled(&self.schedule)?;
         let store = self.committer.store();
         let (headroom, now) = (
@@ -121,8 +131,9 @@ impl Checkpointer<'_> {
             return Ok(());
         }
         // The present one may have been packed better, and the reserve goes by its size.
-        let outcome = match self.write(1) {
-            Err(Error::Store(store::Error::NoSpace)) => self.write(self.best_level()),
+        let extends = may_extend && !headroom.wants_checkpoint && self.can_extend(growth);
+        let outcome = match self.write(1, extends) {
+            Err(Error::Store(store::Error::NoSpace)) => self.write(self.best_level(), false),
             outcome => outcome,
         };
         if is_misshapen && store.is_writable() && store.capacity().headroom.wants_checkpoint {
@@ -137,11 +148,27 @@ impl Checkpointer<'_> {
         outcome
     }
 
-    fn write(&mut self, level: i32) -> Result<()> {
+    fn write(&mut self, level: i32, extends: bool) -> Result<()> {
         let (committer, store) = (self.committer, self.committer.store());
         committer.sync()?;
         committer.apply_settled(&self.schedule)?;
-        let (earlier, parts) = (self.segments(), self.append_rows(level));
+        // The row is a guide to sizes only, so it does no harm if the checkpoint then fails.
+        let base = extends.then(|| CheckpointBase(self.base()));
+        committer.namespace().atomically(|ns| {
+            match base {
+                Some(base) => ns.put_row(&(), &base),
+                None => ns.remove_if_present::<CheckpointBase>(&())?,
+            }
+            Ok(())
+        })?;
+        let mut earlier = self.segments();
+        let parts = match extends {
+            true => {
+                earlier = &earlier - &committer.checkpoint_segments();
+                self.append_journal(level)
+            }
+            false => self.append(level, |add| committer.mirror().dump(add)),
+        };
         store.seal(Stream::Checkpoint);
         let outcome =
             parts.and_then(|parts| committer.restart_journal(parts, &Vec::from_iter(earlier)));
@@ -161,7 +188,41 @@ impl Checkpointer<'_> {
         all.filter(|it| it.is_metadata).map(|it| it.id).collect()
     }
 
-    fn append_rows(&self, level: i32) -> Result<Vec<Extent>> {
+    /// The parts from which the journal starts, followed by its changes: just what a rebuild would apply.
+    fn append_journal(&self, level: i32) -> Result<Vec<Extent>> {
+        let (mut parts, mut failure) = (Vec::new(), None);
+        let added = self.append(level, |add| {
+            let replayed = self.committer.store().replay(None, &mut |_, payload| {
+                let Payload {
+                    checkpoint,
+                    changes,
+                } = match payload {
+                    [] => return Ok(()),
+                    _ => Payload::decode(payload)?,
+                };
+                parts.extend(checkpoint.into_iter().flatten());
+                add(&changes.encode()).map_err(|error| {
+                    failure = Some(error);
+                    store::Error::Gone
+                })
+            });
+            failure
+                .take()
+                .map_or(replayed.map(drop).map_err(Error::from), Err)
+        })?;
+        assert!(
+            parts == self.committer.namespace().catalog().checkpoint(),
+            "the journal starts from the checkpoint"
+        );
+        Ok([parts, added].concat())
+    }
+
+    /// Packs the row lists that `rows` passes to its argument.
+    fn append(
+        &self,
+        level: i32,
+        rows: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>,
+    ) -> Result<Vec<Extent>> {
         let (committer, store) = (self.committer, self.committer.store());
         let (mut parts, mut unpacked) = (Vec::new(), Vec::new());
         let mut pack = |unpacked: &mut Vec<u8>, least: usize| -> Result<()> {
@@ -179,7 +240,7 @@ impl Checkpointer<'_> {
             }
             Ok(())
         };
-        committer.mirror().dump(|rows| {
+        rows(&mut |rows| {
             unpacked.extend_from_slice(rows);
             pack(&mut unpacked, PART)
         })?;

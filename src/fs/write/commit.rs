@@ -14,7 +14,7 @@ use super::files::Files;
 use super::lock::FilesLock;
 use super::pace::Pace;
 use super::packer::Packer;
-use crate::catalog::{Counters, Key, Mirror, Row, Tables};
+use crate::catalog::{Key, Mirror, Row};
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{BATCH_BYTES, Namespace, SECOND};
@@ -138,7 +138,6 @@ impl Committer {
         }
         drop(turn);
         if self.files.lock().is_journal_too_long() {
-            self.signals.note_stall();
             return self.checkpointer().follow_journal();
         }
         Ok(())
@@ -168,31 +167,6 @@ impl Committer {
             rows.into_iter()
                 .try_for_each(|(key, row)| visit(key, row))?;
         }
-    }
-
-    /// Lets `read` see the tables of one moment, with what `note` took from the files at that moment.
-    ///
-    /// The answer is given only if no row of the database was missing or altered, so it may rest on
-    /// the absence of rows. `context` is passed to `read`, and to `check` between rows of that proof.
-    pub fn at_one_moment<C, N, T>(
-        &self,
-        context: &mut C,
-        note: impl FnOnce(&mut Files) -> N,
-        read: impl FnOnce(&mut C, &Tables, N) -> Result<T>,
-        check: impl Fn(&mut C) -> Result<()>,
-    ) -> Result<T> {
-        let turn = self.mirroring.lock();
-        self.apply_settled(&turn)?;
-        let (tables, noted) = {
-            let mut files = self.files.lock();
-            files.ns.require_whole()?;
-            (files.ns.catalog().freeze(), note(&mut files))
-        };
-        let answer = read(context, &tables, noted)?;
-        self.mirror.dump::<Error>(|_| check(context))?;
-        // This fails if the database was rebuilt before the dump began.
-        tables.any::<Counters>(&())?;
-        Ok(answer)
     }
 
     /// Returns once every earlier change is durable. Concurrent callers share one commit.
@@ -281,7 +255,6 @@ impl Committer {
     }
 
     pub fn shed_rows(&self) -> Result<()> {
-        self.signals.note_stall();
         self.sync()?;
         self.apply_settled(&self.mirroring.lock())
     }

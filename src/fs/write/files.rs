@@ -238,11 +238,6 @@ impl Files {
         self.handles.mappable().collect()
     }
 
-    /// Adds the slots of the saves that are under way.
-    pub(in crate::fs) fn unsaved_slots(&self, slots: &mut impl Extend<Range<u64>>) {
-        self.buffers.pins(&mut Vec::new(), slots);
-    }
-
     /// The contents that are in use without being in a row. Slots in such use are added to `slots`.
     pub(in crate::fs) fn pins(&mut self, slots: &mut impl Extend<Range<u64>>) -> Vec<ContentId> {
         self.ns.forget_layouts();

@@ -31,6 +31,7 @@ mod record;
 mod reset;
 mod saves;
 mod staged;
+mod views;
 
 pub use accept::{Allocation, MAX_FILE_SIZE};
 pub use commit::Committer;
