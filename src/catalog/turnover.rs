@@ -19,7 +19,7 @@ pub struct Turnover {
     pub contents: BTreeSet<ContentId>,
     /// New, or named by a layout that has changed.
     pub slots: Ranges,
-    /// The first slots of the extents that have been written.
+    /// The first slots of the changed extents that could have an equal.
     pub extents: BTreeSet<u64>,
     /// Those that have gained or lost an extent.
     pub segments: BTreeSet<SegmentId>,
@@ -63,7 +63,7 @@ impl Turnover {
                 self.contents.insert(id);
                 self.slots.extend(content.layout.slots());
             } else if let Some((first, extent)) = parsed::<Extent>(key, value) {
-                self.extents.insert(first);
+                self.extents.extend(extent.fingerprint().map(|_| first));
                 self.segments.insert(extent.at.segment);
                 self.slots
                     .insert(first.max(first_new)..first + u64::from(extent.length));

@@ -37,10 +37,14 @@ fn timestamp(nanoseconds: i64) -> Timestamp {
 
 /// Exact, and with its offset if the clocks showed it twice.
 pub fn local_time(nanoseconds: i64) -> String {
+    with_digits(nanoseconds, 0)
+}
+
+fn with_digits(nanoseconds: i64, fewest: u32) -> String {
     let (zone, time) = (TimeZone::system(), timestamp(nanoseconds));
     let digits = [0, 3, 6]
         .into_iter()
-        .find(|digits| nanoseconds % 10i64.pow(9 - digits) == 0);
+        .find(|digits| *digits >= fewest && nanoseconds % 10i64.pow(9 - digits) == 0);
     let fraction = match digits.unwrap_or(9) {
         0 => String::new(),
         digits => format!("%.{digits}f"),
@@ -58,10 +62,12 @@ pub fn local_time(nanoseconds: i64) -> String {
 pub fn time_covering(nanoseconds: i64, next: Option<i64>) -> String {
     let up = |unit: i64| nanoseconds.saturating_add(unit - 1) / unit * unit;
     let mut rounded = [1_000_000, 1000].into_iter().map(up);
-    local_time(
+    // The digits tell `log --since` how far it may have been rounded, also at a whole second.
+    with_digits(
         rounded
             .find(|&it| next.is_none_or(|next| it < next))
             .unwrap_or(nanoseconds),
+        3,
     )
 }
 
