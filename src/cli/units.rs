@@ -126,6 +126,7 @@ mod tests {
         }
         let moment = 1_772_370_000_123_456_789;
         assert_eq!(parse_time(&exact_time(moment), 0), Ok(moment));
+        assert!(time_covering(1_772_369_999_999_999_999, None).ends_with(":00.000"));
         for next in [1, 300, 1_000_000].map(|gap| moment + gap) {
             let typed = parse_time(&time_covering(moment, Some(next)), 0).unwrap();
             assert!((moment..next).contains(&typed));

@@ -6,19 +6,22 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::pass::{COLD, Goal, Pass};
+use super::rewrite::MERGED_EXTENT;
 use crate::catalog::{
     Compared, Content, ContentId, Fate, HistoryId, HistoryKey, Holder, LogicalTime, Name,
     PathHistory, Stage, Tables, Version,
 };
-use crate::content::{Base, FEATURES, Ranges, sketch};
+use crate::content::{Base, FEATURES, Ranges, WINDOW, sketch};
 use crate::fs::error::Result;
 use crate::fs::namespace::{ContentHeader, newest_version, version_before};
 
 /// Smaller files gain more from being compressed together.
 const SMALLEST: u64 = 8 << 10;
 const SAMPLE: u64 = 32 << 10;
-/// A file's bytes lie in the extents of all before it in its chain, so this bounds the seeks of a read.
-const LONGEST_CHAIN: usize = 50;
+const LONGEST_CHAIN: usize = 256;
+/// A file's bytes lie among those of all before it in its chain. It is no base once reading a window of it
+/// goes to more than so many places, on average.
+const MOST_PLACES: u64 = 50;
 /// The sketches of so many files are kept.
 const MAX_SKETCHES: usize = 1 << 15;
 const PAGE: usize = 256;
@@ -185,14 +188,19 @@ impl Pass<'_> {
         let Some(base) = base else {
             return Ok(false);
         };
-        if self.committer.namespace().resolve(base)?.depth >= LONGEST_CHAIN {
+        let resolved = self.committer.namespace().resolve(base)?;
+        let places =
+            HashSet::<u64>::from_iter(resolved.layout.slots().map(|it| it.start / MERGED_EXTENT));
+        if resolved.depth >= LONGEST_CHAIN
+            || places.len() as u64 > MOST_PLACES * version.size.div_ceil(WINDOW)
+        {
             return Ok(false);
         }
         let Some(layout) = self.align_copy(version.content, base)? else {
             return Ok(false);
         };
         // Equal extents may be shared already.
-        let shared = Ranges::from_iter(self.committer.namespace().resolve(base)?.layout.slots());
+        let shared = Ranges::from_iter(resolved.layout.slots());
         let own: u64 = layout
             .slots()
             .map(|it| it.end - it.start - shared.count_within(it))

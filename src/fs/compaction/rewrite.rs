@@ -14,7 +14,7 @@ use crate::store::{self, SegmentId, Stream};
 
 /// Shorter extents are merged with their neighbours, up to the next size.
 pub const SMALL_EXTENT: u32 = 32 << 10;
-const MERGED_EXTENT: u64 = 256 << 10;
+pub const MERGED_EXTENT: u64 = 256 << 10;
 
 /// Neighbouring extents, and what is still in use of them.
 #[derive(Default)]
