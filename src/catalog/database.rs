@@ -360,6 +360,8 @@ impl Database {
             }
         }
         (changes.iter()).for_each(|(posting, is_added)| staleness.note_posting(posting, *is_added));
+        // The sort is stable, so the changes of one posting keep their order.
+        changes.sort_by_key(|(posting, _)| posting.index);
         self.indexes().change(&changes)?;
         self.totals().take_in(staleness)
     }

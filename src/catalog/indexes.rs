@@ -72,27 +72,33 @@ impl Indexes<'_> {
         Ok(self.0.execute_batch(CHECKSUMS)?)
     }
 
-    /// Adds each posting that comes with `true`, and removes the others.
+    /// Adds each posting that comes with `true`, and removes the others. It is quickest with those of one index together.
     pub fn change(&self, changes: &[(Posting, bool)]) -> Result<()> {
         let mut sums = BTreeMap::<(Index, u64), u32>::new();
-        for (posting, is_added) in changes {
-            let (index, statements) = (posting.index, &STATEMENTS[posting.index as usize]);
-            let (_, numbers, has_name) = index.table();
-            let sum = sums.entry((index, index.bucket(posting.numbers[0]).start));
-            let sum = sum.or_default();
-            let (text, change) = match is_added {
-                true => (&statements.insert, checksum(posting)),
-                false => (&statements.delete, checksum(posting).wrapping_neg()),
-            };
-            *sum = sum.wrapping_add(change);
-            let mut statement = self.0.prepare_cached(text)?;
-            for (at, number) in posting.numbers[..numbers.len()].iter().enumerate() {
-                statement.raw_bind_parameter(at + 1, signed(*number))?;
+        for alike in changes.chunk_by(|one, next| (one.0.index, one.1) == (next.0.index, next.1)) {
+            let (index, is_added) = (alike[0].0.index, alike[0].1);
+            let ((_, numbers, has_name), statements) = (index.table(), &STATEMENTS[index as usize]);
+            let mut statement = self.0.prepare_cached(if is_added {
+                &statements.insert
+            } else {
+                &statements.delete
+            })?;
+            for (posting, _) in alike {
+                let sum = sums
+                    .entry((index, index.bucket(posting.numbers[0]).start))
+                    .or_default();
+                *sum = match is_added {
+                    true => sum.wrapping_add(checksum(posting)),
+                    false => sum.wrapping_sub(checksum(posting)),
+                };
+                for (at, number) in posting.numbers[..numbers.len()].iter().enumerate() {
+                    statement.raw_bind_parameter(at + 1, signed(*number))?;
+                }
+                if has_name {
+                    statement.raw_bind_parameter(numbers.len() + 1, &posting.name.0)?;
+                }
+                statement.raw_execute()?;
             }
-            if has_name {
-                statement.raw_bind_parameter(numbers.len() + 1, &posting.name.0)?;
-            }
-            statement.raw_execute()?;
         }
         let mut add = self.0.prepare_cached(
             "INSERT INTO checksums VALUES (?, ?, ?)

@@ -242,17 +242,19 @@ impl Totals<'_> {
                 .prepare_cached("DELETE FROM regions WHERE region = ? RETURNING history")?;
             let histories = take.query_map([signed(region)], |row| row.get::<_, i64>(0))?;
             for history in histories.collect::<rusqlite::Result<Vec<_>>>()? {
-                self.note(Stale::Path(HistoryId(history as u64)))?;
+                self.note([Stale::Path(HistoryId(history as u64))])?;
             }
         }
-        staleness.found.into_iter().try_for_each(|it| self.note(it))
+        self.note(staleness.found)
     }
 
-    fn note(&self, stale: Stale) -> Result<()> {
+    fn note(&self, stale: impl IntoIterator<Item = Stale>) -> Result<()> {
         let mut insert = self
             .0
             .prepare_cached("INSERT OR IGNORE INTO backlog VALUES (?, ?, ?)")?;
-        Ok(insert.execute(stale.columns()).map(drop)?)
+        stale
+            .into_iter()
+            .try_for_each(|it| Ok(_ = insert.execute(it.columns())?))
     }
 
     /// Higher ids come first, so that a directory is mostly summed after what is in it.
@@ -302,7 +304,7 @@ impl Totals<'_> {
                     .execute((signed(*owner), bytes))?,
             };
         }
-        follows.into_iter().try_for_each(|it| self.note(it))
+        self.note(follows)
     }
 
     fn write(&self, parent: HistoryId, history: HistoryId, total: Total) -> Result<()> {

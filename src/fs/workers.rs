@@ -23,6 +23,11 @@ const RETENTION_EVERY: Duration = Duration::from_secs(86_400);
 /// Unasked compaction takes no more than one part in this many of the time.
 const COMPACT_SHARE: u32 = 20;
 
+/// The totals are counted once nothing has changed for so long, or else for a turn in so many.
+const QUIET: Duration = Duration::from_millis(500);
+const TOTAL_TURN: Duration = Duration::from_millis(200);
+const TOTAL_SHARE: u32 = 100;
+
 /// Does some work, and says how long to sleep: `None` is until it is woken.
 trait Step: FnMut(&Committer) -> Result<Option<Duration>> + Send + 'static {}
 
@@ -149,22 +154,35 @@ fn processor_time() -> Duration {
     (ClockId::CLOCK_THREAD_CPUTIME_ID.now()).map_or(Duration::ZERO, Duration::from)
 }
 
-/// While the store is changing, it gets the share of the time that compaction does.
+/// While the store is changing it takes few turns, since each one also keeps the FUSE reader from polling.
 fn total(versions: Arc<Versions>) -> impl Step {
+    let mut rest = TOTAL_TURN * TOTAL_SHARE;
     move |committer: &Committer| {
-        let changes = || committer.namespace().progress().changes;
-        let mut seen = changes();
-        while !committer.signals().is_stopping() {
-            let start = processor_time();
-            if !versions.count_some()? {
+        let (signals, changes) = (committer.signals(), || {
+            committer.namespace().progress().changes
+        });
+        let (end, mut seen) = (Instant::now() + rest, changes());
+        loop {
+            signals.sleep(QUIET);
+            if std::mem::replace(&mut seen, changes()) == seen
+                || Instant::now() > end
+                || signals.is_stopping()
+            {
                 break;
             }
-            if std::mem::replace(&mut seen, changes()) != seen {
-                committer
-                    .signals()
-                    .sleep(processor_time().saturating_sub(start) * COMPACT_SHARE);
+        }
+        let mut start = processor_time();
+        while !signals.is_stopping() && versions.count_some()? {
+            let took = processor_time().saturating_sub(start);
+            if took > TOTAL_TURN {
+                if changes() != seen {
+                    rest = took * TOTAL_SHARE;
+                    return Ok(Some(Duration::ZERO));
+                }
+                start += took;
             }
         }
+        rest = processor_time().saturating_sub(start).max(TOTAL_TURN) * TOTAL_SHARE;
         Ok(None)
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! There are two ways to them. The indexes give the changes of the whole store, newest first, which is
 //! quick for a large or busy directory. A walk gives those of one directory, which is quick for a small
-//! one. The two take turns, each twice as long as its last, until one is through.
+//! one. The two take turns until one is through.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,8 +15,10 @@ use crate::catalog::{Fate, HistoryId, Inode, LogicalTime, PathHistory, Rename, V
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Caller, Namespace, READ, SEARCH, root_history};
 
-/// The lock is held for this many postings or paths at a time.
+/// The lock is held for this many postings at a time.
 const PAGE: usize = 128;
+/// A walk visits this many paths for each page.
+const PATHS_PER_PAGE: usize = 512;
 
 pub(super) enum Event {
     /// With the other path, if the caller may know it, and whether a directory went.
@@ -162,8 +164,9 @@ impl Gathering<'_> {
             .try_for_each(|(stamp, it)| self.add_rename(ns, *stamp, it))
     }
 
-    /// Takes a page from each index. `ranges` are the stamps that are left for saves, deletions and renames.
-    fn add_pages(&mut self, ns: &Namespace, ranges: &mut [Range<u64>; 3]) -> Result<()> {
+    /// Takes a page from each index, and returns whether that was the last that matters.
+    /// `ranges` are the stamps that are left for saves, deletions and renames.
+    fn add_pages(&mut self, ns: &Namespace, ranges: &mut [Range<u64>; 3]) -> Result<bool> {
         let [saves, deletions, renames] = ranges;
         saves.start = saves.start.max(self.cutoff());
         for (stamp, key) in ns.catalog().last_saves(saves, PAGE)? {
@@ -188,7 +191,10 @@ impl Gathering<'_> {
             .last_between::<Rename>(&renames.start, &renames.end, PAGE)?;
         renames.end = page.last().map_or(renames.start, |(stamp, _)| stamp.0);
         page.iter()
-            .try_for_each(|(stamp, it)| self.add_rename(ns, *stamp, it))
+            .try_for_each(|(stamp, it)| self.add_rename(ns, *stamp, it))?;
+        Ok(ranges
+            .iter()
+            .all(|it| it.end <= it.start.max(self.cutoff())))
     }
 }
 
@@ -230,38 +236,33 @@ impl Versions {
             stamps.clone()
         };
         let mut ranges = [saves, stamps.clone(), stamps];
-        // The indexes know an inherited history by the path that it has now.
-        let has_left = top.horizon.is_some() || top.left_at().is_some();
-        let mut turn = if has_left { usize::MAX } else { PAGE };
-        loop {
-            for _ in 0..if has_left { 0 } else { turn / PAGE } {
-                gathering.add_pages(&self.committer.namespace(), &mut ranges)?;
-                if ranges
-                    .iter()
-                    .all(|it| it.end <= it.start.max(gathering.cutoff()))
-                {
-                    return Ok(gathering.events);
-                }
+        if top.key == root_history() {
+            while !gathering.add_pages(&self.committer.namespace(), &mut ranges)? {
                 self.require_running()?;
             }
-            if top.key != root_history() {
-                let (mut left, manner) = (
-                    turn,
-                    if has_left {
-                        Walk::Inherited
-                    } else {
-                        Walk::Reading
-                    },
-                );
-                let walked = self.walk(who, top.clone(), manner, &mut |ns, info| {
-                    left = left.checked_sub(1).ok_or(Error::Interrupted)?;
-                    gathering.add_path(ns, &info)
-                });
-                if !matches!(walked, Err(Error::Interrupted)) || left > 0 {
-                    return walked.map(|()| gathering.events);
-                }
-            }
-            turn = turn.saturating_mul(2);
+            return Ok(gathering.events);
         }
+        // The indexes know an inherited history by the path that it has now.
+        let has_left = top.horizon.is_some() || top.left_at().is_some();
+        let manner = if has_left {
+            Walk::Inherited
+        } else {
+            Walk::Reading
+        };
+        let (mut visited, mut is_through) = (0, false);
+        let walked = self.walk(who, top.clone(), manner, &mut |ns, info| {
+            is_through = !has_left
+                && visited % PATHS_PER_PAGE == 0
+                && gathering.add_pages(ns, &mut ranges)?;
+            visited += 1;
+            match is_through {
+                true => Err(Error::Interrupted),
+                false => gathering.add_path(ns, &info),
+            }
+        });
+        if !is_through {
+            walked?;
+        }
+        Ok(gathering.events)
     }
 }
