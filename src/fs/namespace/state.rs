@@ -23,7 +23,7 @@ use crate::store::{Patience, Position, SegmentId};
 /// Rows held in memory, in bytes, at which an operation first waits for the nodes and the database.
 const MAX_ROWS: usize = 96 << 20;
 /// Rows, in bytes, at which neither a commit nor the database waits for its time.
-pub const BATCH_BYTES: usize = 16 << 20;
+pub const BATCH_BYTES: usize = 32 << 20;
 
 /// How far commits have caught up with changes.
 #[derive(Clone, Copy, Default)]
