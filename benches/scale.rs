@@ -241,10 +241,8 @@ fn main() -> Result<()> {
     let compact = || Ok(fs.compactor().compact(&mut |_, _| true)?);
     step("count the totals after that", usage)?;
     step("the first compaction of a mount", compact)?;
-    for (what, edited) in [
-        ("one save", &edited[..edited.len().min(1)]),
-        ("a day of 10,000 saves", &edited[..]),
-    ] {
+    for edited in [&edited[..edited.len().min(1)], &edited[..]] {
+        let what = &format!("saving {} files", edited.len());
         for &ino in edited {
             save(&fs, fs.open_to_write(ino, true)?, what)?;
         }
