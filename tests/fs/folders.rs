@@ -77,6 +77,7 @@ fn told(rig: &Rig, path: &str, wanted: Selection) -> Vec<String> {
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(std::env::var("PROPTEST_CASES").map_or(300, |it| it.parse().unwrap())))]
 
+    /// With other seeds, about one case in 500 meets the limit that docs/history.md gives for nested moves.
     #[test]
     fn a_path_lists_all_that_stood_there_under_lasting_numbers_and_nothing_twice_in_a_row(
         steps in prop::collection::vec(step(), 1..30), looks in any::<bool>(),
@@ -394,4 +395,15 @@ fn an_open_folder_does_not_open_the_past_of_a_closed_one_that_had_its_name() {
     assert_eq!(rig.versions("d/f"), ["secret", "open"]);
     rig.who = user(2000);
     assert_eq!(rig.versions("d/f"), ["open"]);
+}
+
+#[test]
+fn a_path_keeps_its_own_past_when_its_folder_takes_the_place_of_one_that_was_inside_it() {
+    let rig = Rig::new();
+    for (path, text) in [("a/s/f", "inner"), ("c/f", "outer"), ("a/s/s/f", "deep")] {
+        save(&rig, path, text);
+    }
+    rig.rename("c", "a", Renaming::Exchange).unwrap();
+    rig.mv("c", "a/s");
+    assert_eq!(rig.versions("c/f"), ["outer"]);
 }

@@ -86,13 +86,18 @@ impl Namespace {
                     (Some(_), None) => (None, None),
                 };
                 if let Some(inherited) = inherited {
+                    // The heir's own heirs would take the copy for theirs, though they may not have this source.
+                    let row = self.catalog.get::<Inheritance>(&(heir, source))?;
+                    let is_later = row.is_some_and(|it| it.since > it.horizon.until);
+                    let access = self.history_access(&inherited.history)?;
+                    let is_file = access.is_some_and(|it| it.is_file());
                     let copy = self.copy_inherited(inherited)?;
                     found.push(Bequest {
                         heir,
                         copy,
                         arrival,
                     });
-                    ahead.extend(arrival.map(|_| heir));
+                    ahead.extend((arrival.is_some() || (is_later && is_file)).then_some(heir));
                 }
             }
         }

@@ -133,6 +133,27 @@ impl Namespace {
                 Holder::Edit(_) => {}
             }
         }
+        // Whatever waits to be compared with the later is compared with the earlier instead.
+        let mut waiting = Vec::from_iter(
+            self.catalog
+                .all::<PendingComparison>(&later)?
+                .iter()
+                .map(|it| (earlier, it.0.1)),
+        );
+        for ((history, number), _) in &versions {
+            if let Some(before) = self.catalog.get::<Version>(&(*history, number - 1))?
+                && self
+                    .catalog
+                    .get::<PendingComparison>(&(before.content, later))?
+                    .is_some()
+            {
+                waiting.push((before.content, earlier));
+            }
+        }
+        waiting
+            .iter()
+            .filter(|it| it.0 != it.1)
+            .for_each(|pair| self.catalog.put(pair, &PendingComparison));
         // Removing a version renumbers those after it.
         for (key @ (history, number), version) in versions.into_iter().rev() {
             let (content, allocated) = (equal.content, equal.allocated);
