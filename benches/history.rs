@@ -67,6 +67,7 @@ impl Varvefs {
             nodes,
             spares: Vec::new(),
             racks: Vec::new(),
+            keyring: None,
         };
         Store::create(&Environment::system(), &blueprint)?;
         let store = Store::open(

@@ -46,6 +46,7 @@ impl Home {
             nodes,
             spares: Vec::new(),
             racks: Vec::new(),
+            keyring: None,
         };
         Store::create(&Environment::system(), &blueprint)?;
         Ok(Home {

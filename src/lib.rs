@@ -10,6 +10,8 @@ pub mod cli;
 pub mod code;
 #[doc(hidden)]
 pub mod content;
+#[doc(hidden)]
+pub mod crypto;
 mod daemon;
 pub mod field;
 #[doc(hidden)]

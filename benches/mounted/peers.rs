@@ -9,6 +9,8 @@ use crate::rig::{Rig, wait_until};
 pub enum Peer {
     /// 4+2, with default options
     Varvefs,
+    /// The same, encrypted
+    Encrypted,
     /// In the kernel: raid6 data and raid1c3 metadata on six loop devices
     Btrfs,
     /// RAID-Z2 on six image files
@@ -36,6 +38,7 @@ impl Peer {
     pub fn name(self) -> &'static str {
         match self {
             Peer::Varvefs => "varvefs",
+            Peer::Encrypted => "encrypted",
             Peer::Btrfs => "btrfs raid6",
             Peer::ZfsFuse => "zfs-fuse raidz2",
             Peer::Juicefs => "JuiceFS",
@@ -56,6 +59,7 @@ impl Peer {
         };
         match self {
             Peer::Varvefs => mounted.rig.init(&["--data", "4", "--parity", "2"]),
+            Peer::Encrypted => mounted.shell("head -c 32 /dev/urandom > key; varvefs init --encrypt --key-file key --data 4 --parity 2 d?"),
             Peer::Btrfs => mounted.shell(&format!(
                 "{IMAGES}; disks=($(for image in d?/image; do losetup -f --show --direct-io=on $image; done))
                  mkfs.btrfs -q -d raid6 -m raid1c3 ${{disks[@]}}
@@ -97,6 +101,7 @@ impl Mounted {
     fn mount(&mut self) {
         match self.peer {
             Peer::Varvefs => self.rig.mount(&[]),
+            Peer::Encrypted => self.rig.mount(&["--key-file", "key"]),
             Peer::ZfsFuse => self.shell("zpool import $(printf -- '-d %s ' $PWD/d?) varvefs-bench"),
             Peer::Juicefs => {
                 let words = "juicefs --no-agent mount --no-usage-report --no-syslog --metrics 127.0.0.1:0 --cache-size 0 --backup-meta 0 sqlite3://meta.db mnt";
@@ -110,7 +115,7 @@ impl Mounted {
 
     fn unmount(&mut self) {
         match self.peer {
-            Peer::Varvefs => self.rig.unmount(),
+            Peer::Varvefs | Peer::Encrypted => self.rig.unmount(),
             Peer::ZfsFuse => self.shell(EXPORT),
             Peer::Juicefs | Peer::Mergerfs => {
                 self.shell("fusermount3 -u mnt");
@@ -123,7 +128,7 @@ impl Mounted {
     /// Returns once all that was written is durable.
     pub fn sync(&self) {
         self.shell(match self.peer {
-            Peer::Varvefs => "varvefs sync mnt",
+            Peer::Varvefs | Peer::Encrypted => "varvefs sync mnt",
             // It has passed everything on by the time a file is closed.
             Peer::Mergerfs => "sync -f .",
             _ => "sync -f mnt .",

@@ -24,7 +24,9 @@ use super::row::{key_bytes, parsed};
 use super::rows::Counters;
 use super::totals::{Recount, Staleness, Totals};
 use super::turnover::Turnover;
+use super::vfs::EncryptingVfs;
 use crate::content::Extent;
+use crate::crypto::Cipher;
 use crate::node::printable;
 use crate::store::Position;
 
@@ -55,6 +57,8 @@ pub(super) struct Mark {
 
 pub(super) struct Database {
     connection: Connection,
+    /// That of an encrypted store. It is dropped after the connection, which uses it.
+    vfs: Option<EncryptingVfs>,
     /// The file, and the lock that keeps other mounts from it.
     home: Option<(PathBuf, File)>,
     /// Whether it has given up temporary files too.
@@ -94,7 +98,7 @@ fn local(path: &Path, error: io::Error) -> Error {
 
 impl Database {
     /// Takes the directory, making it if need be. Nothing can be read until [`Database::connect`].
-    pub fn claim(directory: Option<&Path>) -> Result<Database> {
+    pub fn claim(directory: Option<&Path>, cipher: Option<Arc<Cipher>>) -> Result<Database> {
         let lock = |directory: &Path| {
             DirBuilder::new()
                 .recursive(true)
@@ -109,6 +113,7 @@ impl Database {
         };
         let mut database = Database {
             connection: Connection::open_in_memory()?,
+            vfs: cipher.map(EncryptingVfs::register).transpose()?,
             home: None,
             is_in_memory: false,
             trouble: Arc::default(),
@@ -160,6 +165,10 @@ impl Database {
     }
 
     pub fn connect(&mut self) -> Result<()> {
+        let open = |path: &Path| match &self.vfs {
+            Some(vfs) => vfs.connect(path),
+            None => Connection::open(path),
+        };
         self.connection = match &self.home {
             Some((path, _)) => {
                 // SQLite gives its log the permissions that it finds on the database.
@@ -170,10 +179,10 @@ impl Database {
                     .mode(0o600)
                     .custom_flags(libc::O_NOFOLLOW);
                 private.open(path).map_err(|error| local(path, error))?;
-                Connection::open(path)?
+                open(path)?
             }
             // An empty name is a private database that spills to a temporary file.
-            None if !self.is_in_memory => Connection::open("")?,
+            None if !self.is_in_memory => open("".as_ref())?,
             None => {
                 let connection = Connection::open_in_memory()?;
                 connection.execute_batch("PRAGMA temp_store = MEMORY")?;

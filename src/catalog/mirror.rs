@@ -39,7 +39,7 @@ impl Mirror {
         store: Arc<Store>,
         directory: Option<&Path>,
     ) -> Result<(Mirror, Vec<Extent>)> {
-        let mut database = Database::claim(directory)?;
+        let mut database = Database::claim(directory, store.environment().cipher.clone())?;
         journal::open(&mut database, &store)?;
         let checkpoint = database.mark.checkpoint.clone();
         let (trouble, database) = (database.trouble.clone(), Mutex::new(database));

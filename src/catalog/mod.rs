@@ -6,6 +6,7 @@
 
 mod changes;
 mod database;
+mod encrypted_file;
 mod error;
 mod indexes;
 mod journal;
@@ -23,6 +24,7 @@ mod tests;
 mod totals;
 mod transaction;
 mod turnover;
+mod vfs;
 
 pub use changes::{Changes, Payload};
 pub use error::{Error, Result};

@@ -14,6 +14,7 @@ fn store() -> Arc<Store> {
         seed: 1,
         threads: false,
         tuning: Tuning::default(),
+        cipher: None,
         events: Arc::new(|_| {}),
     };
     let blueprint = Blueprint {
@@ -21,6 +22,7 @@ fn store() -> Arc<Store> {
         nodes: ["/a", "/b"].map(|it| world.add_disk(it, 1 << 30)).into(),
         spares: Vec::new(),
         racks: Vec::new(),
+        keyring: None,
     };
     Store::create(&environment(), &blueprint).unwrap();
     Store::open(environment(), &blueprint.nodes, OpenOptions::default()).unwrap()

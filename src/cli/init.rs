@@ -2,9 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
 
+use super::key::{FirstKeys, show_recovery_key};
 use super::terminal::{note, print_lines, warn};
 use super::units::{count, quoted, size};
 use crate::code::plan::{Disk, Pool, much_roomier};
@@ -28,11 +30,18 @@ const LARGEST_DISK: u64 = 1 << 55;
 #[command(after_help = "\
 Examples:
   varvefs init /mnt/disk1 /mnt/disk2 /mnt/disk3
+  varvefs init --encrypt /mnt/disk1 /mnt/disk2 /mnt/disk3
   varvefs init --parity 2 --spare /mnt/disk7 /mnt/disk{1..6}
   varvefs init --parity 2 --rack left=/mnt/a,/mnt/b --rack right=/mnt/c,/mnt/d")]
 pub struct Init {
     #[command(flatten)]
     shape: ShapeFlags,
+    /// Encrypt all that is stored. It asks twice for a passphrase, and prints a recovery key once
+    #[arg(long)]
+    encrypt: bool,
+    /// With --encrypt: read the passphrase from this file instead, without its line ending
+    #[arg(long, value_name = "FILE", requires = "encrypt", value_hint = ValueHint::FilePath)]
+    key_file: Option<PathBuf>,
     /// Nodes that can fail together, such as those in one enclosure; may be repeated
     #[arg(long, value_name = "NAME=NODE,NODE")]
     rack: Vec<OsString>,
@@ -72,13 +81,21 @@ impl Init {
                 nodes.push(place.clone());
             }
         }
-        let blueprint = Blueprint {
+        let mut blueprint = Blueprint {
             shape: self.shape.for_nodes(nodes.len())?,
             nodes,
             spares,
             racks,
+            keyring: None,
         };
-        let warnings = Store::create(&Environment::system(), &blueprint)?;
+        let (mut environment, mut recovery) = (Environment::system(), None);
+        if self.encrypt {
+            let keys = FirstKeys::make(self.key_file.as_deref())?;
+            environment.cipher = Some(keys.cipher.into());
+            (blueprint.keyring, recovery) = (Some(keys.keyring), Some(keys.recovery));
+        }
+        let warnings = Store::create(&environment, &blueprint)?;
+        let kind = if self.encrypt { "an encrypted" } else { "a" };
         let (shape, nodes) = (blueprint.shape, count(blueprint.nodes.len(), "node"));
         let spares = match blueprint.spares.len() {
             0 => String::new(),
@@ -86,11 +103,12 @@ impl Init {
         };
         print_lines([
             format!(
-                "Made a store on {nodes}{spares}: {} data + {} parity, code {}.",
+                "Made {kind} store on {nodes}{spares}: {} data + {} parity, code {}.",
                 shape.data, shape.parity, shape.family
             ),
             protection_and_cost(shape)?,
         ])?;
+        recovery.iter().try_for_each(show_recovery_key)?;
         warnings.iter().for_each(warn);
         wasted_room(&blueprint).into_iter().for_each(warn);
         if let Some(first) = blueprint.nodes.first() {

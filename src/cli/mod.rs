@@ -9,6 +9,7 @@ mod diff;
 mod dry_run;
 mod find;
 mod init;
+mod key;
 mod log;
 mod lost;
 mod manual;
@@ -84,6 +85,9 @@ enum Command {
     Reshape(nodes::Reshape),
     Rebalance(nodes::Rebalance),
     Cancel(nodes::Cancel),
+    /// List, add, change or remove the passphrases of an encrypted store
+    #[command(subcommand, after_help = key::EXAMPLES)]
+    Key(key::Key),
     Plan(plan::Plan),
     Completions(manual::Completions),
     #[command(hide = true)]
@@ -134,6 +138,7 @@ impl Command {
             Command::Reshape(command) => command.run(),
             Command::Rebalance(command) => command.run(),
             Command::Cancel(command) => command.run(),
+            Command::Key(command) => command.run(),
             Command::Plan(command) => command.run(),
             Command::Completions(command) => command.run(Arguments::command()),
             Command::Manual(command) => command.run(Arguments::command()),

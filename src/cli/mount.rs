@@ -9,6 +9,7 @@ use clap::{Args, ValueHint};
 
 use super::target::Target;
 use super::terminal::{note, warn};
+use super::units::quoted;
 use crate::code::{Family, Shape};
 use crate::daemon;
 use crate::daemon::client::Client;
@@ -30,6 +31,8 @@ Mount options:
   salvage            with more nodes lost than parity allows, read what is still whole
   wait=SECONDS       wait this long for absent nodes before going on without them
   node=NODE          another node to look for the store on; may be repeated
+  encrypted          ask for the passphrase, and refuse a store that is not encrypted
+  key-file=FILE      as --key-file
   catalog=DIR        as --catalog
   on-event=PROGRAM   as --on-event";
 
@@ -61,6 +64,10 @@ pub struct Mount {
     /// Stay attached and log to stderr, until unmounted or interrupted
     #[arg(short, long)]
     foreground: bool,
+    /// Read the passphrase of an encrypted store, or its recovery key, from this file or pipe
+    /// [default: the systemd credential varvefs.key, or else ask]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    key_file: Option<PathBuf>,
     /// Run this program when a node is lost or back, a repair ends, damage is found or space is low
     #[arg(long, value_name = "PROGRAM", value_hint = ValueHint::ExecutablePath)]
     on_event: Option<PathBuf>,
@@ -85,6 +92,9 @@ impl Mount {
         }
         if let Some(directory) = &self.catalog {
             settings.set_catalog(directory)?;
+        }
+        if let Some(file) = &self.key_file {
+            settings.set_key_file(file)?;
         }
         if let Some(program) = &self.on_event {
             settings.set_event_program(program)?;
@@ -123,11 +133,18 @@ fn default_store(settings: &Settings) -> Result<Place> {
     let mut maker = DirBuilder::new();
     (maker.recursive(true).mode(0o700).create(&directory)).at(&directory)?;
     if directory.read_dir().at(&directory)?.next().is_none() {
+        if settings.encrypted || settings.key_file.is_some() {
+            return Err(Failure::new(format!(
+                "there is no default store, and this would make one that is not encrypted; run `varvefs init --encrypt {}` first",
+                quoted(&place.to_string())
+            )));
+        }
         let blueprint = Blueprint {
             shape: Shape::new(Family::Sec, 1, 0, None).map_err(Failure::new)?,
             nodes: vec![place.clone()],
             spares: Vec::new(),
             racks: Vec::new(),
+            keyring: None,
         };
         Store::create(&environment, &blueprint)?;
     }

@@ -153,6 +153,10 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
         "Store {}: {} data + {} parity, code {}.",
         status.store, status.data, status.parity, status.code
     )));
+    lines.extend(status.encrypted.then(|| match mountpoint {
+        Some(_) => "It is encrypted.".into(),
+        None => "It is encrypted. Without its key, this is what the nodes say, and cannot be verified.".into(),
+    }));
     lines.push(last_scrub(status));
     match (&report.usage, mountpoint) {
         (Some(usage), Some(mountpoint)) => lines.extend(space(usage, mountpoint)),

@@ -1,17 +1,16 @@
 //! An extent: the bytes of consecutive slots, packed and appended to the store.
 //!
-//! The extent holds the checksums of what it refers to, and no byte is returned unchecked.
+//! The extent holds what its bytes are checked with, and no byte is returned unchecked.
 
 use std::cell::RefCell;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use twox_hash::XxHash3_64;
 
+use super::pages::{Checks, PAGE};
+use crate::crypto::Purpose;
 use crate::store::{Address, Error, Patience, Store, Stream};
 
-/// Each checksum covers this many stored bytes.
-pub const PAGE: usize = 16 << 10;
 /// The most slots in one extent.
 pub const MAX_EXTENT: usize = 8 << 20;
 /// Shorter extents get no hash, and so are not deduplicated.
@@ -34,14 +33,9 @@ pub struct Extent {
     pub cold: bool,
     pub at: Address,
     pub stored: u32,
-    #[serde(with = "serde_bytes")]
-    sums: Vec<u8>,
-    /// BLAKE3 of the slots' bytes.
+    checks: Checks,
+    /// BLAKE3 of the slots' bytes, keyed in an encrypted store.
     pub hash: Option<[u8; 32]>,
-}
-
-fn sum(page: &[u8]) -> [u8; 4] {
-    (XxHash3_64::oneshot(page) as u32).to_le_bytes()
 }
 
 thread_local! {
@@ -96,7 +90,12 @@ impl Extent {
             bytes.len()
         );
         let packed = level.and_then(|level| compress(bytes, level));
-        let stored = packed.as_deref().unwrap_or(bytes);
+        let cipher = store.environment().cipher.as_deref();
+        let (checks, stored) = Checks::protect(cipher, packed.as_deref().unwrap_or(bytes));
+        let hash = || match cipher {
+            Some(cipher) => cipher.mac(Purpose::Fingerprint, bytes),
+            None => blake3::hash(bytes),
+        };
         Ok(Extent {
             length: bytes.len() as u32,
             blank: 0,
@@ -106,15 +105,17 @@ impl Extent {
             },
             cold: !matches!(stream, Stream::Fresh),
             stored: stored.len() as u32,
-            sums: stored.chunks(PAGE).flat_map(sum).collect(),
-            hash: (bytes.len() >= MIN_HASHED).then(|| blake3::hash(bytes).into()),
-            at: store.append(stream, stored)?,
+            checks,
+            hash: (bytes.len() >= MIN_HASHED).then(|| hash().into()),
+            at: store.append(stream, &stored)?,
         })
     }
 
     /// The same extent, with its stored bytes copied as they are.
     pub fn copied(&self, store: &Store, stream: Stream) -> Result<Extent, Error> {
-        let stored = self.read_stored(store, Patience::Full)?;
+        self.require_sound()?;
+        let mut packed = vec![0; self.packed_length()];
+        let stored = (self.checks).read(store, (self.at, 0), &mut packed, Patience::Full)?;
         Ok(Extent {
             at: store.append(stream, &stored)?,
             ..self.clone()
@@ -123,12 +124,11 @@ impl Extent {
 
     /// Whether the numbers agree with each other and the limits. Nothing is allocated or read otherwise.
     pub fn is_sound(&self) -> bool {
-        let (length, stored) = (self.length as usize, self.stored as usize);
+        let (length, packed) = (self.length as usize, self.packed_length());
         (1..=MAX_EXTENT).contains(&length)
-            && (1..=length).contains(&stored)
+            && (1..=length).contains(&packed)
             && self.blank <= self.length
-            && (self.packing == Packing::Zstd || stored == length)
-            && self.sums.len() == stored.div_ceil(PAGE) * 4
+            && (self.packing == Packing::Zstd || packed == length)
             && self.at.offset < 1 << 62
     }
 
@@ -142,13 +142,20 @@ impl Extent {
         }
     }
 
-    /// Where the stored byte at `position` is.
-    pub(super) fn address(&self, position: usize) -> Address {
-        let offset = self.at.offset + position as u64;
-        Address { offset, ..self.at }
+    /// Its bytes after compression and before encryption. 0 if it is not sound.
+    pub(super) fn packed_length(&self) -> usize {
+        let packed = self.checks.packed_length(self.stored as usize);
+        packed.unwrap_or(0)
     }
 
-    /// Reads whole pages of the stored bytes, from `start`.
+    /// The address and the length of what is stored for whole pages of the packed bytes.
+    pub(super) fn locate(&self, packed: Range<usize>) -> (Address, u64) {
+        let stored = self.checks.locate(packed);
+        let offset = self.at.offset + stored.start as u64;
+        (Address { offset, ..self.at }, stored.len() as u64)
+    }
+
+    /// Reads whole pages of the packed bytes, from `start`.
     pub(super) fn read_pages(
         &self,
         store: &Store,
@@ -157,26 +164,17 @@ impl Extent {
         patience: Patience,
     ) -> Result<(), Error> {
         self.require_sound()?;
-        let sums = self.sums[start / PAGE * 4..].chunks(4);
-        let verify = |bytes: &[u8]| {
-            bytes
-                .chunks(PAGE)
-                .zip(sums.clone())
-                .all(|(page, wanted)| sum(page) == wanted)
-        };
-        store.read(self.address(start), out, &verify, patience)
-    }
-
-    fn read_stored(&self, store: &Store, patience: Patience) -> Result<Vec<u8>, Error> {
-        self.require_sound()?;
-        let mut stored = vec![0; self.stored as usize];
-        self.read_pages(store, 0, &mut stored, patience)?;
-        Ok(stored)
+        let (at, _) = self.locate(start..start + out.len());
+        let read = self.checks.read(store, (at, start / PAGE), out, patience);
+        read.map(drop)
     }
 
     /// The bytes of all its slots.
     pub fn read(&self, store: &Store, patience: Patience) -> Result<Vec<u8>, Error> {
-        self.unpack(self.read_stored(store, patience)?)
+        self.require_sound()?;
+        let mut packed = vec![0; self.packed_length()];
+        self.read_pages(store, 0, &mut packed, patience)?;
+        self.unpack(packed)
     }
 
     /// As `read`, but a page without a slot that `is_used` is left as zeros, so damage there does no harm.
@@ -221,14 +219,14 @@ impl Extent {
     }
 
     /// Never yields, or allocates, more than the stated length.
-    pub fn unpack(&self, stored: Vec<u8>) -> Result<Vec<u8>, Error> {
+    pub fn unpack(&self, packed: Vec<u8>) -> Result<Vec<u8>, Error> {
         self.require_sound()?;
         let bytes = match self.packing {
-            Packing::Raw => Some(stored),
+            Packing::Raw => Some(packed),
             Packing::Zstd => {
                 let mut bytes = Vec::with_capacity(self.length as usize);
                 let unpacked =
-                    DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut bytes, &stored));
+                    DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut bytes, &packed));
                 unpacked.ok().map(|_| bytes)
             }
         };

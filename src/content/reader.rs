@@ -9,7 +9,8 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::extent::{Extent, PAGE, Packing};
+use super::extent::{Extent, Packing};
+use super::pages::PAGE;
 use crate::store::{Address, Error, Patience, Store};
 
 const CACHE_BYTES: usize = 32 << 20;
@@ -116,8 +117,7 @@ impl Reader {
             let Origin::Extent(extent) = &group[0].origin else {
                 return None;
             };
-            let pages = pages_of(extent, group);
-            Some((extent.address(pages.start), pages.len() as u64))
+            Some(extent.locate(pages_of(extent, group)))
         };
         let mut spans = Vec::from_iter(fetches.chunk_by(Fetch::adjoins).filter_map(stored));
         spans.sort_unstable();
@@ -180,12 +180,12 @@ impl Reader {
     }
 }
 
-/// The stored bytes that have to be read for these fetches. A compressed extent is read whole.
+/// The packed bytes that have to be read for these fetches. A compressed extent is read whole.
 fn pages_of(extent: &Extent, group: &[Fetch]) -> Range<usize> {
     let ends = group.iter().map(|fetch| fetch.from + fetch.length);
     let end = ends.max().unwrap_or(0).next_multiple_of(PAGE);
     match extent.packing {
-        Packing::Raw => group[0].from / PAGE * PAGE..end.min(extent.stored as usize),
-        Packing::Zstd => 0..extent.stored as usize,
+        Packing::Raw => group[0].from / PAGE * PAGE..end.min(extent.packed_length()),
+        Packing::Zstd => 0..extent.packed_length(),
     }
 }

@@ -22,6 +22,7 @@ use super::mounts::Table;
 use super::opening::open;
 use super::process::{self, Side};
 use super::settings::Settings;
+use super::unlocking::KeyFile;
 use crate::fs::{Fs, Workers};
 use crate::fuse::Mappings;
 use crate::store::Environment;
@@ -41,9 +42,10 @@ struct Daemon {
 
 /// Returns once the mount answers or, in the foreground, once it has ended.
 pub fn mount(settings: &Settings) -> Result<()> {
+    let key = KeyFile::read(settings)?;
     if settings.foreground {
         log_to_stderr(LevelFilter::Info);
-        return live(settings, || {});
+        return live(settings, key, || {});
     }
     let mut parent = match process::fork()? {
         Side::Parent(outcome) => {
@@ -53,7 +55,7 @@ pub fn mount(settings: &Settings) -> Result<()> {
         }
         Side::Daemon(parent) => Some(parent),
     };
-    let outcome = live(settings, || {
+    let outcome = live(settings, key, || {
         log_to_syslog(shown(&settings.mountpoint));
         parent.take().into_iter().for_each(|it| it.tell(&Ok(())));
     });
@@ -65,7 +67,7 @@ pub fn mount(settings: &Settings) -> Result<()> {
     process::exit_now(outcome.map_or_else(|failure| failure.exit, |()| Exit::Done))
 }
 
-fn live(settings: &Settings, ready: impl FnOnce()) -> Result<()> {
+fn live(settings: &Settings, key: Option<KeyFile>, ready: impl FnOnce()) -> Result<()> {
     process::exit_on_panic();
     process::raise_descriptor_limit();
     umask(Mode::from_bits_truncate(0o077));
@@ -75,7 +77,7 @@ fn live(settings: &Settings, ready: impl FnOnce()) -> Result<()> {
         events: herald.listener(settings),
         ..Environment::system()
     };
-    let outcome = Daemon::start(settings, environment).and_then(|daemon| {
+    let outcome = Daemon::start(settings, environment, key).and_then(|daemon| {
         process::notify("READY=1");
         ready();
         log::info!("mounted");
@@ -86,8 +88,12 @@ fn live(settings: &Settings, ready: impl FnOnce()) -> Result<()> {
 }
 
 impl Daemon {
-    fn start(settings: &Settings, environment: Environment) -> Result<Daemon> {
-        let fs = open(settings, environment)?;
+    fn start(
+        settings: &Settings,
+        environment: Environment,
+        key: Option<KeyFile>,
+    ) -> Result<Daemon> {
+        let fs = open(settings, environment, key)?;
         let (ends, endings) = channel();
         let mappings = Arc::<Mappings>::default();
         let control = attach(settings, &fs, &mappings, ends).inspect_err(|_| _ = fs.close())?;
@@ -123,6 +129,9 @@ impl Daemon {
         let last_commit = self.fs.close().and(flushed).map_err(|error| {
             Failure::from(error).about("the last changes could not be written to the nodes")
         });
+        if let Some(cipher) = &self.fs.store().environment().cipher {
+            cipher.wipe_for_exit();
+        }
         self.control.say_farewell(&last_commit);
         last_commit?;
         served.map_err(|error| Failure::from(error).about("the kernel broke off the mount"))?;

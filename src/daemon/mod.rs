@@ -16,7 +16,9 @@ mod opening;
 pub(crate) mod process;
 pub(crate) mod protocol;
 mod requests;
+pub(crate) mod secrets;
 pub(crate) mod settings;
+mod unlocking;
 
 pub(crate) use lifetime::mount;
 pub(crate) use logging::log_to_stderr;

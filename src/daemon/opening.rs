@@ -18,6 +18,7 @@ use super::failure::{At, Failure, Result, shown};
 use super::mounts::Table;
 use super::protocol::{Presence, socket_prefix};
 use super::settings::{Settings, user_directory};
+use super::unlocking::{KeyFile, unlock};
 use crate::fs::{Fs, Options};
 use crate::node::Place;
 use crate::store::{self, Environment, NodeState, Status, Store};
@@ -26,16 +27,26 @@ const POLL: Duration = Duration::from_millis(25);
 /// Time for a daemon to notice a signal that was sent just before this mount began.
 const GRACE: Duration = Duration::from_millis(500);
 const SLOWEST_DEPARTURE: Duration = Duration::from_secs(120);
+/// As good as for ever, and still a time that the clock can hold.
+const LONGEST_WAIT: Duration = Duration::from_secs(1 << 32);
 
-pub fn open(settings: &Settings, environment: Environment) -> Result<Arc<Fs>> {
+pub fn open(
+    settings: &Settings,
+    mut environment: Environment,
+    key: Option<KeyFile>,
+) -> Result<Arc<Fs>> {
     check_mountpoint(&settings.mountpoint)?;
     check_apart(settings, settings.nodes.iter().filter_map(Place::path))?;
     check_device()?;
-    wait_for_late_nodes(settings, &environment);
+    let deadline = Instant::now() + settings.wait.min(LONGEST_WAIT);
+    if settings.encrypted || key.is_some() {
+        environment.cipher = Some(unlock(settings, &environment, key, deadline)?);
+    }
+    wait_for_late_nodes(settings, &environment, deadline);
     if settings.open.read_only || settings.open.salvage {
         wait_for_last_commit(settings, &environment);
     }
-    let store = open_store(settings, &environment)?;
+    let store = open_store(settings, environment)?;
     open_fs(settings, &store).inspect_err(|_| _ = store.close())
 }
 
@@ -135,18 +146,17 @@ fn inspect(settings: &Settings, environment: &Environment) -> Option<Status> {
     hints.find_map(|hint| Store::inspect(environment.clone(), hint).ok())
 }
 
-fn wait_for_late_nodes(settings: &Settings, environment: &Environment) {
+fn wait_for_late_nodes(settings: &Settings, environment: &Environment, deadline: Instant) {
     let all_there = || {
         let nodes = inspect(settings, environment).map(|status| status.nodes);
         nodes.is_some_and(|nodes| nodes.iter().all(|node| node.state != NodeState::Missing))
     };
-    let start = Instant::now();
-    if settings.wait.is_zero() || all_there() {
+    if Instant::now() >= deadline || all_there() {
         return;
     }
     let seconds = settings.wait.as_secs();
     log::warn!("some nodes are not there; waiting up to {seconds} seconds for them");
-    while start.elapsed() < settings.wait && !all_there() {
+    while Instant::now() < deadline && !all_there() {
         sleep(10 * POLL);
     }
 }
@@ -166,16 +176,21 @@ fn wait_for_last_commit(settings: &Settings, environment: &Environment) {
     }
 }
 
-fn open_store(settings: &Settings, environment: &Environment) -> Result<Arc<Store>> {
-    let start = Instant::now();
+fn open_store(settings: &Settings, mut environment: Environment) -> Result<Arc<Store>> {
+    let mut start = Instant::now();
     let mut last_seen_leaving = start;
     let (mut id, mut warned) = (None, false);
     loop {
         let busy = match Store::open(environment.clone(), &settings.nodes, settings.open) {
             Err(busy @ store::Error::Busy(_)) => Failure::from(busy),
+            Err(store::Error::Locked(_)) if environment.cipher.is_none() => {
+                environment.cipher = Some(unlock(settings, &environment, None, start)?);
+                (start, last_seen_leaving) = (Instant::now(), Instant::now());
+                continue;
+            }
             outcome => return Ok(outcome?),
         };
-        id = id.or_else(|| Some(inspect(settings, environment)?.store));
+        id = id.or_else(|| Some(inspect(settings, &environment)?.store));
         let daemons = id.as_deref().map(daemons_of).unwrap_or_default();
         if daemons.iter().any(|daemon| daemon.leaving) {
             last_seen_leaving = Instant::now();

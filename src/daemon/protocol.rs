@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::failure::Result;
 use crate::code::Family;
+use crate::crypto::Keyring;
 use crate::fs::{Policy, Selection, Usage};
 use crate::node::Place;
-use crate::store::Status;
+use crate::store::{Proof, Status};
 
 /// Paths are relative to the root of the store.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,6 +77,9 @@ pub enum Request {
     Rebalance,
     Cancel,
     DeclareLost(Place),
+    /// The wrapped keys.
+    Keys,
+    ReplaceKeys(Keyring, Proof),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -143,6 +143,11 @@ pub fn carry_out(
             }
             answer(store.status())
         }
+        Request::Keys => answer(store.keys().list()?),
+        Request::ReplaceKeys(keyring, proof) => {
+            fs.upkeep().replace_keys(keyring, proof)?;
+            answer(store.status())
+        }
         Request::DryRun(request) => answer(store.forecast(&disk_change(fs, *request)?)?),
         Request::Rebalance => jobs.run(Kind::Repair, progress, |watch| {
             answer(fs.upkeep().rebalance(watch)?)

@@ -37,6 +37,9 @@ pub struct Settings {
     pub mountpoint: PathBuf,
     pub catalog: Option<PathBuf>,
     pub on_event: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    /// Whether a store that is not encrypted is refused even without a key file.
+    pub encrypted: bool,
     pub foreground: bool,
     pub show_versions: bool,
     pub open: OpenOptions,
@@ -60,6 +63,13 @@ impl Settings {
 
     pub fn set_catalog(&mut self, directory: &Path) -> Result<()> {
         self.catalog = Some(Table::read()?.resolve(directory, Links::FollowAllButLast)?);
+        Ok(())
+    }
+
+    pub fn set_key_file(&mut self, file: &Path) -> Result<()> {
+        let absolute = std::path::absolute(file);
+        self.key_file =
+            Some(absolute.map_err(|_| Failure::usage("an empty path names no key file"))?);
         Ok(())
     }
 
@@ -116,6 +126,8 @@ impl Settings {
             ("node", Some(node)) => self.add_node(node)?,
             ("catalog", Some(directory)) => self.set_catalog(directory.as_ref())?,
             ("on-event" | "on_event", Some(program)) => self.set_event_program(program.as_ref())?,
+            ("key-file" | "key_file", Some(file)) => self.set_key_file(file.as_ref())?,
+            ("encrypted", None) => self.encrypted = true,
             ("wait", Some(time)) => {
                 let time = time.to_string_lossy();
                 let seconds = time.parse().map(Duration::from_secs);

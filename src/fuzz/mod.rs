@@ -1,5 +1,9 @@
 //! What the targets in `fuzz/` call. No input may make one panic, hang or run out of memory.
 
+mod keys;
+
+pub use keys::keys;
+
 use crate::catalog::Payload;
 use crate::content::{Extent, Layout};
 pub use crate::store::fuzz::{journal, label, segment};
@@ -41,12 +45,13 @@ fn extent_sample() -> Vec<u8> {
 /// Each target's name and function, and a sound input to start from.
 type Target = (&'static str, fn(&[u8]), Vec<u8>);
 
-fn targets() -> [Target; 4] {
+fn targets() -> [Target; 5] {
     [
         ("label", label, label_sample()),
         ("segment", segment, segment_sample()),
         ("journal", journal, journal_sample()),
         ("extent", extent, extent_sample()),
+        ("keys", keys, keys::sample()),
     ]
 }
 

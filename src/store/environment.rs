@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::crypto::Cipher;
 use crate::node::{Clock, Connector, Connectors, Place, SystemClock};
 
 #[derive(Clone)]
@@ -14,6 +15,8 @@ pub struct Environment {
     /// Without threads all I/O happens in the calling thread, in an order that the seed decides.
     pub threads: bool,
     pub tuning: Tuning,
+    /// The keys of an encrypted store. With them, nothing on a node is believed unless they authenticate it.
+    pub cipher: Option<Arc<Cipher>>,
     /// Is called with the store's locks held, so it must only pass the event on.
     pub events: Arc<dyn Fn(Event) + Send + Sync>,
 }
@@ -67,6 +70,7 @@ impl Environment {
             seed: RandomState::new().hash_one(SystemClock.wall()),
             threads: true,
             tuning: Tuning::default(),
+            cipher: None,
             events: Arc::new(|_| {}),
         }
     }

@@ -21,6 +21,9 @@ pub enum Error {
     /// Another writer holds the nodes.
     #[error("{0}")]
     Busy(String),
+    /// The store is encrypted, and no key of it was given.
+    #[error("{0}")]
+    Locked(String),
     /// The request cannot be met, and nothing was changed.
     #[error("{0}")]
     Refused(String),

@@ -8,8 +8,9 @@ use twox_hash::XxHash3_64;
 use super::format::{Change, Coder, CommitWatermark, Journal, LABEL, Label, Ledger, Record};
 use super::format::{FORMAT, Line, Member, Note, Role, Roster, Segment, Share};
 use super::ids::NodeId;
-use super::{Environment, OpenOptions, Position, SegmentId, Store, StoreId, Tuning};
+use super::{Blueprint, Environment, OpenOptions, Position, SegmentId, Store, StoreId, Tuning};
 use crate::code::{Code, Family, Shape};
+use crate::crypto::{Cipher, Keyring};
 use crate::node::sim::World;
 use crate::node::{Connector, Place};
 
@@ -69,10 +70,10 @@ fn journal_of(records: Vec<Vec<Change>>) -> Journal {
         payload: &[],
     };
     let first = record(Position::default(), vec![sound_epoch()]);
-    let mut journal = Journal::begin(&first, first.encode());
+    let mut journal = Journal::begin(&first, first.encode(None));
     for changes in records {
         let next = record(journal.head.position, changes);
-        journal.push(&next, &next.encode());
+        journal.push(&next, &next.encode(None));
     }
     journal
 }
@@ -81,21 +82,25 @@ fn journal_of(records: Vec<Vec<Change>>) -> Journal {
 fn mount(world: &World, first_label: &[u8], journal: &Journal) -> Option<Arc<Store>> {
     for (id, place) in places() {
         let disk = world.add_disk(&place.to_string(), 1 << 26);
-        let (node, sound) = (world.connect(&disk).ok()?, sound_label(id).encode());
+        let (node, sound) = (world.connect(&disk).ok()?, sound_label(id).encode(None));
         let label = if id.0 == 0 { first_label } else { &sound };
         node.put(LABEL, label).ok()?;
         node.put(&journal.file, &journal.bytes).ok()?;
     }
-    let environment = Environment {
+    let hints = Vec::from_iter(places().into_iter().map(|(_, place)| place));
+    Store::open(environment(world, None), &hints, OpenOptions::default()).ok()
+}
+
+fn environment(world: &World, cipher: Option<Arc<Cipher>>) -> Environment {
+    Environment {
         connector: Arc::new(world.clone()),
         clock: Arc::new(world.clone()),
         seed: 0,
         threads: false,
         tuning: Tuning::default(),
+        cipher,
         events: Arc::new(|_| {}),
-    };
-    let hints = Vec::from_iter(places().into_iter().map(|(_, place)| place));
-    Store::open(environment, &hints, OpenOptions::default()).ok()
+    }
 }
 
 /// A new, empty store.
@@ -103,8 +108,23 @@ pub fn store() -> Arc<Store> {
     store_in(&World::new(0))
 }
 
+pub fn encrypted_store(cipher: Arc<Cipher>, keyring: Keyring) -> Arc<Store> {
+    let world = World::new(0);
+    let disk = |(_, place): (_, Place)| world.add_disk(&place.to_string(), 1 << 26);
+    let blueprint = Blueprint {
+        shape: SHAPE,
+        nodes: places().into_iter().map(disk).collect(),
+        spares: Vec::new(),
+        racks: Vec::new(),
+        keyring: Some(keyring),
+    };
+    let environment = environment(&world, Some(cipher));
+    Store::create(&environment, &blueprint).expect("the disks are empty");
+    Store::open(environment, &blueprint.nodes, OpenOptions::default()).expect("it is sound")
+}
+
 pub fn store_in(world: &World) -> Arc<Store> {
-    let label = sound_label(NodeId(0)).encode();
+    let label = sound_label(NodeId(0)).encode(None);
     mount(world, &label, &journal_of(Vec::new())).expect("it is sound")
 }
 
@@ -124,11 +144,11 @@ fn exercise(first_label: &[u8], journal: &Journal) {
 
 /// The input is a label's file, and then the body of a label.
 pub fn label(input: &[u8]) {
-    let _ = Label::decode(input);
-    let header = &sound_label(NodeId(0)).encode()[..20];
+    let _ = Label::decode(input, None);
+    let header = &sound_label(NodeId(0)).encode(None)[..20];
     let mut copy = [header, &(input.len() as u32).to_le_bytes(), input].concat();
     copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
-    if Label::decode(&copy).is_ok() {
+    if Label::decode(&copy, None).is_ok() {
         exercise(&copy, &journal_of(Vec::new()));
     }
 }
@@ -136,9 +156,9 @@ pub fn label(input: &[u8]) {
 /// The input is a journal's file, and then the changes of some records.
 pub fn journal(input: &[u8]) {
     let file = Journal::file_after(Position::default());
-    let last = Journal::assemble(&file, &[input]).pop();
+    let last = Journal::assemble(&file, &[input], None).pop();
     last.as_ref().and_then(|it| Line::replay(it, it.head));
-    Journal::acknowledged_beyond(&file, input, last.map(|it| it.head));
+    Journal::acknowledged_beyond(&file, input, last.map(|it| it.head), None);
     let Ok(records) = postcard::from_bytes(input) else {
         return;
     };
@@ -146,8 +166,25 @@ pub fn journal(input: &[u8]) {
     if let Some(Line { ledger, .. }) = Line::replay(&journal, journal.head) {
         let again = Ledger::begin(&ledger.restated()).expect("a ledger can be restated");
         assert_eq!(again.restated(), ledger.restated());
-        exercise(&sound_label(NodeId(0)).encode(), &journal);
+        exercise(&sound_label(NodeId(0)).encode(None), &journal);
     }
+}
+
+/// The input is the body of an encrypted store's label, and of a record. Neither may pass as authentic.
+pub fn forgeries(input: &[u8], cipher: &Cipher) {
+    let length = (input.len() as u32).to_le_bytes();
+    let mut copy = [&sound_label(NodeId(0)).encode(None)[..20], &length, input].concat();
+    copy[12] = 1;
+    copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
+    assert!(Label::decode(&copy, Some(cipher)).is_err());
+    if let Ok(label) = Label::decode(&copy, None) {
+        let signed = label.encode(Some(cipher));
+        assert_eq!(Label::decode(&signed, Some(cipher)), Ok(label));
+        exercise(&copy, &journal_of(Vec::new()));
+    }
+    let record = [&length, &blake3::hash(input).as_bytes()[..16], input].concat();
+    let file = Journal::file_after(Position::default());
+    assert!(Journal::assemble(&file, &[&record], Some(cipher)).is_empty());
 }
 
 /// The input is a shape, the length of a stripe, and what to do to its shares: a share, a place in
@@ -167,7 +204,11 @@ pub fn segment(input: &[u8]) {
         return;
     };
     let segment = &segment;
-    let coder = Coder { segment, stripe };
+    let coder = Coder {
+        segment,
+        stripe,
+        cipher: None,
+    };
     let data = Vec::from_iter(input.iter().copied().cycle().take(length.into()));
     let shares = coder.encode(&data);
     let (mut found, mut lies) = (shares.clone(), false);
@@ -193,6 +234,15 @@ pub fn segment(input: &[u8]) {
 
 pub fn label_sample() -> Vec<u8> {
     sound_label(NodeId(0)).body()
+}
+
+pub fn encrypted_label_sample(keyring: Keyring) -> Vec<u8> {
+    let keyring = Some(keyring);
+    Label {
+        keyring,
+        ..sound_label(NodeId(0))
+    }
+    .body()
 }
 
 pub fn journal_sample() -> Vec<u8> {

@@ -22,7 +22,7 @@ mod segments;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use commit::{Blueprint, OpenOptions};
+pub use commit::{Blueprint, Keys, Locked, OpenOptions, Proof};
 pub use environment::{Environment, Event, Tuning};
 pub use error::{Error, Result};
 pub use format::LastScrub;
@@ -83,10 +83,7 @@ impl Store {
     /// The status of a store that this process has not mounted. It changes nothing.
     pub fn inspect(mut environment: Environment, place: &Place) -> Result<Status> {
         environment.events = Arc::new(|_| {});
-        let options = OpenOptions {
-            salvage: true,
-            ..OpenOptions::default()
-        };
+        let options = OpenOptions::SALVAGE;
         let hints = std::slice::from_ref(place);
         Ok(Store::open_for(Purpose::Inspect, environment, hints, options)?.status())
     }
@@ -103,6 +100,10 @@ impl Store {
 
     pub fn environment(&self) -> &Environment {
         self.segments.cluster().environment()
+    }
+
+    pub fn keys(&self) -> Keys {
+        Keys::new(self.committer.clone())
     }
 
     /// The shape of new segments.
@@ -213,7 +214,7 @@ impl Store {
         visit: &mut dyn FnMut(Position, &[u8]) -> Result<()>,
     ) -> Result<bool> {
         let journal = self.committer.lock().journal().clone();
-        journal.replay(after, visit)
+        journal.replay(after, self.segments.cluster().cipher(), visit)
     }
 
     /// What a change of disks would do, or why it would be refused.

@@ -63,6 +63,16 @@ fn a_store_of_format_1_opens_whole_and_can_be_repaired_in_every_code() {
 }
 
 #[test]
+fn an_encrypted_store_of_format_2_opens_whole_with_either_key() {
+    let rig = unpacked("format-2", "encrypted");
+    for options in ["ro,key-file=recovery", "key-file=key"] {
+        rig.mount(&["-o", options]);
+        assert_whole(&rig, "encrypted");
+        rig.unmount();
+    }
+}
+
+#[test]
 fn a_store_of_a_newer_format_or_with_an_unknown_feature_is_refused_and_left_unchanged() {
     for (byte, words) in [(8, "newer varvefs, in format 3"), (12, "features")] {
         let rig = unpacked("format-1", "sec");

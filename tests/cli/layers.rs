@@ -5,8 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// Each uses only those before it. The last is no part of the program.
-const LAYERS: [&str; 11] = [
-    "field", "code", "node", "store", "content", "catalog", "fs", "fuse", "daemon", "cli", "fuzz",
+const LAYERS: [&str; 12] = [
+    "field", "code", "crypto", "node", "store", "content", "catalog", "fs", "fuse", "daemon",
+    "cli", "fuzz",
 ];
 
 /// A layer that is divided into rooms.

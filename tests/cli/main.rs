@@ -7,6 +7,7 @@ mod bad_input;
 mod daemon;
 mod diff;
 mod disks;
+mod encryption;
 mod errands;
 mod fixtures;
 mod full;

@@ -1,5 +1,6 @@
 //! The field and the codes, through their public interface.
 
+mod encryption;
 mod field;
 mod format;
 mod layout;

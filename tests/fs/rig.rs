@@ -37,6 +37,7 @@ fn environment(world: &World, seed: u64) -> Environment {
         seed,
         threads: false,
         tuning: Tuning::default(),
+        cipher: None,
         events: Arc::new(|_| {}),
     }
 }
@@ -83,6 +84,7 @@ impl Rig {
             nodes: nodes.clone(),
             spares: Vec::new(),
             racks: Vec::new(),
+            keyring: None,
         };
         Store::create(&environment(&world, 0), &blueprint).unwrap();
         let catalog = catalog.map(Path::to_owned);

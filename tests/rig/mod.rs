@@ -139,6 +139,8 @@ impl Rig {
             .env("LC_ALL", "C.UTF-8");
         command.env("XDG_DATA_HOME", self.scratch.join("data"));
         command.env("XDG_CACHE_HOME", self.scratch.join("cache"));
+        // Under a unit of systemd, a mount would ask that for a passphrase.
+        command.env_remove("INVOCATION_ID");
         command.env(MARK, &self.scratch);
         command
     }

@@ -29,6 +29,7 @@ impl Run {
             ..OpenOptions::default()
         };
         self.note(format_args!("audit without {members:?}, {options:?}"));
+        Run::require_passphrase_to_open(&mut copy);
         let mounted = copy.mount(&self.machine.disks, options, None);
         let fs = mounted.unwrap_or_else(|error| panic!("a copy does not mount: {error}"));
         let sight = Sight::of(&fs);
@@ -47,6 +48,7 @@ impl Run {
             match random.u8(..6) {
                 0 => harm.trouble(&mut copy, place, TROUBLES[random.usize(..TROUBLES.len())]),
                 1 | 2 => _ = harm.damage(&mut copy, place, DAMAGES[random.usize(..DAMAGES.len())]),
+                3 | 4 if copy.is_encrypted() => _ = harm.tamper(&mut copy, place),
                 _ => (0..4).for_each(|_| _ = copy.world.flip_random_bit(place)),
             }
         }

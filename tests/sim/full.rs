@@ -49,6 +49,7 @@ fn mount(machine: &mut Machine) -> Arc<Fs> {
 impl FullRun {
     pub fn new(seed: u64) -> FullRun {
         let mut machine = Machine::new(seed);
+        machine.perhaps_encrypt();
         let mut random = machine.random.fork();
         let mut shapes = std::iter::repeat_with(|| any_shape(&mut random, 6));
         let shape = shapes.find_map(|shape| shape).expect("the draw never ends");

@@ -9,6 +9,7 @@ use varvefs::node::Place;
 use varvefs::node::sim::{Faults, Image};
 
 use crate::machine::{DISK_BYTES, Machine};
+use crate::tampering::tamper;
 
 /// Faults that destroy nothing which was synced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,6 +147,14 @@ impl Harm {
         self.nodes.insert(place.clone());
         self.is_silent = true;
         true
+    }
+
+    /// Only an encrypted store promises to withstand this.
+    pub fn tamper(&mut self, machine: &mut Machine, place: &Place) -> Option<&'static str> {
+        let kind = (!self.bare.contains(place)).then(|| tamper(machine, place))??;
+        self.nodes.insert(place.clone());
+        self.is_silent = true;
+        Some(kind)
     }
 
     /// Ends a node's faults. What they did remains.

@@ -1,22 +1,31 @@
 //! A simulated machine with a store on its disks, and the means to mount it.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use varvefs::code::{Family, Shape};
+use varvefs::crypto::{Cipher, Cost, Entropy, KeyKind, Keyring, MasterKey, Passphrase, WrappedKey};
 use varvefs::fs::{Fs, Options, Result};
 use varvefs::node::Place;
 use varvefs::node::sim::World;
 use varvefs::store::{Blueprint, Environment, OpenOptions, Store, Tuning};
 
 pub const DISK_BYTES: u64 = 1 << 30;
+pub const PASSPHRASE: &str = "a passphrase";
+const CHEAP: Cost = Cost {
+    memory_kib: 8,
+    passes: 1,
+    lanes: 1,
+};
 
 pub struct Machine {
     pub world: World,
     /// Every disk that was ever added, those that have left the store included.
     pub disks: Vec<Place>,
     pub random: Rng,
+    /// That of its store, if that is encrypted.
+    master: Option<Arc<MasterKey>>,
 }
 
 /// Any code, and the narrow shapes more often.
@@ -41,7 +50,37 @@ impl Machine {
             world: World::new(random.u64(..)),
             disks: Vec::new(),
             random,
+            master: None,
         }
+    }
+
+    /// Has `init` make an encrypted store.
+    pub fn encrypt(&mut self) {
+        self.master = Some(MasterKey::generate(&self.entropy()).into());
+    }
+
+    /// Encrypts for half of the seeds of each kind.
+    pub fn perhaps_encrypt(&mut self) {
+        if self.random.bool() {
+            self.encrypt();
+        }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.master.is_some()
+    }
+
+    fn entropy(&mut self) -> Entropy {
+        let random = Mutex::new(self.random.fork());
+        Arc::new(move |bytes| random.lock().unwrap().fill(bytes))
+    }
+
+    pub fn keyring(&mut self, passphrase: &str) -> Option<Keyring> {
+        let (master, mut keyring) = (self.master.clone()?, Keyring::default());
+        let passphrase = Passphrase::new(passphrase.as_bytes()).unwrap();
+        let key = (KeyKind::Passphrase, &passphrase);
+        keyring.add(WrappedKey::new(&master, key, CHEAP, 0, &self.entropy()));
+        Some(keyring)
     }
 
     pub fn add_disk(&mut self, is_bucket: bool) -> Place {
@@ -56,6 +95,7 @@ impl Machine {
 
     /// Makes a store of all disks, of which the last are spares.
     pub fn init(&mut self, shape: Shape, spares: usize) {
+        let keyring = self.keyring(PASSPHRASE);
         let (nodes, spares) = self.disks.split_at(self.disks.len() - spares);
         let count = [0, 0, 0, 0, 2, 3][self.random.usize(..6)];
         let rack = |number: usize| {
@@ -67,6 +107,7 @@ impl Machine {
             nodes: nodes.to_vec(),
             spares: spares.to_vec(),
             racks: (0..count).map(rack).collect(),
+            keyring,
         };
         Store::create(&self.environment(), &blueprint).unwrap();
     }
@@ -86,6 +127,7 @@ impl Machine {
             seed: self.random.u64(..),
             threads: false,
             tuning,
+            cipher: (self.master.clone()).map(|master| Cipher::new(&master, self.entropy()).into()),
             events: Arc::new(|_| {}),
         }
     }
@@ -113,6 +155,7 @@ impl Machine {
             world,
             disks: self.disks.clone(),
             random: self.random.fork(),
+            master: self.master.clone(),
         }
     }
 }

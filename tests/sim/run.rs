@@ -57,6 +57,7 @@ pub struct Run {
 impl Run {
     pub fn new(seed: u64) -> Run {
         let mut machine = Machine::new(seed);
+        machine.perhaps_encrypt();
         if seed.is_multiple_of(3) {
             machine.world.set_sync_time(Duration::from_millis(4));
         }
@@ -117,7 +118,7 @@ impl Run {
     pub fn play(mut self) -> Tally {
         // Each run leaves out some kinds of step, so that the others meet more often.
         let mut weight = |usual: usize| usual * [0, 1, 1, 3][self.random().usize(..4)];
-        let kinds: [(Step, usize); 8] = [
+        let kinds: [(Step, usize); 9] = [
             (Run::use_files, 10 + weight(4)),
             (Run::keep_up, 4 + weight(4)),
             (Run::harm_node, 1 + weight(4)),
@@ -125,6 +126,7 @@ impl Run {
             (Run::plan_stop, weight(2)),
             (Run::stop, weight(1)),
             (Run::change_store, weight(2)),
+            (Run::change_keys, weight(1).min(1)),
             (Run::check, 1),
         ];
         let steps: Vec<_> = kinds
@@ -145,6 +147,9 @@ impl Run {
         }
         self.mend();
         self.audit();
+        if self.machine.is_encrypted() {
+            self.tally.count("encrypted runs");
+        }
         self.tally.add_faults(&self.machine.world);
         self.tally
     }
@@ -293,6 +298,11 @@ impl Run {
             let trouble = TROUBLES[random.usize(..TROUBLES.len())];
             self.note(format_args!("{trouble:?} on {place}"));
             return self.harm.trouble(&mut self.machine, &place, trouble);
+        }
+        if self.machine.is_encrypted() && random.bool() {
+            let kind = self.harm.tamper(&mut self.machine, &place);
+            self.note(format_args!("{kind:?} on {place}"));
+            return kind.into_iter().for_each(|kind| self.tally.count(kind));
         }
         let damage = match self.harm.has_image(&place) && random.u8(..3) == 0 {
             true => Damage::RollBack,

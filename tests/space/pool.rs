@@ -34,6 +34,7 @@ fn environment(world: &World, seed: u64) -> Environment {
             segment_bytes: 4 << 20,
             ..Tuning::default()
         },
+        cipher: None,
         events: Arc::new(|_| {}),
     }
 }
@@ -62,6 +63,7 @@ impl Pool {
             nodes: places.clone(),
             spares: Vec::new(),
             racks: Vec::new(),
+            keyring: None,
         };
         Store::create(&environment(&world, 0), &blueprint).unwrap();
         Pool::mount(world, places, options, 1)

@@ -13,12 +13,13 @@ use super::compactor::Compactor;
 use crate::catalog::{Content, ContentId};
 use crate::code::Shape;
 use crate::content::{Extent, Ranges};
+use crate::crypto::Keyring;
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::Watch;
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
 use crate::node::Place;
-use crate::store::{self, Event, Health, LastScrub, Patience, SegmentId, Status};
+use crate::store::{self, Event, Health, LastScrub, Patience, Proof, SegmentId, Status};
 
 /// What a scrub found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +83,15 @@ impl Upkeep {
             versions,
             compactor,
         }
+    }
+
+    /// Changes the keys of the store, and starts the journal again, so that it has no earlier one.
+    pub fn replace_keys(&self, keyring: Keyring, proof: Proof) -> Result<()> {
+        self.committer.store().keys().replace(keyring, proof)?;
+        if let Err(error) = self.committer.checkpointer().restart_journal() {
+            log::warn!("the journal keeps the earlier keys until its next checkpoint: {error}");
+        }
+        Ok(())
     }
 
     /// Returns when nothing more can be rebuilt, moved or reshaped with the nodes that are there.
@@ -221,8 +231,15 @@ impl Upkeep {
         }
         if let Some(first) = found.damaged.first() {
             let (count, first) = (found.damaged.len(), crate::node::printable(&first.path));
-            let detail = format!("scrub could not heal {count} files, among them {first}");
-            (self.committer.store().environment().events)(Event::Damage { detail });
+            let environment = self.committer.store().environment();
+            let detail = match environment.cipher {
+                // The system's log is not encrypted.
+                Some(_) => {
+                    format!("scrub could not heal {count} files; `varvefs scrub` names them")
+                }
+                None => format!("scrub could not heal {count} files, among them {first}"),
+            };
+            (environment.events)(Event::Damage { detail });
         }
         self.resume_scrub_at(SegmentId(0))?;
         if self.committer.store().is_writable() {

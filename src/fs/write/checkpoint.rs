@@ -64,6 +64,12 @@ impl Checkpointer<'_> {
         self.write_beyond(SHORT_JOURNAL.max(self.bytes() / 8), false)
     }
 
+    /// Leaves no earlier record on the nodes, however short the journal is.
+    pub fn restart_journal(&mut self) -> Result<()> {
+        let growth = self.committer.files().journal_growth();
+        self.write(1, self.can_extend(growth))
+    }
+
     pub(super) fn prepare_next_mount(&mut self) -> Result<()> {
         self.write_beyond(SLOW_TO_MOUNT, true)
     }

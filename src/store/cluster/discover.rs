@@ -239,8 +239,9 @@ impl Search {
 /// Probes a place, and reads the journal there if the label is lost.
 fn look(environment: &Environment, place: &Place) -> Completion<ProbeResult> {
     let (connector, place) = (environment.connector.clone(), place.clone());
+    let cipher = environment.cipher.clone();
     spawn_io(environment, move || {
-        let mut found = ProbeResult::at(&*connector, &place)?;
+        let mut found = ProbeResult::at(&*connector, &place, cipher)?;
         if found.has_lost_label()
             && let Ok(Some(label)) = recognise::by_journal(&found)
         {

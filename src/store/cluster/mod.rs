@@ -4,6 +4,7 @@
 
 mod choice;
 mod discover;
+mod key_search;
 mod members;
 mod probe;
 mod promises;
@@ -21,12 +22,14 @@ use parking_lot::{Mutex, MutexGuard};
 
 pub use choice::{Choice, Objection, choose};
 pub use discover::{Discovery, discover};
+pub use key_search::KeySearch;
 pub use members::Members;
 pub use probe::{Files, ProbeResult, explain, require_apart};
 pub use promises::{Lineage, Promises};
 pub use scan::JournalScan;
 pub use search::{LastFinding, MemberSearch, Report};
 
+use crate::crypto::Cipher;
 use crate::node::Place;
 use crate::store::environment::Environment;
 use crate::store::error::{Error, Result, refuse};
@@ -68,6 +71,10 @@ impl Cluster {
 
     pub fn environment(&self) -> &Environment {
         &self.environment
+    }
+
+    pub fn cipher(&self) -> Option<&Cipher> {
+        self.environment.cipher.as_deref()
     }
 
     /// Takes no lock. The answer changes only while the members are locked.

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::crypto::Cipher;
 use crate::node::{Connector, Node, Place, Space, printable};
 use crate::store::environment::Environment;
 use crate::store::error::{Result, refuse};
@@ -24,6 +25,8 @@ pub struct ProbeResult {
     pub files: Files,
     pub anchor: OsString,
     pub space: Space,
+    /// What its label was authenticated with, and its other files must be.
+    cipher: Option<Arc<Cipher>>,
     /// What its other files say, if its label is lost.
     recognised: Option<Label>,
     /// Its shares that must not be swept, once it has been judged.
@@ -33,17 +36,28 @@ pub struct ProbeResult {
 impl ProbeResult {
     pub fn start(environment: &Environment, place: &Place) -> Completion<ProbeResult> {
         let (connector, place) = (environment.connector.clone(), place.clone());
-        spawn_io(environment, move || ProbeResult::at(&*connector, &place))
+        let cipher = environment.cipher.clone();
+        spawn_io(environment, move || {
+            ProbeResult::at(&*connector, &place, cipher)
+        })
     }
 
-    pub(super) fn at(connector: &dyn Connector, place: &Place) -> io::Result<ProbeResult> {
-        ProbeResult::of(place.clone(), connector.connect(place)?)
+    pub(super) fn at(
+        connector: &dyn Connector,
+        place: &Place,
+        cipher: Option<Arc<Cipher>>,
+    ) -> io::Result<ProbeResult> {
+        ProbeResult::of(place.clone(), connector.connect(place)?, cipher)
     }
 
-    pub(super) fn of(place: Place, node: Arc<dyn Node>) -> io::Result<ProbeResult> {
+    pub(super) fn of(
+        place: Place,
+        node: Arc<dyn Node>,
+        cipher: Option<Arc<Cipher>>,
+    ) -> io::Result<ProbeResult> {
         let files = node.list()?;
         let label = files.iter().find(|(name, _)| name == LABEL);
-        let label = label.map(|&(_, length)| read_label(&*node, length));
+        let label = label.map(|&(_, length)| read_label(&*node, length, cipher.as_deref()));
         Ok(ProbeResult {
             label: label.transpose()?,
             anchor: node.anchor()?,
@@ -51,6 +65,7 @@ impl ProbeResult {
             place,
             node,
             files,
+            cipher,
             recognised: None,
             unexplained: Vec::new(),
         })
@@ -59,7 +74,7 @@ impl ProbeResult {
     /// Becomes the node's writer, and looks again, since it could change until then.
     pub(super) fn claim(&self) -> io::Result<ProbeResult> {
         self.node.claim()?;
-        let again = ProbeResult::of(self.place.clone(), self.node.clone())?;
+        let again = ProbeResult::of(self.place.clone(), self.node.clone(), self.cipher.clone())?;
         let identity = |probe: &ProbeResult| probe.own_label().map(|it| (it.store, it.node));
         if identity(&again) != identity(self) {
             return Err(io::Error::other("it changed while it was being opened"));
@@ -88,6 +103,10 @@ impl ProbeResult {
         Connection::new(self.place.clone(), self.node.clone(), counters, threads)
     }
 
+    pub(super) fn cipher(&self) -> Option<&Cipher> {
+        self.cipher.as_deref()
+    }
+
     /// Its entry in a roster, as a new node.
     pub fn member(&self, role: Role, rack: Option<String>) -> Member {
         Member {
@@ -109,7 +128,10 @@ impl ProbeResult {
     }
 
     pub fn has_lost_label(&self) -> bool {
-        matches!(self.label, None | Some(Err(LabelError::Damaged)))
+        matches!(
+            self.label,
+            None | Some(Err(LabelError::Damaged | LabelError::Unauthentic))
+        )
     }
 
     pub fn has_only_a_bad_label(&self) -> bool {
@@ -188,7 +210,11 @@ impl ProbeResult {
 }
 
 /// A label that a disk cannot read counts as damaged, unless the reason lies elsewhere.
-fn read_label(node: &dyn Node, length: u64) -> io::Result<std::result::Result<Label, LabelError>> {
+fn read_label(
+    node: &dyn Node,
+    length: u64,
+    cipher: Option<&Cipher>,
+) -> io::Result<std::result::Result<Label, LabelError>> {
     // A writer elsewhere may have replaced it with a longer one since it was listed.
     let mut bytes = vec![0; MAX_LABEL.min(length.saturating_add(64 << 10)) as usize];
     let is_passing = |error: &io::Error| {
@@ -201,7 +227,7 @@ fn read_label(node: &dyn Node, length: u64) -> io::Result<std::result::Result<La
     };
     for _ in 0..3 {
         match node.read_at(LABEL, 0, &mut bytes) {
-            Ok(count) => return Ok(Label::decode(&bytes[..count])),
+            Ok(count) => return Ok(Label::decode(&bytes[..count], cipher)),
             Err(error) if is_passing(&error) => return Err(error),
             Err(_) => {}
         }

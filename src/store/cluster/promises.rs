@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use super::choice::{Choice, Objection};
 use super::members::Members;
 use super::probe::ProbeResult;
+use crate::crypto::{Cipher, Keyring};
 use crate::store::format::{CommitWatermark, FORMAT, Fork, Label, Mark, Roster};
 use crate::store::ids::{NodeId, StoreId};
 use crate::store::io::ballast::put_label;
@@ -106,6 +107,7 @@ impl Promises {
         &mut self,
         nodes: &Nodes,
         [present, next]: [&Roster; 2],
+        (keyring, cipher): (Option<Keyring>, Option<&Cipher>),
         has_unlisted: impl Fn(NodeId) -> bool,
     ) -> Vec<(NodeId, Completion<()>)> {
         let members = present.members.iter().chain(&next.members);
@@ -127,8 +129,10 @@ impl Promises {
                 writer: self.lineage.writer,
                 acknowledged: self.acknowledged,
                 has_unlisted: has_unlisted(id),
+                keyring: keyring.clone(),
             };
-            let put = node.change(move |handle| put_label(&*handle.node, &label.encode()));
+            let label = label.encode(cipher);
+            let put = node.change(move |handle| put_label(&*handle.node, &label));
             (id, put)
         });
         puts.collect()

@@ -16,14 +16,7 @@ const TRIES: usize = 8;
 /// By the shares that its own journal gives it, or else by its place. A journal of format 1 may not
 /// name its store, and then the label has the default id.
 pub fn by_journal(found: &ProbeResult) -> io::Result<Option<Label>> {
-    let mut journals = Vec::new();
-    for (name, length) in found.files.iter().filter(|it| Journal::is_file(&it.0)) {
-        let mut bytes = vec![0; MAX_JOURNAL.min(*length) as usize];
-        let count = found.node.read_at(name, 0, &mut bytes)?;
-        journals.extend(Journal::assemble(name, &[&bytes[..count]]));
-    }
-    let latest = journals.iter().max_by_key(|journal| journal.head.rank());
-    let Some(Line { ledger, head, .. }) = latest.and_then(|it| Line::replay(it, it.head)) else {
+    let Some(Line { ledger, head, .. }) = latest_line(found)? else {
         return Ok(None);
     };
     let mut votes = BTreeMap::<NodeId, usize>::new();
@@ -38,14 +31,32 @@ pub fn by_journal(found: &ProbeResult) -> io::Result<Option<Label>> {
     Ok(node.map(|node| label(store, node, head.epoch, &ledger)))
 }
 
+/// The last record that a node's own journals have intact.
+pub fn latest_line(found: &ProbeResult) -> io::Result<Option<Line>> {
+    let mut journals = Vec::new();
+    for (name, length) in found.files.iter().filter(|it| Journal::is_file(&it.0)) {
+        let mut bytes = vec![0; MAX_JOURNAL.min(*length) as usize];
+        let count = found.node.read_at(name, 0, &mut bytes)?;
+        journals.extend(Journal::assemble(name, &[&bytes[..count]], found.cipher()));
+    }
+    let latest = journals.iter().max_by_key(|journal| journal.head.rank());
+    Ok(latest.and_then(|it| Line::replay(it, it.head)))
+}
+
 /// By a share that passes its checksums, which no other store's can.
 pub fn by_shares(found: &ProbeResult, store: StoreId, ledger: &Ledger) -> Option<Label> {
     let is_genuine = |&(segment, share): &(&Segment, usize)| {
         segment.stripe(0).is_some_and(|stripe| {
             let mut framed = vec![0; stripe.framed()];
             let read = found.node.read_at(&segment.file(share), 0, &mut framed);
-            let symbol = Symbol { share, index: 0 };
-            read.is_ok() && Coder { segment, stripe }.is_intact(symbol, &framed)
+            let (symbol, cipher) = (Symbol { share, index: 0 }, found.cipher());
+            read.is_ok()
+                && Coder {
+                    segment,
+                    stripe,
+                    cipher,
+                }
+                .is_intact(symbol, &framed)
         })
     };
     let (segment, index) = shares(found, ledger).take(TRIES).find(is_genuine)?;
@@ -72,6 +83,7 @@ fn label(store: StoreId, node: NodeId, epoch: u64, ledger: &Ledger) -> Label {
         node,
         epoch,
         places: members.map(|(&id, it)| (id, it.place.clone())).collect(),
+        keyring: ledger.keyring.clone(),
         ..Label::default()
     }
 }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::iter::zip;
+use std::sync::Arc;
 use std::time::Duration;
 
+use crate::crypto::Cipher;
 use crate::store::format::{Head, Journal, MAX_JOURNAL};
 use crate::store::ids::NodeId;
 use crate::store::io::{NodeHandle, Nodes};
@@ -25,10 +27,11 @@ pub struct JournalScan {
     /// Nodes that may have more than was read.
     pub failures: BTreeMap<NodeId, io::Error>,
     copies: Vec<Copy>,
+    cipher: Option<Arc<Cipher>>,
 }
 
 impl JournalScan {
-    pub fn of(nodes: &Nodes, timeout: Duration) -> JournalScan {
+    pub fn of(nodes: &Nodes, timeout: Duration, cipher: Option<Arc<Cipher>>) -> JournalScan {
         let list = |handle: &NodeHandle| {
             let mut files = handle.node.list()?;
             files.retain(|(name, _)| Journal::is_file(name));
@@ -38,7 +41,10 @@ impl JournalScan {
             Ok(files)
         };
         let listings = Vec::from_iter(nodes.iter().map(|(&id, node)| (id, node.query(list))));
-        let mut scan = JournalScan::default();
+        let mut scan = JournalScan {
+            cipher,
+            ..JournalScan::default()
+        };
         for (id, listing) in listings {
             let read = |(file, length): (String, u64)| {
                 let (mut bytes, length) = (Vec::new(), length.min(MAX_JOURNAL));
@@ -59,7 +65,8 @@ impl JournalScan {
             files.entry(&copy.file).or_default().push(&copy.bytes);
         }
         for (file, copies) in files {
-            scan.journals.extend(Journal::assemble(file, &copies));
+            scan.journals
+                .extend(Journal::assemble(file, &copies, scan.cipher.as_deref()));
         }
         scan
     }
@@ -107,7 +114,12 @@ impl JournalScan {
     pub fn lost_records(&self, id: NodeId) -> Vec<(u64, u64)> {
         let lost = |(file, copy)| {
             let heads = self.last_in(file, copy).map(|(_, head)| head);
-            Journal::acknowledged_beyond(file, copy, heads.max_by_key(|head| head.end))
+            Journal::acknowledged_beyond(
+                file,
+                copy,
+                heads.max_by_key(|head| head.end),
+                self.cipher.as_deref(),
+            )
         };
         self.files(id).filter_map(lost).collect()
     }

@@ -15,6 +15,7 @@ use super::promises::Lineage;
 use super::recognise;
 use super::scan::JournalScan;
 use super::testimony::{Testimony, Verdict};
+use crate::crypto::Cipher;
 use crate::node::{Connector, Node, Place, Space};
 use crate::store::format::{Label, Line};
 use crate::store::ids::{NodeId, StoreId};
@@ -49,6 +50,7 @@ type Finding = Option<(Label, Verdict, Vec<String>)>;
 
 pub struct MemberSearch {
     pub connector: Arc<dyn Connector>,
+    pub cipher: Option<Arc<Cipher>>,
     pub node: Option<Arc<dyn Node>>,
     pub place: Place,
     pub store: StoreId,
@@ -75,8 +77,8 @@ impl MemberSearch {
         let mut found = match self.node.clone() {
             Some(node) => node
                 .check()
-                .and_then(|()| ProbeResult::of(self.place.clone(), node))?,
-            None => ProbeResult::at(&*self.connector, &self.place)?,
+                .and_then(|()| ProbeResult::of(self.place.clone(), node, self.cipher.clone()))?,
+            None => ProbeResult::at(&*self.connector, &self.place, self.cipher.clone())?,
         };
         let is_blank = |it: &ProbeResult| {
             it.is_blank(self.store, |id| self.members.contains(id)) || it.has_only_a_bad_label()
@@ -126,7 +128,7 @@ impl MemberSearch {
         // The first sync may still report the error for which the node was left behind.
         let _ = claimed.node.sync();
         if let Some(label) = claimed.own_label() {
-            put_label(&*claimed.node, &label.encode())?;
+            put_label(&*claimed.node, &label.encode(claimed.cipher()))?;
         }
         claimed.node.sync().map(|()| claimed)
     }
@@ -178,7 +180,7 @@ impl MemberSearch {
         };
         // This thread may block, so the connection needs none of its own.
         let nodes = Nodes::from([(label.node, found.connect(Arc::default(), false))]);
-        let mut scan = JournalScan::of(&nodes, Duration::ZERO);
+        let mut scan = JournalScan::of(&nodes, Duration::ZERO, self.cipher.clone());
         if let Some((_, error)) = scan.failures.pop_first() {
             return Err(error);
         }

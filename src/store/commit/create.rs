@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use crate::code::{Code, Shape};
+use crate::crypto::Keyring;
 use crate::node::Place;
 use crate::store::cluster::{ProbeResult, explain, require_apart};
 use crate::store::environment::Environment;
@@ -21,6 +22,8 @@ pub struct Blueprint {
     pub nodes: Vec<Place>,
     pub spares: Vec<Place>,
     pub racks: Vec<(String, Vec<Place>)>,
+    /// For an encrypted store: the wrapped master key of the environment's cipher.
+    pub keyring: Option<Keyring>,
 }
 
 impl Blueprint {
@@ -28,7 +31,12 @@ impl Blueprint {
     pub(in crate::store) fn create(&self, environment: &Environment) -> Result<Vec<String>> {
         let places = Vec::from_iter(self.nodes.iter().chain(&self.spares));
         self.check(&places)?;
-        let probes = Vec::from_iter(places.iter().map(|it| ProbeResult::start(environment, it)));
+        // Without the key, the label of another store can be named as such.
+        let keyless = &Environment {
+            cipher: None,
+            ..environment.clone()
+        };
+        let probes = Vec::from_iter(places.iter().map(|it| ProbeResult::start(keyless, it)));
         let (timeout, mut found) = (environment.timeout(), Vec::new());
         for (place, probe) in places.iter().zip(probes) {
             found.push(require_empty(place, probe.wait(timeout))?);
@@ -51,7 +59,7 @@ impl Blueprint {
         });
         let (shape, members) = (self.shape, members.collect());
         let roster = Roster { shape, members };
-        write(environment, store, &roster, &nodes)?;
+        write(environment, store, (&roster, &self.keyring), &nodes)?;
         Ok(warnings(&roster, &nodes))
     }
 
@@ -103,12 +111,12 @@ fn require_empty(place: &Place, found: io::Result<ProbeResult>) -> Result<ProbeR
 fn write(
     environment: &Environment,
     store: StoreId,
-    roster: &Roster,
+    (roster, keyring): (&Roster, &Option<Keyring>),
     nodes: &[(NodeId, ProbeResult)],
 ) -> Result<()> {
     let (sequence, hash) = (0, store.0);
     let parent = Position { sequence, hash };
-    let record = Record {
+    let mut record = Record {
         epoch: 1,
         parent,
         first: true,
@@ -120,6 +128,9 @@ fn write(
         }],
         payload: &[],
     };
+    record.changes.extend(keyring.clone().map(Change::Keys));
+    let cipher = environment.cipher.as_deref();
+    let record = record.encode(cipher);
     let places = Vec::from_iter(nodes.iter().map(|(id, probe)| (*id, probe.place.clone())));
     let writes = Vec::from_iter(nodes.iter().map(|(id, probe)| {
         let label = Label {
@@ -128,15 +139,17 @@ fn write(
             node: *id,
             epoch: 1,
             places: places.clone(),
+            keyring: keyring.clone(),
             ..Label::default()
         };
-        let record = roster.members[id].votes.then(|| record.encode());
+        let label = label.encode(cipher);
+        let record = roster.members[id].votes.then(|| record.clone());
         let (node, file) = (probe.node.clone(), Journal::file_after(parent));
         let shares_disk = |(_, it): &&(_, ProbeResult)| it.space.device == probe.space.device;
         let ballast =
             base_reserve(probe.space.total / nodes.iter().filter(shares_disk).count() as u64);
         spawn_io(environment, move || {
-            node.put(LABEL, &label.encode())?;
+            node.put(LABEL, &label)?;
             if let Some(record) = record {
                 node.write_at(&file, 0, &record)?;
                 _ = node.set_ballast(ballast);

@@ -159,6 +159,10 @@ impl Epochs {
         self.note_last_record();
         let cluster = self.segments.cluster();
         let present = cluster.lock().roster().clone();
+        let keys = (
+            self.segments.table().ledger().keyring.clone(),
+            cluster.cipher(),
+        );
         let has_unlisted = |id| {
             cluster
                 .lock()
@@ -168,7 +172,7 @@ impl Epochs {
         };
         let puts = self
             .promises
-            .put_labels(nodes, [&present, roster], has_unlisted);
+            .put_labels(nodes, [&present, roster], keys, has_unlisted);
         cluster.wait_for_all(puts).is_some()
     }
 

@@ -5,6 +5,7 @@
 mod burst;
 mod create;
 mod epoch;
+mod keys;
 mod loss;
 mod membership;
 mod notes;
@@ -13,6 +14,7 @@ mod sweep;
 mod writer;
 
 pub use create::Blueprint;
+pub use keys::{Keys, Locked, Proof};
 pub use loss::LostNodes;
 pub use membership::{Successor, member_at, successor_role};
 pub use recovery::{OpenOptions, Purpose, open};

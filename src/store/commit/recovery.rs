@@ -30,6 +30,12 @@ pub struct OpenOptions {
 }
 
 impl OpenOptions {
+    pub(in crate::store) const SALVAGE: OpenOptions = OpenOptions {
+        read_only: false,
+        degraded: false,
+        salvage: true,
+    };
+
     pub(in crate::store) fn may_write(self) -> bool {
         !self.read_only && !self.salvage
     }
@@ -38,7 +44,7 @@ impl OpenOptions {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Mount,
-    /// A look at the status, which keeps nobody out.
+    /// A look at the status, which keeps nobody out and needs no key.
     Inspect,
 }
 
@@ -63,7 +69,14 @@ pub fn open(
         Purpose::Mount => claim(&environment, nodes, options.may_write()),
         Purpose::Inspect => Ok(BTreeSet::new()),
     };
+    let lacks_key = purpose == Purpose::Mount && environment.cipher.is_none();
+    let require_key = |is_encrypted: bool| match is_encrypted && lacks_key {
+        true => Err(Error::Locked("this store is encrypted".into())),
+        false => Ok(()),
+    };
     let mut found = discover(&environment, hints)?;
+    let mut labels = found.nodes.values().filter_map(ProbeResult::label);
+    require_key(labels.any(|label| label.keyring.is_some()))?;
     let mut claimed = claim(&mut found.nodes)?;
     let mut read = read_journals(&environment, &found)?;
     let mut more = found.recognise_nameless(&environment, &read.2.line.ledger);
@@ -72,6 +85,7 @@ pub fn open(
         found.nodes.extend(more);
         read = read_journals(&environment, &found)?;
     }
+    require_key(read.2.line.ledger.keyring.is_some())?;
     let (mut recovery, promises) = Recovery::new(environment, &mut found, read, options)?;
     recovery.hear_objection(&found)?;
     let recovered = recovery.resolve_last_record()?;
@@ -106,7 +120,7 @@ fn read_journals(
 ) -> Result<(Nodes, JournalScan, Choice)> {
     let connect = |it: &ProbeResult| it.connect(Arc::default(), environment.threads);
     let nodes = Nodes::from_iter(found.nodes.iter().map(|(&id, it)| (id, connect(it))));
-    let scan = JournalScan::of(&nodes, environment.timeout());
+    let scan = JournalScan::of(&nodes, environment.timeout(), environment.cipher.clone());
     let Some(choice) = choose(&found.nodes, &scan)? else {
         let cause = |(id, error)| format!("; {}", explain(&found.nodes[id].place, error));
         let causes = String::from_iter(scan.failures.iter().map(cause));
@@ -186,6 +200,10 @@ impl Recovery {
     /// Keeps the last record, drops it, or refuses the mount.
     fn resolve_last_record(&mut self) -> Result<Recovered> {
         let (choice, options) = (&self.choice, self.options);
+        // No share can be checked without the key.
+        if choice.line.ledger.keyring.is_some() && self.segments.cluster().cipher().is_none() {
+            return Ok(Recovered::default());
+        }
         let acknowledged = choice.acknowledged.max(choice.watermark.sequence);
         let is_in_doubt = self.journal.head.position.sequence > acknowledged
             && choice.objection != Some(Objection::LacksRecords);
@@ -221,7 +239,9 @@ impl Recovery {
                 let Some((view, check)) = self.segments.check_stripe_at(id, index) else {
                     continue;
                 };
-                is_torn |= !check.lacking(&view.segment).is_disjoint(&live);
+                is_torn |= !check
+                    .lacking(&view.segment, self.segments.cluster().cipher())
+                    .is_disjoint(&live);
                 // The record may claim any number of stripes, so the first that is missing ends the search.
                 if !check.decodes() {
                     decoded = false;

@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::burst::Burst;
 use super::epoch::{Epochs, NewEpoch};
 use super::notes::{new_error_counts, new_sizes};
+use crate::crypto::Keyring;
 use crate::node::Space;
 use crate::store::cluster::{Lineage, ProbeResult};
 use crate::store::error::{Error, Result, refuse};
@@ -51,6 +52,7 @@ pub struct Request<'a> {
     /// An epoch, and the shares that repair wrote in it. In any other epoch they are ignored.
     pub rebuilt: (u64, &'a [(SegmentId, usize, Share)]),
     pub scrub: Option<LastScrub>,
+    pub keyring: Option<Keyring>,
 }
 
 /// A record, and what was so when it was composed.
@@ -267,7 +269,7 @@ impl Writer {
             if request.first || new_epoch.is_some() {
                 self.burst.restart();
             }
-            let encoded = Arc::new(commit.record.encode());
+            let encoded = Arc::new(commit.record.encode(segments.cluster().cipher()));
             let flushes = self.queue_record(&commit, &encoded);
             (commit, encoded, flushes)
         };
@@ -322,6 +324,7 @@ impl Writer {
                 .chain(request.scrub.map(Note::Scrub))
                 .map(Change::Note),
         );
+        changes.extend(request.keyring.clone().map(Change::Keys));
         let applies = ledger.accepts(&changes[restated..]);
         assert!(applies, "a record must not contradict the ledger");
         Some(Prepared {

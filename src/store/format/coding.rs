@@ -2,19 +2,27 @@
 //!
 //! Every block of every symbol is checked against its own address, so rot, a lost write and a
 //! misdirected one all become erasures, a block at a time. Shares that lie with a valid checksum
-//! are outvoted.
+//! are outvoted. In an encrypted store the checksums are MACs, so no share can lie, and tampering
+//! is an erasure too.
 
 use std::ops::Range;
 
+use subtle::ConstantTimeEq;
 use twox_hash::XxHash3_64;
 
 use super::segment::{BLOCK, SUM, Segment, Stripe};
 use crate::code::Symbol;
+use crate::crypto::{Cipher, Purpose};
+
+/// So many blocks have one MAC, which takes the place of their checksums. BLAKE3 is three times as
+/// quick on that many as on one.
+const BLOCKS_IN_MAC: usize = 4;
 
 #[derive(Clone, Copy)]
 pub struct Coder<'a> {
     pub segment: &'a Segment,
     pub stripe: Stripe,
+    pub cipher: Option<&'a Cipher>,
 }
 
 /// The best that can be made of a stripe's shares.
@@ -27,11 +35,8 @@ pub struct Decoded {
 }
 
 impl Coder<'_> {
-    fn sums<'a>(
-        &self,
-        symbol: Symbol,
-        bytes: &'a [u8],
-    ) -> impl Iterator<Item = [u8; SUM]> + use<'a> {
+    /// The checksums of all blocks of a symbol.
+    fn sums(&self, symbol: Symbol, bytes: &[u8]) -> Vec<u8> {
         let Stripe { start, length, .. } = self.stripe;
         let address = [
             self.segment.salt,
@@ -40,18 +45,34 @@ impl Coder<'_> {
             symbol.share as u64,
             symbol.index as u64,
         ];
-        let seed = XxHash3_64::oneshot(address.map(u64::to_le_bytes).as_flattened());
-        let sum = move |(block, number)| {
-            (XxHash3_64::oneshot_with_seed(seed.wrapping_add(number), block) as u32).to_le_bytes()
-        };
-        bytes.chunks(BLOCK).zip(0u64..).map(sum)
+        let address = address.map(u64::to_le_bytes);
+        let mut sums = Vec::with_capacity(SUM * self.stripe.blocks());
+        if let Some(cipher) = self.cipher {
+            for (blocks, number) in bytes.chunks(BLOCKS_IN_MAC * BLOCK).zip(0u64..) {
+                let address = [address.as_flattened(), &number.to_le_bytes()].concat();
+                let mac = cipher.mac_at(Purpose::Share, &address, blocks);
+                sums.extend(&mac.as_bytes()[..SUM * blocks.len().div_ceil(BLOCK)]);
+            }
+        } else {
+            let seed = XxHash3_64::oneshot(address.as_flattened());
+            for (block, number) in bytes.chunks(BLOCK).zip(0u64..) {
+                let sum = XxHash3_64::oneshot_with_seed(seed.wrapping_add(number), block);
+                sums.extend((sum as u32).to_le_bytes());
+            }
+        }
+        sums
     }
 
     /// Which blocks of a symbol match the checksums that follow it.
-    fn check<'a>(&self, symbol: Symbol, framed: &'a [u8]) -> impl Iterator<Item = bool> + use<'a> {
-        let (bytes, sums) = framed.split_at(self.stripe.symbol);
-        let sums = self.sums(symbol, bytes).zip(sums.chunks(SUM));
-        sums.map(|(sum, stored)| sum == stored)
+    fn check(&self, symbol: Symbol, framed: &[u8]) -> impl Iterator<Item = bool> + use<> {
+        let (bytes, stored) = framed.split_at(self.stripe.symbol);
+        let together = SUM * self.cipher.map_or(1, |_| BLOCKS_IN_MAC);
+        let sums = self.sums(symbol, bytes);
+        let compare = |(sum, stored): (&[u8], &[u8])| {
+            std::iter::repeat_n(bool::from(sum.ct_eq(stored)), sum.len() / SUM)
+        };
+        let pairs = sums.chunks(together).zip(stored.chunks(together));
+        Vec::from_iter(pairs.flat_map(compare)).into_iter()
     }
 
     pub fn is_intact(&self, symbol: Symbol, framed: &[u8]) -> bool {
@@ -71,10 +92,7 @@ impl Coder<'_> {
     pub fn add_sums(&self, share: usize, bytes: &mut [u8]) {
         for (index, framed) in bytes.chunks_mut(self.stripe.framed()).enumerate() {
             let (symbol, room) = framed.split_at_mut(self.stripe.symbol);
-            let sums = self.sums(Symbol { share, index }, symbol);
-            room.chunks_mut(SUM)
-                .zip(sums)
-                .for_each(|(room, sum)| room.copy_from_slice(&sum));
+            room.copy_from_slice(&self.sums(Symbol { share, index }, symbol));
         }
     }
 
@@ -246,7 +264,11 @@ mod tests {
 
     fn coder(segment: &Segment, index: u32) -> Coder<'_> {
         let stripe = segment.stripe(index).unwrap();
-        Coder { segment, stripe }
+        Coder {
+            segment,
+            stripe,
+            cipher: None,
+        }
     }
 
     #[test]

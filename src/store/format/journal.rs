@@ -2,13 +2,18 @@
 //!
 //! Each record names its parent by hash, so one intact copy of each is enough, whichever node it is
 //! on. Where copies part, there are several lines.
+//!
+//! In an encrypted store a record's payload is encrypted, and its tag covers the whole body. A record
+//! with a wrong tag is as one with a wrong hash. The rest can be read without a key, for `status`.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::ledger::Change;
-use crate::store::error::Result;
+use crate::crypto::{Cipher, Purpose};
+use crate::store::error::{Error, Result};
 use crate::store::ids::Position;
 
 const PREFIX: &str = "journal-";
@@ -51,16 +56,40 @@ pub struct Journal {
 }
 
 impl<'a> Record<'a> {
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self, cipher: Option<&Cipher>) -> Vec<u8> {
         let mut bytes =
             postcard::to_extend(self, vec![0; HEADER]).expect("records can be serialised");
+        if let Some(cipher) = cipher {
+            let start = bytes.len() - self.payload.len();
+            let (before, payload) = bytes.split_at_mut(start);
+            let trailer = cipher.encrypt(Purpose::Record, &before[HEADER..], payload);
+            bytes.extend(trailer);
+        }
         let (header, body) = bytes.split_at_mut(HEADER);
         header[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
         header[4..].copy_from_slice(&hash(body));
         bytes
     }
 
-    /// The record at `start`, if `trust` accepts its hash and its body.
+    /// The record at `start` of what was read from a node, if it is intact and authentic.
+    fn verify(file: &'a [u8], start: usize, cipher: Option<&Cipher>) -> Option<(Record<'a>, Head)> {
+        let (record, head) = Record::parse(file, start, |stated, body| *stated == hash(body))?;
+        record.plain_payload(head.body_in(file), cipher)?;
+        Some((record, head))
+    }
+
+    /// `None` if the record, which has this `body`, is not authentic.
+    fn plain_payload(&self, body: &[u8], cipher: Option<&Cipher>) -> Option<Cow<'a, [u8]>> {
+        let Some(cipher) = cipher else {
+            return Some(self.payload.into());
+        };
+        let (covered, trailer) = body.split_at(body.len().checked_sub(Cipher::TRAILER)?);
+        let (before, mut payload) = (covered.strip_suffix(self.payload)?, self.payload.to_vec());
+        let is_authentic = cipher.decrypt(Purpose::Record, before, &mut payload, trailer);
+        is_authentic.then_some(payload.into())
+    }
+
+    /// The record at `start`, if `trust` accepts its hash and its body. Its payload is as it is stored.
     fn parse(
         file: &'a [u8],
         start: usize,
@@ -91,10 +120,6 @@ fn hash(body: &[u8]) -> [u8; 16] {
     *hash.as_bytes().first_chunk().expect("a hash has 32 bytes")
 }
 
-fn is_intact(stated: &[u8; 16], body: &[u8]) -> bool {
-    *stated == hash(body)
-}
-
 impl Head {
     pub fn rank(&self) -> (u64, u64) {
         (self.epoch, self.position.sequence)
@@ -103,6 +128,10 @@ impl Head {
     /// Whether a copy of its file has its header, and is long enough for the rest.
     pub fn is_in(&self, copy: &[u8]) -> bool {
         copy.len() >= self.end && copy[self.start + 4..self.start + HEADER] == self.position.hash
+    }
+
+    fn body_in<'a>(&self, file: &'a [u8]) -> &'a [u8] {
+        &file[self.start + HEADER..self.end]
     }
 
     /// For a record that lies at `start` of its file.
@@ -155,13 +184,16 @@ impl Journal {
     pub fn replay(
         &self,
         after: Option<Position>,
+        cipher: Option<&Cipher>,
         visit: &mut dyn FnMut(Position, &[u8]) -> Result<()>,
     ) -> Result<bool> {
         let mut found = after.is_none();
         for (record, head) in self.records() {
             found |= after == Some(head.parent);
             if found {
-                visit(head.position, record.payload)?;
+                let payload = record.plain_payload(head.body_in(&self.bytes), cipher);
+                let altered = || Error::Damaged("a record has changed in memory".into());
+                visit(head.position, &payload.ok_or_else(altered)?)?;
             }
         }
         Ok(found || after == Some(self.head.position))
@@ -200,7 +232,12 @@ impl Journal {
 
     /// Looks past the damage that follows `last` in a copy of a file. Returns the epoch and the number of
     /// the last later record that an intact one shows to have been acknowledged.
-    pub fn acknowledged_beyond(file: &str, copy: &[u8], last: Option<Head>) -> Option<(u64, u64)> {
+    pub fn acknowledged_beyond(
+        file: &str,
+        copy: &[u8],
+        last: Option<Head>,
+        cipher: Option<&Cipher>,
+    ) -> Option<(u64, u64)> {
         let first = Journal::first_in(file)?;
         let next = last.map_or(first, |head| head.position.sequence.saturating_add(1));
         let possible = next..next.saturating_add((copy.len() / SHORTEST) as u64);
@@ -212,7 +249,7 @@ impl Journal {
         };
         let (mut start, mut found) = (last.map_or(0, |head| head.end), None);
         while start + SHORTEST <= copy.len() {
-            let parsed = is_likely(start).then(|| Record::parse(copy, start, is_intact));
+            let parsed = is_likely(start).then(|| Record::verify(copy, start, cipher));
             let Some((record, head)) = parsed.flatten() else {
                 start += 1;
                 continue;
@@ -238,7 +275,7 @@ impl Journal {
     }
 
     /// Every line that can be pieced together from these copies of one file, each as far as it goes.
-    pub fn assemble(file: &str, copies: &[&[u8]]) -> Vec<Journal> {
+    pub fn assemble(file: &str, copies: &[&[u8]], cipher: Option<&Cipher>) -> Vec<Journal> {
         // Each record that was reached, with a copy that has it and the step before it.
         let mut steps: Vec<(Head, usize, Option<usize>)> = Vec::new();
         let (mut open, mut ends) = (vec![None], Vec::new());
@@ -251,10 +288,13 @@ impl Journal {
                     .get(start + 4..start + HEADER)
                     .is_some_and(|hash| children.contains_key(hash));
                 if !known
-                    && let Some((_, head)) = Record::parse(copy, start, is_intact)
-                    && parent.is_none_or(|parent| {
-                        parent.position == head.parent && parent.epoch <= head.epoch
-                    })
+                    && let Some((_, head)) = Record::verify(copy, start, cipher)
+                    && match parent {
+                        Some(parent) => {
+                            parent.position == head.parent && parent.epoch <= head.epoch
+                        }
+                        None => file == Journal::file_after(head.parent),
+                    }
                 {
                     children.insert(&copy[start + 4..start + HEADER], (head, number));
                 }
@@ -296,10 +336,10 @@ mod tests {
             payload,
         };
         let first = record(records[0], Position::default(), true);
-        let mut journal = Journal::begin(&first, first.encode());
+        let mut journal = Journal::begin(&first, first.encode(None));
         for &next in &records[1..] {
             let next = record(next, journal.head.position, false);
-            journal.push(&next, &next.encode());
+            journal.push(&next, &next.encode(None));
         }
         journal
     }
@@ -310,7 +350,7 @@ mod tests {
         let (mut one, mut other) = (whole.bytes.clone(), whole.bytes.clone());
         one[25] ^= 1;
         *other.last_mut().unwrap() ^= 1;
-        let assembled = Journal::assemble("j", &[&one, &other]);
+        let assembled = Journal::assemble(&whole.file, &[&one, &other], None);
         assert_eq!(assembled[0].bytes, whole.bytes);
     }
 
@@ -318,7 +358,7 @@ mod tests {
     fn copies_that_part_give_a_line_each() {
         let longer = journal(&[(1, b"a"), (1, b"b"), (1, b"c")]);
         let later = journal(&[(1, b"a"), (2, b"x")]);
-        let mut lines = Journal::assemble("j", &[&longer.bytes, &later.bytes]);
+        let mut lines = Journal::assemble(&later.file, &[&longer.bytes, &later.bytes], None);
         lines.sort_by_key(|line| line.head.rank());
         assert!(lines.iter().map(|it| it.head).eq([longer.head, later.head]));
         assert_eq!(later.last_in(&longer.bytes).unwrap().position.sequence, 1);
@@ -331,8 +371,9 @@ mod tests {
         for at in 0..whole.bytes.len() {
             let mut copy = whole.bytes.clone();
             copy[at] ^= 0x80;
-            let intact = Journal::assemble(&whole.file, &[&copy]).pop();
-            let beyond = Journal::acknowledged_beyond(&whole.file, &copy, intact.map(|it| it.head));
+            let intact = Journal::assemble(&whole.file, &[&copy], None).pop();
+            let beyond =
+                Journal::acknowledged_beyond(&whole.file, &copy, intact.map(|it| it.head), None);
             assert_eq!(beyond, (at < second.end).then_some((1, 2)), "byte {at}");
         }
     }

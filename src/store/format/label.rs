@@ -1,6 +1,7 @@
 //! The file that says which node this is, where the others are, and which epoch it has promised.
 //!
-//! It is replaced whole, and holds three checksummed copies of the same bytes.
+//! It is replaced whole, and holds three checksummed copies of the same bytes. In an encrypted store
+//! it has the wrapped keys too, and is believed only with the right MAC.
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -8,6 +9,7 @@ use twox_hash::XxHash3_64;
 use super::ancestry::Mark;
 use super::roster::MAX_NODES;
 use super::watermark::WatermarkShare;
+use crate::crypto::{Cipher, Keyring, Purpose};
 use crate::node::Place;
 use crate::store::ids::{NodeId, StoreId};
 
@@ -17,7 +19,10 @@ pub const FORMAT: u32 = 2;
 pub const MAX_LABEL: u64 = 4 << 20;
 const MAGIC: &[u8; 8] = b"varvefs\0";
 /// The features that this version understands.
-const FEATURES: u64 = 0;
+const FEATURES: u64 = ENCRYPTED;
+/// The body ends with a MAC of all before it. It does in every later format too.
+const ENCRYPTED: u64 = 1;
+const MAC: usize = 32;
 /// Magic, format, features and the length of the body. Every later format begins the same way.
 const HEADER: usize = 24;
 
@@ -51,12 +56,17 @@ pub struct Label {
     /// Whether the node had unexplained shares that no record listed yet.
     #[serde(skip)]
     pub has_unlisted: bool,
+    /// Those of an encrypted store, as its journal had them when the label was written.
+    #[serde(skip)]
+    pub keyring: Option<Keyring>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LabelError {
     #[error("its label is damaged, or is not a varvefs label")]
     Damaged,
+    #[error("its label has been altered, or is of another store than the key")]
+    Unauthentic,
     #[error(
         "it was written by a newer varvefs, in format {0}, and this one reads format {FORMAT}; upgrade varvefs"
     )]
@@ -67,51 +77,71 @@ pub enum LabelError {
 
 impl Label {
     pub fn body(&self) -> Vec<u8> {
-        let body = match self.format {
-            1 => postcard::to_stdvec(self),
-            _ => postcard::to_stdvec(&(self, self.writer, self.acknowledged, self.has_unlisted)),
+        let appended = (self.writer, self.acknowledged, self.has_unlisted);
+        let body = match (self.format, &self.keyring) {
+            (1, _) => postcard::to_stdvec(self),
+            (_, None) => postcard::to_stdvec(&(self, appended)),
+            (_, Some(keyring)) => postcard::to_stdvec(&(self, appended, keyring)),
         };
         body.expect("labels can be serialised")
     }
 
-    fn from_body(format: u32, body: &[u8]) -> Option<Label> {
-        let (mut label, rest) = postcard::take_from_bytes::<Label>(body).ok()?;
-        label.format = format;
-        if format > 1 {
-            (label.writer, label.acknowledged, label.has_unlisted) =
-                postcard::from_bytes(rest).ok()?;
+    fn from_copy(copy: Intact) -> Option<Label> {
+        let (mut label, mut rest) = postcard::take_from_bytes::<Label>(copy.body()).ok()?;
+        label.format = copy.format;
+        if copy.format > 1 {
+            ((label.writer, label.acknowledged, label.has_unlisted), rest) =
+                postcard::take_from_bytes(rest).ok()?;
+        }
+        if copy.features & ENCRYPTED != 0 {
+            label.keyring = Some(postcard::from_bytes(rest).ok().filter(Keyring::is_sound)?);
         }
         Some(label)
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    /// Panics unless there is a cipher exactly if the label has keys.
+    pub fn encode(&self, cipher: Option<&Cipher>) -> Vec<u8> {
+        let is_encrypted = self.keyring.is_some();
+        assert_eq!(
+            is_encrypted,
+            cipher.is_some(),
+            "a label has its store's keys"
+        );
+        let (features, mac) = cipher.map_or((0, 0), |_| (ENCRYPTED, MAC));
         let body = self.body();
-        let length = (body.len() as u32).to_le_bytes();
-        let (format, features) = (self.format.to_le_bytes(), FEATURES.to_le_bytes());
+        let length = ((body.len() + mac) as u32).to_le_bytes();
+        let (format, features) = (self.format.to_le_bytes(), features.to_le_bytes());
         let mut copy = [MAGIC, &format[..], &features, &length, &body].concat();
+        if let Some(cipher) = cipher {
+            copy.extend(*cipher.mac(Purpose::Label, &copy).as_bytes());
+        }
         copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
         copy.repeat(3)
     }
 
-    pub fn decode(file: &[u8]) -> Result<Label, LabelError> {
+    /// Without a cipher, the label of an encrypted store is read as it stands.
+    pub fn decode(file: &[u8], cipher: Option<&Cipher>) -> Result<Label, LabelError> {
         let third = file.len() / 3;
         let [a, b, c] = [0, 1, 2].map(|copy| &file[copy * third..]);
         let voted: Vec<u8> = (0..third)
             .map(|at| a[at] & b[at] | a[at] & c[at] | b[at] & c[at])
             .collect();
-        let intact = [a, b, c, &voted].into_iter().find_map(parse_copy);
-        let (format, features, body) = intact.ok_or(LabelError::Damaged)?;
-        if format > FORMAT {
-            return Err(LabelError::Newer(format));
+        let intact = [a, b, c, &voted].into_iter().filter_map(Intact::parse);
+        let mut intact = intact.peekable();
+        intact.peek().ok_or(LabelError::Damaged)?;
+        let copy = intact.find(|copy| cipher.is_none_or(|cipher| copy.is_authentic(cipher)));
+        let copy = copy.ok_or(LabelError::Unauthentic)?;
+        if copy.format > FORMAT {
+            return Err(LabelError::Newer(copy.format));
         }
-        if features & !FEATURES != 0 {
-            return Err(LabelError::Features(features & !FEATURES));
+        if copy.features & !FEATURES != 0 {
+            return Err(LabelError::Features(copy.features & !FEATURES));
         }
-        let label = Label::from_body(format, body);
         let sound = |label: &Label| {
-            format > 0 && label.places.len() <= 2 * MAX_NODES && label.epoch < 1 << 62
+            label.format > 0 && label.places.len() <= 2 * MAX_NODES && label.epoch < 1 << 62
         };
-        label.filter(sound).ok_or(LabelError::Damaged)
+        let label = Label::from_copy(copy).filter(sound);
+        label.ok_or(LabelError::Damaged)
     }
 
     pub fn place_of(&self, node: NodeId) -> Option<&Place> {
@@ -131,16 +161,36 @@ pub fn have_diverged(a: Lineage, b: Lineage) -> bool {
     left(a.1, b) || left(b.1, a)
 }
 
-/// The format, the features and the body of a copy whose checksum matches.
-fn parse_copy(copy: &[u8]) -> Option<(u32, u64, &[u8])> {
-    let (format, rest) = copy.strip_prefix(MAGIC)?.split_first_chunk()?;
-    let (features, rest) = rest.split_first_chunk()?;
-    let (length, rest) = rest.split_first_chunk()?;
-    let (body, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-    let intact =
-        *rest.first_chunk()? == XxHash3_64::oneshot(&copy[..HEADER + body.len()]).to_le_bytes();
-    let (format, features) = (u32::from_le_bytes(*format), u64::from_le_bytes(*features));
-    intact.then_some((format, features, body))
+/// One of the three in a file, whose checksum matches.
+#[derive(Clone, Copy)]
+struct Intact<'a> {
+    format: u32,
+    features: u64,
+    /// The header and the body.
+    bytes: &'a [u8],
+}
+
+impl<'a> Intact<'a> {
+    fn parse(file: &'a [u8]) -> Option<Intact<'a>> {
+        let (format, rest) = file.strip_prefix(MAGIC)?.split_first_chunk()?;
+        let (features, rest) = rest.split_first_chunk()?;
+        let length = u32::from_le_bytes(*rest.first_chunk()?) as usize;
+        let (bytes, rest) = file.split_at_checked(HEADER + length)?;
+        (*rest.first_chunk()? == XxHash3_64::oneshot(bytes).to_le_bytes()).then_some(Intact {
+            format: u32::from_le_bytes(*format),
+            features: u64::from_le_bytes(*features),
+            bytes,
+        })
+    }
+
+    fn body(&self) -> &'a [u8] {
+        &self.bytes[HEADER..]
+    }
+
+    fn is_authentic(&self, cipher: &Cipher) -> bool {
+        let parts = self.bytes.split_last_chunk::<MAC>();
+        parts.is_some_and(|(covered, mac)| cipher.mac(Purpose::Label, covered) == *mac)
+    }
 }
 
 #[cfg(test)]
@@ -160,7 +210,7 @@ mod tests {
     }
 
     fn with_header_byte(at: usize, value: u8) -> Vec<u8> {
-        let mut copy = label().encode();
+        let mut copy = label().encode(None);
         copy.truncate(copy.len() / 3 - 8);
         copy[at] = value;
         copy.extend(XxHash3_64::oneshot(&copy).to_le_bytes());
@@ -169,20 +219,20 @@ mod tests {
 
     #[test]
     fn a_label_survives_a_flipped_bit_in_each_copy() {
-        let third = label().encode().len() / 3;
+        let third = label().encode(None).len() / 3;
         for at in 0..third {
-            let mut file = label().encode();
+            let mut file = label().encode(None);
             (0..3).for_each(|copy| file[copy * third + (at + copy) % third] ^= 4);
-            assert_eq!(Label::decode(&file), Ok(label()));
+            assert_eq!(Label::decode(&file, None), Ok(label()));
         }
     }
 
     #[test]
     fn a_newer_format_and_an_unknown_feature_are_told_from_damage() {
-        let decode = |at, value| Label::decode(&with_header_byte(at, value));
+        let decode = |at, value| Label::decode(&with_header_byte(at, value), None);
         assert_eq!(decode(8, 3), Err(LabelError::Newer(3)));
         assert_eq!(decode(8, 1).map(|label| label.format), Ok(1));
         assert_eq!(decode(12, 4), Err(LabelError::Features(4)));
-        assert_eq!(Label::decode(&[0; 100]), Err(LabelError::Damaged));
+        assert_eq!(Label::decode(&[0; 100], None), Err(LabelError::Damaged));
     }
 }

@@ -13,6 +13,7 @@ use super::notes::{Note, Notes};
 use super::roster::{MAX_NODES, Roster};
 use super::segment::{MAX_SEGMENT, MAX_STRIPE, Segment, Share};
 use crate::code::{Code, Shape};
+use crate::crypto::Keyring;
 use crate::store::ids::{NodeId, SegmentId, StoreId};
 
 /// The order of the variants is part of the format.
@@ -60,6 +61,8 @@ pub enum Change {
         node: NodeId,
         files: BTreeSet<String>,
     },
+    /// All the keys that open an encrypted store from now on.
+    Keys(Keyring),
 }
 
 #[derive(Clone, Debug)]
@@ -78,6 +81,8 @@ pub struct Ledger {
     pub store: Option<StoreId>,
     pub ancestry: Ancestry,
     pub unexplained: BTreeMap<NodeId, BTreeSet<String>>,
+    /// `None` unless the store is encrypted.
+    pub keyring: Option<Keyring>,
 }
 
 impl Ledger {
@@ -94,6 +99,7 @@ impl Ledger {
             store: None,
             ancestry: Ancestry::default(),
             unexplained: BTreeMap::new(),
+            keyring: None,
         }
     }
 
@@ -202,6 +208,10 @@ impl Ledger {
             }
             Change::Note(note) => self.notes.take(*note),
             Change::Store(store) => self.store = Some(*store),
+            Change::Keys(keyring) => {
+                require(keyring.is_sound())?;
+                self.keyring = Some(keyring.clone());
+            }
             Change::Span(span) => {
                 let are_all_here = self.roster.non_spares().all(|id| self.live.contains(&id));
                 self.ancestry.push(*span, are_all_here);
@@ -226,6 +236,7 @@ impl Ledger {
         }];
         changes.extend(self.notes.restated().map(Change::Note));
         changes.extend(self.store.map(Change::Store));
+        changes.extend(self.keyring.clone().map(Change::Keys));
         changes.extend(self.ancestry.spans().iter().copied().map(Change::Span));
         let unexplained = self.unexplained.clone().into_iter();
         changes.extend(unexplained.map(|(node, files)| Change::Unexplained { node, files }));
@@ -275,6 +286,7 @@ impl Change {
             | Change::Note(_)
             | Change::Store(_)
             | Change::Span(_)
+            | Change::Keys(_)
             | Change::Unexplained { .. } => None,
             Change::Create { segment, .. }
             | Change::Stripes { segment, .. }

@@ -100,7 +100,7 @@ impl Line {
                 let segment = self.ledger.segments.get(segment);
                 segment.and_then(|it| it.nodes().nth((*index).into())) != Some(share.node)
             }
-            Change::Drop { .. } => true,
+            Change::Drop { .. } | Change::Keys(_) => true,
             _ => false,
         };
         !record.payload.is_empty() || record.new_changes().iter().any(is_work)

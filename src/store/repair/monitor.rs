@@ -214,6 +214,7 @@ impl NodeMonitor {
         };
         Some(MemberSearch {
             connector: cluster.environment().connector.clone(),
+            cipher: cluster.environment().cipher.clone(),
             place: known.map_or(&member.place, |known| &known.place).clone(),
             node: known.map(|known| known.handle.node.clone()),
             store: cluster.id(),

@@ -379,7 +379,12 @@ impl Repairer {
         Sources { recipe, reads }: Sources,
     ) -> Option<Vec<u8>> {
         let (segment, timeout) = (&*view.segment, self.segments.environment().timeout());
-        let coder = Coder { segment, stripe };
+        let cipher = self.segments.cluster().cipher();
+        let coder = Coder {
+            segment,
+            stripe,
+            cipher,
+        };
         let wait = |(symbol, read): (Symbol, Completion<Vec<u8>>)| {
             let framed = read.wait(timeout).ok()?;
             coder.is_intact(symbol, &framed).then_some(framed)

@@ -81,12 +81,13 @@ pub fn scrub_records(writer: &mut Writer) -> Result<u64> {
     };
     let labels = Vec::from_iter(nodes.iter().map(|(&id, node)| (id, node.query(read_label))));
     let (timeout, mut bad) = (cluster.environment().timeout(), 0);
-    let scan = JournalScan::of(&nodes, timeout);
+    let scan = JournalScan::of(&nodes, timeout, cluster.environment().cipher.clone());
     for (id, label) in labels {
         let label = label.wait(timeout).unwrap_or_default();
-        let is_right =
-            |it: Label| (it.store, it.node) == (cluster.id(), id) && it.encode() == label;
-        let has_label = Label::decode(&label).is_ok_and(is_right);
+        let is_right = |it: Label| {
+            (it.store, it.node) == (cluster.id(), id) && it.encode(cluster.cipher()) == label
+        };
+        let has_label = Label::decode(&label, cluster.cipher()).is_ok_and(is_right);
         let intact = scan.common_prefix(id, journal);
         let has_journal = !journaled.contains(&id) || intact == journal.bytes.len();
         if !has_label || !has_journal {

@@ -48,6 +48,8 @@ pub struct Status {
     pub data: u8,
     pub parity: u8,
     pub writable: bool,
+    #[serde(default)]
+    pub encrypted: bool,
     /// `None` without racks.
     pub survives_rack_loss: Option<bool>,
     /// What repairs have read from their helpers since the mount.
@@ -141,6 +143,7 @@ impl Status {
             data: roster.shape.data,
             parity: roster.shape.parity,
             writable: cluster.is_writable(),
+            encrypted: ledger.keyring.is_some(),
             survives_rack_loss: can_survive_rack_loss(roster)
                 .map(|can| can && segments().all(|it| is_spread(it))),
             repair_read_bytes: traffic.0,

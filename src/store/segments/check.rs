@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use super::view::SegmentView;
+use crate::crypto::Cipher;
 use crate::store::format::{Coder, Decoded, Segment, Stripe};
 use crate::store::ids::NodeId;
 use crate::store::io::SLOW;
@@ -39,11 +40,16 @@ impl StripeCheck {
     pub(super) fn read(
         view: &SegmentView,
         stripe: Stripe,
+        cipher: Option<&Cipher>,
         known: Option<&Vec<u8>>,
         timeout: Duration,
     ) -> StripeCheck {
         let segment = &*view.segment;
-        let coder = Coder { segment, stripe };
+        let coder = Coder {
+            segment,
+            stripe,
+            cipher,
+        };
         let is_absent =
             |it: &io::Error| matches!(it.kind(), ErrorKind::NotFound | ErrorKind::TimedOut);
         let attempt = |limit| {
@@ -83,13 +89,20 @@ impl StripeCheck {
     }
 
     /// The nodes that should have their share of the stripe, and have shown that they do not.
-    pub fn lacking(&self, segment: &Segment) -> BTreeSet<NodeId> {
+    pub fn lacking(&self, segment: &Segment, cipher: Option<&Cipher>) -> BTreeSet<NodeId> {
         let stripe = self.stripe;
         // Blocks that could not be decoded are left as found, so their share can look intact.
         let has_sums = |index: usize| {
             let framed = self.decoded.shares[index].chunks(stripe.framed());
             let mut symbols = segment.code.symbols_of([index]).into_iter().zip(framed);
-            symbols.all(|(symbol, framed)| Coder { segment, stripe }.is_intact(symbol, framed))
+            symbols.all(|(symbol, framed)| {
+                Coder {
+                    segment,
+                    stripe,
+                    cipher,
+                }
+                .is_intact(symbol, framed)
+            })
         };
         let lacks = |index| match self.states[index] {
             ShareState::Intact => !has_sums(index),

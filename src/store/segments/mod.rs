@@ -74,9 +74,15 @@ impl ShareSender<'_> {
                 if let Some(node) = nodes.get(&id).filter(|_| wanted(id)) {
                     let (pending, stripe) = (pending.clone(), pending.stripe);
                     let place = (pending.segment.file(index), stripe.start.file);
+                    let cipher = self.cluster.environment().cipher.clone();
                     node.append(place, (stripe.share_bytes(), piece), move |share| {
-                        let segment = &*pending.segment;
-                        Coder { segment, stripe }.encode_share(index, &pending.data, share);
+                        let (segment, cipher) = (&*pending.segment, cipher.as_deref());
+                        Coder {
+                            segment,
+                            stripe,
+                            cipher,
+                        }
+                        .encode_share(index, &pending.data, share);
                     });
                 }
             }
@@ -330,7 +336,8 @@ impl Segments {
 
     pub fn check_stripe(&self, view: &SegmentView, stripe: Stripe) -> StripeCheck {
         let known = self.table().cached(view.segment.id, stripe.start.stripes);
-        StripeCheck::read(view, stripe, known.as_deref(), self.environment().timeout())
+        let (cipher, timeout) = (self.cluster.cipher(), self.environment().timeout());
+        StripeCheck::read(view, stripe, cipher, known.as_deref(), timeout)
     }
 
     pub fn check_stripe_at(&self, id: SegmentId, index: u32) -> Option<(SegmentView, StripeCheck)> {
