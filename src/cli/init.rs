@@ -108,12 +108,14 @@ impl Init {
             ),
             protection_and_cost(shape)?,
         ])?;
-        recovery.iter().try_for_each(show_recovery_key)?;
+        let lost = "the recovery key is lost; make another with `varvefs key add --recovery`";
+        (recovery.iter().try_for_each(show_recovery_key)).map_err(|it| it.advise(lost))?;
         warnings.iter().for_each(warn);
         wasted_room(&blueprint).into_iter().for_each(warn);
         if let Some(first) = blueprint.nodes.first() {
             let first = quoted(&first.to_string());
-            note(format!("Next: varvefs mount {first} MOUNTPOINT"));
+            let options = if self.encrypt { "-o encrypted " } else { "" };
+            note(format!("Next: varvefs mount {options}{first} MOUNTPOINT"));
         }
         Ok(())
     }

@@ -194,8 +194,10 @@ impl Add {
             replaced.iter().for_each(|&it| next.replace(it, None));
             let wrapped = wrap(&opened.master, KeyKind::Recovery, &key);
             next.add(wrapped).ok_or_else(full)?;
-            let status = opened.replace_with(next)?;
-            show_recovery_key(&key)?;
+            // It is shown first, since the one that it replaces may be all that the user has.
+            show_recovery_key(&key).map_err(|it| it.advise("nothing was changed"))?;
+            let unsure = "the new recovery key may not be in force, so keep the old one too";
+            let status = opened.replace_with(next).map_err(|it| it.advise(unsure))?;
             if !replaced.is_empty() {
                 warn_of_copies(&status);
             }
@@ -296,7 +298,14 @@ impl Opened {
     fn replace_with(&self, next: Keyring) -> Result<Status> {
         let cipher = Cipher::new(&self.master, system_entropy());
         let proof = Keys::proof(&cipher, [&self.keyring, &next]);
-        self.target.ask(Request::ReplaceKeys(next, proof))
+        let (status, unerased): (_, Option<String>) =
+            self.target.ask(Request::ReplaceKeys(next, proof))?;
+        if let Some(why) = unerased {
+            warn(format!(
+                "the nodes keep the earlier keys until the next mount or checkpoint: {why}"
+            ));
+        }
+        Ok(status)
     }
 }
 
@@ -355,10 +364,7 @@ pub fn show_recovery_key(key: &Passphrase) -> Result<()> {
         let parts = [b"Recovery key: ", key.expose(), b"\n"];
         parts.into_iter().try_for_each(|part| out.write_all(part))
     };
-    let advice = "the recovery key is lost; make another with `varvefs key add --recovery`";
-    show()
-        .at("standard output")
-        .map_err(|it| it.advise(advice))?;
+    show().at("standard output")?;
     note(
         "Write it down, and keep it away from this machine: it is not shown again. \
          Without it or a passphrase, nobody can read the store.",

@@ -65,7 +65,13 @@ fn open_fs(settings: &Settings, store: &Arc<Store>) -> Result<Arc<Fs>> {
         show_versions: settings.show_versions,
         owner: (getuid().as_raw(), getgid().as_raw()),
     };
-    Ok(Fs::open(store.clone(), options)?)
+    let fs = Fs::open(store.clone(), options)?;
+    if store.is_writable()
+        && let Err(why) = fs.upkeep().erase_old_keys()
+    {
+        log::warn!("the journal keeps keys that were replaced: {why}");
+    }
+    Ok(fs)
 }
 
 fn check_mountpoint(point: &Path) -> Result<()> {

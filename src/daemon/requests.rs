@@ -145,8 +145,9 @@ pub fn carry_out(
         }
         Request::Keys => answer(store.keys().list()?),
         Request::ReplaceKeys(keyring, proof) => {
-            fs.upkeep().replace_keys(keyring, proof)?;
-            answer(store.status())
+            store.keys().replace(keyring, proof)?;
+            let unerased = fs.upkeep().erase_old_keys().err();
+            answer((store.status(), unerased.map(|why| why.to_string())))
         }
         Request::DryRun(request) => answer(store.forecast(&disk_change(fs, *request)?)?),
         Request::Rebalance => jobs.run(Kind::Repair, progress, |watch| {

@@ -13,6 +13,10 @@ use crate::store::{self, Environment, Locked};
 
 /// How often a person may try.
 const TRIES: usize = 3;
+const PAUSE: Duration = Duration::from_millis(500);
+const NOT_ENCRYPTED: &str = "this store is not encrypted, so it was not mounted; \
+    if it should be, its disks have been exchanged or altered; \
+    otherwise mount it without a key and without `-o encrypted`";
 
 /// A passphrase, and the file that it came from.
 pub struct KeyFile(Passphrase, PathBuf);
@@ -26,27 +30,33 @@ impl KeyFile {
     }
 }
 
-/// Waits until `deadline` for a named node to be there.
+/// Waits until `deadline` for named nodes that are late.
 pub fn unlock(
     settings: &Settings,
     environment: &Environment,
     given: Option<KeyFile>,
     deadline: Instant,
 ) -> Result<Arc<Cipher>> {
-    let locked = loop {
+    let is_patient = || (Instant::now() < deadline).then(|| sleep(PAUSE)).is_some();
+    let find = || loop {
         match Locked::find(environment, &settings.nodes) {
-            Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(250)),
-            found => break found?,
+            Err(_) if is_patient() => {}
+            found => return found?.ok_or_else(|| store::Error::Refused(NOT_ENCRYPTED.into())),
         }
     };
-    let Some(locked) = locked else {
-        return Err(Failure::new(
-            "this store is not encrypted, so it was not mounted; if it should be, its disks have been exchanged or altered; \
-             otherwise mount it without a key and without `-o encrypted`",
-        ));
+    let mut locked = find()?;
+    // The first node to come may be a spare, or one that missed a change of keys.
+    let mut attempt = |passphrase: &Passphrase| loop {
+        match locked.unlock(passphrase) {
+            Err(store::Error::Locked(cause)) if locked.has_all_named() => {
+                return Err(store::Error::Locked(cause));
+            }
+            Err(_) if is_patient() => locked = find()?,
+            outcome => return outcome,
+        }
     };
     if let Some(KeyFile(passphrase, path)) = given {
-        return match locked.unlock(&passphrase) {
+        return match attempt(&passphrase) {
             Err(store::Error::Locked(cause)) => {
                 Err(refusal(cause).about(format!("the key file {}", shown(path))))
             }
@@ -61,7 +71,7 @@ pub fn unlock(
             )
             .advise("give it with --key-file FILE, or `-o key-file=FILE`")
         })?;
-        match locked.unlock(&passphrase) {
+        match attempt(&passphrase) {
             Err(store::Error::Locked(cause)) if left > 0 => log::warn!("{cause}"),
             Err(store::Error::Locked(cause)) => return Err(refusal(cause)),
             outcome => return Ok(Arc::new(outcome?)),

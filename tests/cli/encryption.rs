@@ -278,6 +278,8 @@ fn keys_are_added_changed_and_removed_and_the_recovery_key_stands_in_for_all() {
         (&true.into(), &"recovery".into())
     );
     assert!(listed[2].is_null());
+    key("add --recovery --key-file third mnt > /dev/full").fails(1, "nothing was changed");
+    key("list --key-file recovery mnt").ok();
     key("add --recovery --key-file third mnt | sed 's/.*: //' > newer").ok();
     let mut other = rig.command("setpriv");
     rig.shell(&format!("cp '{PROGRAM}' program")).ok();
@@ -301,6 +303,19 @@ fn keys_are_added_changed_and_removed_and_the_recovery_key_stands_in_for_all() {
         rig.shell("sha256sum -c sum").ok();
         rig.unmount();
     }
+}
+
+#[test]
+fn a_mount_waits_for_the_late_nodes_that_have_its_key() {
+    let (rig, _) = encrypted();
+    write_key(&rig, "second", "the second passphrase");
+    rig.shell(
+        "mv d0 away; varvefs mount --key-file key d1 mnt
+         varvefs key change --key-file key --new-key-file second mnt; varvefs unmount mnt
+         mv away d0; mkdir late; mv d1 d2 d3 late
+         (sleep 2; mv late/* .) & varvefs mount -o wait=60,key-file=second d0 d1 mnt; touch mnt/file",
+    )
+    .ok();
 }
 
 #[test]

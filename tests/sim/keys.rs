@@ -19,7 +19,8 @@ impl Machine {
         let (present, next) = (fs.store().keys().list()?, self.keyring(text).unwrap());
         let cipher = fs.store().environment().cipher.as_ref().unwrap();
         let proof = Keys::proof(cipher, [&present, &next]);
-        fs.upkeep().replace_keys(next, proof)
+        fs.store().keys().replace(next, proof)?;
+        fs.upkeep().erase_old_keys()
     }
 
     fn try_passphrase(&mut self, hints: &[Place], text: &str) -> std::result::Result<(), Error> {
@@ -85,6 +86,7 @@ fn wherever_a_change_of_passphrase_stops_exactly_one_of_the_two_opens_the_store(
         for step in 1.. {
             let mut machine = encrypted(step);
             let fs = mount(&mut machine);
+            let first = fs.store().keys().list().unwrap();
             machine.world.stop_after(step, stop);
             let is_acknowledged = machine.change_passphrase(&fs, NEW).is_ok();
             let has_finished = !machine.world.is_down();
@@ -96,7 +98,10 @@ fn wherever_a_change_of_passphrase_stops_exactly_one_of_the_two_opens_the_store(
             };
             let [old, new] = opening(&mut machine);
             assert!(old != new && (new || !is_acknowledged), "step {step}");
-            mount(&mut machine).close().unwrap();
+            let fs = mount(&mut machine);
+            fs.upkeep().erase_old_keys().unwrap();
+            fs.close().unwrap();
+            assert_eq!(machine.holders_of(&first).is_empty(), new, "step {step}");
             assert_eq!(opening(&mut machine), [old, new], "step {step}");
             outcomes.push(new);
             if has_finished {

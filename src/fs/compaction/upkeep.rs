@@ -13,13 +13,12 @@ use super::compactor::Compactor;
 use crate::catalog::{Content, ContentId};
 use crate::code::Shape;
 use crate::content::{Extent, Ranges};
-use crate::crypto::Keyring;
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::Watch;
 use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
 use crate::node::Place;
-use crate::store::{self, Event, Health, LastScrub, Patience, Proof, SegmentId, Status};
+use crate::store::{self, Event, Health, LastScrub, Patience, SegmentId, Status};
 
 /// What a scrub found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,13 +84,13 @@ impl Upkeep {
         }
     }
 
-    /// Changes the keys of the store, and starts the journal again, so that it has no earlier one.
-    pub fn replace_keys(&self, keyring: Keyring, proof: Proof) -> Result<()> {
-        self.committer.store().keys().replace(keyring, proof)?;
-        if let Err(error) = self.committer.checkpointer().restart_journal() {
-            log::warn!("the journal keeps the earlier keys until its next checkpoint: {error}");
+    /// Starts the journal again if it has keys that were replaced.
+    pub fn erase_old_keys(&self) -> Result<()> {
+        let store = self.committer.store();
+        match store.environment().cipher.is_some() && store.keys().are_old_ones_in_journal() {
+            true => self.committer.checkpointer().restart_journal(),
+            false => Ok(()),
         }
-        Ok(())
     }
 
     /// Returns when nothing more can be rebuilt, moved or reshaped with the nodes that are there.

@@ -8,6 +8,7 @@ use std::io;
 
 use super::probe::{ProbeResult, explain};
 use super::recognise;
+use super::scan::MOST_UNVERIFIED;
 use crate::crypto::{Keyring, WrappedKey};
 use crate::node::Place;
 use crate::store::environment::Environment;
@@ -73,7 +74,11 @@ impl KeySearch {
             })
         };
         let mut leads = BTreeSet::new();
-        for (place, look) in places.iter().zip(Vec::from_iter(places.iter().map(start))) {
+        // Journals are large, so only labels are read at once.
+        let groups = places.chunks(if is_thorough { 1 } else { MAX_NODES });
+        for (place, look) in
+            groups.flat_map(|it| it.iter().zip(Vec::from_iter(it.iter().map(start))))
+        {
             match look.wait(environment.timeout()) {
                 Ok(Some((keyrings, places))) => {
                     self.has_found_a_store = true;
@@ -106,7 +111,7 @@ impl KeySearch {
 }
 
 fn read(found: &ProbeResult, is_thorough: bool) -> io::Result<Finding> {
-    let by_journal = is_thorough.then(|| recognise::latest_line(found).ok()?);
+    let by_journal = is_thorough.then(|| recognise::latest_line(found, MOST_UNVERIFIED).ok()?);
     let ledger = by_journal.flatten().map(|line| line.ledger);
     let label = found.own_label();
     if label.is_none() && ledger.is_none() {

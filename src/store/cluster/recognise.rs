@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::probe::ProbeResult;
+use super::scan::JournalReader;
 use crate::code::Symbol;
 use crate::store::format::{Coder, FORMAT, Journal, Label, Ledger, Line, MAX_JOURNAL, Segment};
 use crate::store::ids::{NodeId, StoreId};
@@ -16,7 +17,7 @@ const TRIES: usize = 8;
 /// By the shares that its own journal gives it, or else by its place. A journal of format 1 may not
 /// name its store, and then the label has the default id.
 pub fn by_journal(found: &ProbeResult) -> io::Result<Option<Label>> {
-    let Some(Line { ledger, head, .. }) = latest_line(found)? else {
+    let Some(Line { ledger, head, .. }) = latest_line(found, 2 * MAX_JOURNAL)? else {
         return Ok(None);
     };
     let mut votes = BTreeMap::<NodeId, usize>::new();
@@ -31,16 +32,23 @@ pub fn by_journal(found: &ProbeResult) -> io::Result<Option<Label>> {
     Ok(node.map(|node| label(store, node, head.epoch, &ledger)))
 }
 
-/// The last record that a node's own journals have intact.
-pub fn latest_line(found: &ProbeResult) -> io::Result<Option<Line>> {
-    let mut journals = Vec::new();
+/// The last record that a node's own journals have intact, in no more than their first `most` bytes together.
+pub fn latest_line(found: &ProbeResult, mut most: u64) -> io::Result<Option<Line>> {
+    let (mut reader, mut latest) = (JournalReader::new(found.cipher()), None);
     for (name, length) in found.files.iter().filter(|it| Journal::is_file(&it.0)) {
-        let mut bytes = vec![0; MAX_JOURNAL.min(*length) as usize];
-        let count = found.node.read_at(name, 0, &mut bytes)?;
-        journals.extend(Journal::assemble(name, &[&bytes[..count]], found.cipher()));
+        let bytes = reader.read((name, most.min(*length)), |range| {
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            let count = found.node.read_at(name, range.start, &mut bytes)?;
+            bytes.truncate(count);
+            Ok(bytes)
+        })?;
+        most -= bytes.len() as u64;
+        let lines = latest
+            .into_iter()
+            .chain(Journal::assemble(name, &[&bytes], found.cipher()));
+        latest = lines.max_by_key(|journal| journal.head.rank());
     }
-    let latest = journals.iter().max_by_key(|journal| journal.head.rank());
-    Ok(latest.and_then(|it| Line::replay(it, it.head)))
+    Ok(latest.and_then(|it| Line::replay(&it, it.head)))
 }
 
 /// By a share that passes its checksums, which no other store's can.

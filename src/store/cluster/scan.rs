@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::iter::zip;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,49 @@ use crate::store::ids::NodeId;
 use crate::store::io::{NodeHandle, Nodes};
 
 const PIECE: u64 = 4 << 20;
+/// No record is this long. On one node no more is read than this beyond what is intact, so that
+/// files which only have the name of a journal cannot exhaust memory.
+pub const MOST_UNVERIFIED: u64 = 128 << 20;
+
+/// Reads the journals of one node.
+pub struct JournalReader<'a> {
+    cipher: Option<&'a Cipher>,
+    /// What is left of [`MOST_UNVERIFIED`].
+    allowance: u64,
+}
+
+impl<'a> JournalReader<'a> {
+    pub fn new(cipher: Option<&'a Cipher>) -> JournalReader<'a> {
+        JournalReader {
+            cipher,
+            allowance: MOST_UNVERIFIED,
+        }
+    }
+
+    pub fn read(
+        &mut self,
+        (file, length): (&str, u64),
+        read: impl Fn(Range<u64>) -> io::Result<Vec<u8>>,
+    ) -> io::Result<Vec<u8>> {
+        let (mut bytes, mut last, length) = (Vec::new(), None::<Head>, length.min(MAX_JOURNAL));
+        let unverified =
+            |bytes: &[u8], last: Option<Head>| (bytes.len() - last.map_or(0, |it| it.end)) as u64;
+        for start in (0..length).step_by(PIECE as usize) {
+            // An ordinary journal is far from the limit, and is not verified twice.
+            while unverified(&bytes, last) + PIECE > self.allowance / 4
+                && let Some(next) = Journal::next_in(file, &bytes, last, self.cipher)
+            {
+                last = Some(next);
+            }
+            if unverified(&bytes, last) >= self.allowance {
+                break;
+            }
+            bytes.extend(read(start..length.min(start + PIECE))?);
+        }
+        self.allowance = self.allowance.saturating_sub(unverified(&bytes, last));
+        Ok(bytes)
+    }
+}
 
 /// The bytes of a file, and how many of them each of some nodes has.
 struct Copy {
@@ -36,22 +80,20 @@ impl JournalScan {
             let mut files = handle.node.list()?;
             files.retain(|(name, _)| Journal::is_file(name));
             for (name, length) in &files {
-                handle.node.prefetch(name, 0, MAX_JOURNAL.min(*length));
+                handle.node.prefetch(name, 0, MOST_UNVERIFIED.min(*length));
             }
             Ok(files)
         };
         let listings = Vec::from_iter(nodes.iter().map(|(&id, node)| (id, node.query(list))));
         let mut scan = JournalScan {
-            cipher,
+            cipher: cipher.clone(),
             ..JournalScan::default()
         };
         for (id, listing) in listings {
+            let mut reader = JournalReader::new(cipher.as_deref());
             let read = |(file, length): (String, u64)| {
-                let (mut bytes, length) = (Vec::new(), length.min(MAX_JOURNAL));
-                for start in (0..length).step_by(PIECE as usize) {
-                    let read = nodes[&id].read(file.clone(), start..length.min(start + PIECE));
-                    bytes.extend(read.wait(timeout)?);
-                }
+                let piece = |range| nodes[&id].read(file.clone(), range).wait(timeout);
+                let bytes = reader.read((&file, length), piece)?;
                 scan.add(id, file, bytes);
                 Ok(())
             };
@@ -146,5 +188,23 @@ impl JournalScan {
                 .take_while(|(a, b)| a == b)
                 .count(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_that_only_have_the_name_of_a_journal_are_read_only_so_far() {
+        let mut reader = JournalReader::new(None);
+        let zeros = |range: Range<u64>| Ok(vec![0; (range.end - range.start) as usize]);
+        let read = |_| {
+            reader
+                .read(("journal-00000001", 1 << 40), zeros)
+                .unwrap()
+                .len() as u64
+        };
+        assert_eq!((0..100).map(read).sum::<u64>(), MOST_UNVERIFIED);
     }
 }

@@ -11,6 +11,7 @@ use crate::node::Place;
 use crate::store::cluster::KeySearch;
 use crate::store::environment::Environment;
 use crate::store::error::{Error, Result, refuse};
+use crate::store::format::Change;
 
 /// The keys of a mounted store.
 pub struct Keys(Arc<Committer>);
@@ -40,6 +41,11 @@ impl<'a> Locked<'a> {
             hints,
             found,
         }))
+    }
+
+    /// Whether each named node has answered, and has a store.
+    pub fn has_all_named(&self) -> bool {
+        self.found.problems.is_empty()
     }
 
     /// Writes nothing. Fails with [`Error::Locked`] if the passphrase is not one of the store's.
@@ -103,8 +109,14 @@ impl Keys {
         cipher.mac(Purpose::Keyring, &change).into()
     }
 
-    /// Once this succeeds only the new keys open the store. The journal has the old ones until it
-    /// starts again, and so does an absent node until it returns.
+    /// Whether the journal still has keys that were replaced. It does until it starts again.
+    pub fn are_old_ones_in_journal(&self) -> bool {
+        let writer = self.0.lock();
+        let changes = writer.journal().records().flat_map(|it| it.0.changes);
+        changes.filter(|it| matches!(it, Change::Keys(_))).count() > 1
+    }
+
+    /// Once this succeeds only the new keys open the store.
     pub fn replace(&self, next: Keyring, proof: Proof) -> Result<()> {
         let (mut writer, cluster) = (self.0.lock(), self.0.segments().cluster());
         let present = self.list()?;
@@ -121,9 +133,8 @@ impl Keys {
         })?;
         // A new epoch gives every node a new label, the spares too.
         let roster = cluster.lock().roster().clone();
-        if let Err(error) = writer.commit_empty(Some(roster)) {
-            log::warn!("the labels keep the earlier keys for now: {error}");
-        }
+        // If that fails, the store takes no write before a later epoch has seen to it.
+        _ = writer.commit_empty(Some(roster));
         Ok(())
     }
 }

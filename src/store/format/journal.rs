@@ -248,9 +248,14 @@ impl Journal {
                 .is_ok_and(|(epoch, parent)| epoch > 0 && possible.contains(&parent))
         };
         let (mut start, mut found) = (last.map_or(0, |head| head.end), None);
-        while start + SHORTEST <= copy.len() {
+        // Forged headers that each claim the rest of the file would take quadratic time.
+        let mut patience = 64 * copy.len();
+        while start + SHORTEST <= copy.len() && patience > 0 {
             let parsed = is_likely(start).then(|| Record::verify(copy, start, cipher));
             let Some((record, head)) = parsed.flatten() else {
+                let length = copy[start..].first_chunk().filter(|_| is_likely(start));
+                let length = length.map_or(0, |it| u32::from_le_bytes(*it) as usize);
+                patience = patience.saturating_sub(usize::from(length < copy.len()) * length);
                 start += 1;
                 continue;
             };
@@ -274,6 +279,21 @@ impl Journal {
             && length.is_none_or(|length| HEADER + length > rest.len())
     }
 
+    /// The record that follows `last` in a copy of a file, or its first, if that is intact.
+    pub fn next_in(
+        file: &str,
+        copy: &[u8],
+        last: Option<Head>,
+        cipher: Option<&Cipher>,
+    ) -> Option<Head> {
+        let (_, head) = Record::verify(copy, last.map_or(0, |last| last.end), cipher)?;
+        let follows = match last {
+            Some(last) => last.position == head.parent && last.epoch <= head.epoch,
+            None => file == Journal::file_after(head.parent),
+        };
+        follows.then_some(head)
+    }
+
     /// Every line that can be pieced together from these copies of one file, each as far as it goes.
     pub fn assemble(file: &str, copies: &[&[u8]], cipher: Option<&Cipher>) -> Vec<Journal> {
         // Each record that was reached, with a copy that has it and the step before it.
@@ -287,15 +307,7 @@ impl Journal {
                 let known = copy
                     .get(start + 4..start + HEADER)
                     .is_some_and(|hash| children.contains_key(hash));
-                if !known
-                    && let Some((_, head)) = Record::verify(copy, start, cipher)
-                    && match parent {
-                        Some(parent) => {
-                            parent.position == head.parent && parent.epoch <= head.epoch
-                        }
-                        None => file == Journal::file_after(head.parent),
-                    }
-                {
+                if !known && let Some(head) = Journal::next_in(file, copy, parent, cipher) {
                     children.insert(&copy[start + 4..start + HEADER], (head, number));
                 }
             }
@@ -362,6 +374,17 @@ mod tests {
         lines.sort_by_key(|line| line.head.rank());
         assert!(lines.iter().map(|it| it.head).eq([longer.head, later.head]));
         assert_eq!(later.last_in(&longer.bytes).unwrap().position.sequence, 1);
+    }
+
+    #[test]
+    fn forged_headers_that_each_claim_much_of_the_file_end_the_search_for_later_records() {
+        let whole = journal(&[(1, b"a"), (1, b"b"), (1, b"c")]);
+        let search = |forgeries: usize| {
+            let forged = [&50_000u32.to_le_bytes()[..], &[0; 16], &[1, 1]].concat();
+            let copy = [&forged.repeat(forgeries), &whole.bytes, &[0; 60_000][..]].concat();
+            Journal::acknowledged_beyond(&whole.file, &copy, None, None)
+        };
+        assert_eq!([10, 1000].map(search), [Some((1, 2)), None]);
     }
 
     #[test]
