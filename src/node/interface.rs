@@ -39,8 +39,8 @@ pub trait Node: Send + Sync {
     /// A hint that a range will be read soon.
     fn prefetch(&self, _file: &str, _offset: u64, _length: u64) {}
 
-    /// Makes later reads ask the node again, so that a scrub checks what is really there.
-    fn drop_cache(&self) {}
+    /// Makes later reads of a synced file ask the disk or server, so that a scrub checks what is really there.
+    fn drop_cache(&self, _file: &str) {}
 
     /// Creates the file if need be. Nearly always an append; healing overwrites.
     fn write_at(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;

@@ -91,6 +91,21 @@ fn a_mount_after_a_crash_clears_the_dead_one_and_has_what_was_synced() {
 }
 
 #[test]
+fn scrub_reads_the_disks_although_the_shares_are_in_memory() {
+    let (rig, _) = with_a_file(2, 1);
+    let from_disks = || {
+        let io = fs::read_to_string(format!("/proc/{}/io", rig.daemons()[0])).unwrap();
+        let bytes = io.lines().find_map(|it| it.strip_prefix("read_bytes: "));
+        bytes.unwrap().parse::<u64>().unwrap()
+    };
+    rig.shell("cat d?/segment-* > /dev/null").ok();
+    let before = from_disks();
+    rig.run(&["scrub", "mnt"]).ok();
+    let is_on_disk = rig.shell("stat -f -c %T d0").ok().trim() != "tmpfs";
+    assert_eq!(from_disks() - before >= 9 << 19, is_on_disk);
+}
+
+#[test]
 fn scrub_heals_rot_and_names_the_files_that_it_cannot() {
     let (rig, check) = with_a_file(2, 1);
     let rot = |nodes: &str| {

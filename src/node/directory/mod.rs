@@ -26,7 +26,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 use nix::fcntl::OFlag;
-use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_RANDOM;
+use nix::fcntl::PosixFadviseAdvice::{POSIX_FADV_DONTNEED, POSIX_FADV_RANDOM};
 use nix::libc;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
@@ -329,6 +329,12 @@ impl Node for Directory {
             .min(file.metadata().map_or(0, |file| file.len()));
         let reopen = || system::open(&self.directory, name, OFlag::O_RDONLY);
         self.prefetcher.fetch(&file, offset..end, reopen);
+    }
+
+    fn drop_cache(&self, name: &str) {
+        if let Ok(file) = system::open(&self.directory, name, OFlag::O_RDONLY) {
+            system::advise(&file, 0, 0, POSIX_FADV_DONTNEED);
+        }
     }
 
     fn write_at(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {

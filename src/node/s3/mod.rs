@@ -206,7 +206,7 @@ impl Node for Bucket {
         Ok(self.contents.read(file, offset, buffer, true)?)
     }
 
-    fn drop_cache(&self) {
+    fn drop_cache(&self, _file: &str) {
         self.contents.cache.clear();
     }
 

@@ -206,6 +206,14 @@ impl Connection {
         self.bulk_reads.submit(move || handle.read(&file, range))
     }
 
+    pub fn drop_cache(&self, file: String) -> Completion<()> {
+        let node = self.handle.node.clone();
+        self.bulk_reads.submit(move || {
+            node.drop_cache(&file);
+            Ok(())
+        })
+    }
+
     pub fn prefetch(&self, file: String, range: Range<u64>) {
         if self.hints.backlog() < MOST_HINTS {
             let (node, length) = (self.handle.node.clone(), range.end - range.start);

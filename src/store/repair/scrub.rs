@@ -10,8 +10,8 @@ use crate::store::commit::Writer;
 use crate::store::error::Result;
 use crate::store::format::{LABEL, Label, MAX_LABEL};
 use crate::store::ids::SegmentId;
-use crate::store::io::NodeHandle;
-use crate::store::segments::Segments;
+use crate::store::io::{NodeHandle, SLOW};
+use crate::store::segments::{SegmentView, Segments};
 
 const READ_AHEAD: u64 = 2 << 20;
 
@@ -23,12 +23,23 @@ pub struct Findings {
     pub lost: Vec<Range<u64>>,
 }
 
+/// Memory may hold good bytes of a share that has rotted on its disk. A slow node is not waited for.
+fn drop_cached_shares(view: &SegmentView) {
+    let drops = view
+        .nodes
+        .iter()
+        .enumerate()
+        .filter_map(|(share, node)| Some(node.as_ref()?.drop_cache(view.segment.file(share))));
+    (Vec::from_iter(drops).iter()).for_each(|it| _ = it.poll(SLOW));
+}
+
 pub fn scrub_segment(
     segments: &Segments,
     id: SegmentId,
     progress: &mut dyn FnMut(u64) -> bool,
 ) -> Findings {
     let (mut findings, mut touched, mut fetched) = (Findings::default(), BTreeSet::new(), 0);
+    segments.view(id).inspect(drop_cached_shares);
     for index in 0.. {
         let Some(view) = segments.view(id) else {
             // The segment has been dropped, so nothing in it is missed.
@@ -66,8 +77,6 @@ pub fn scrub_records(writer: &mut Writer) -> Result<u64> {
     let (cluster, journal) = (writer.segments().cluster(), writer.journal());
     let (nodes, journaled) = {
         let (table, members) = writer.segments().lock();
-        let connections = members.peers().values().flat_map(|peer| &peer.connection);
-        connections.for_each(|node| node.handle.node.drop_cache());
         let nodes = members.live_among(members.peers().keys());
         (nodes, table.ledger().live.clone())
     };
@@ -75,12 +84,15 @@ pub fn scrub_records(writer: &mut Writer) -> Result<u64> {
         return Ok(0);
     }
     let read_label = |handle: &NodeHandle| {
+        handle.node.drop_cache(LABEL);
         let files = handle.node.list()?;
         let length = files.iter().find(|(name, _)| name == LABEL);
         handle.read(LABEL, 0..length.map_or(0, |file| file.1).min(MAX_LABEL))
     };
     let labels = Vec::from_iter(nodes.iter().map(|(&id, node)| (id, node.query(read_label))));
     let (timeout, mut bad) = (cluster.environment().timeout(), 0);
+    let drops = nodes.values().map(|it| it.drop_cache(journal.file.clone()));
+    (Vec::from_iter(drops).iter()).for_each(|it| _ = it.poll(SLOW));
     let scan = JournalScan::of(&nodes, timeout, cluster.environment().cipher.clone());
     for (id, label) in labels {
         let label = label.wait(timeout).unwrap_or_default();
