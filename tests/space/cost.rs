@@ -61,6 +61,29 @@ fn equal_files_are_stored_once_and_outlive_each_other() {
 }
 
 #[test]
+fn reading_without_two_nodes_takes_no_more_from_the_others_than_the_file() {
+    let (pool, film) = (Pool::new(), noise(&mut Rng::with_seed(5), 4 * MIB));
+    pool.save("film", &film);
+    pool.fs.sync().unwrap();
+    for absent in [[0, 1], [2, 3], [4, 5]] {
+        let degraded = pool.after_power_cut(&absent);
+        let read = || -> u64 {
+            degraded
+                .fs
+                .store()
+                .status()
+                .nodes
+                .iter()
+                .map(|it| it.read_bytes)
+                .sum()
+        };
+        let before = read();
+        degraded.assert_holds("film", &film);
+        assert!(read() - before < 5 * MIB as u64, "{}", read() - before);
+    }
+}
+
+#[test]
 fn a_copied_range_takes_no_space() {
     let (pool, film) = (Pool::new(), noise(&mut Rng::with_seed(4), 3 * MIB));
     pool.save("film", &film);

@@ -2,6 +2,7 @@
 //!
 //! Nothing here verifies a checksum. The caller does, and reads whole stripes if that fails.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,13 +43,36 @@ struct Part {
     bytes: Range<usize>,
 }
 
+impl Part {
+    fn place(&self, symbol: Symbol) -> (usize, Range<u64>) {
+        (symbol.share, self.stripe.locate(symbol, &self.bytes))
+    }
+}
+
 enum Route {
     Direct(Symbol),
     Decode(Recipe),
 }
 
-/// A symbol's bytes, or the read that will give them.
-type Input = (Vec<u8>, Option<Completion<Vec<u8>>>);
+/// Some bytes of one share, which may still be on their way.
+struct Input<B> {
+    /// The share, and where they are in its file.
+    place: (usize, Range<u64>),
+    bytes: B,
+    read: Option<Completion<Vec<u8>>>,
+}
+
+impl<B: AsMut<[u8]>> Input<B> {
+    fn wait(&mut self, limit: Option<Duration>) -> Result<(), Miss> {
+        if let Some(read) = self.read.take() {
+            let out = self.bytes.as_mut();
+            let answer = read.poll(limit.unwrap_or_default()).ok_or(Miss::Slow)?;
+            let whole = answer.ok().filter(|bytes| bytes.len() == out.len());
+            out.copy_from_slice(&whole.ok_or(Miss::Failed)?);
+        }
+        Ok(())
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Miss {
@@ -151,51 +175,55 @@ impl SegmentView {
         avoided: u64,
         limit: Option<Duration>,
     ) -> Result<(), Miss> {
-        let mut waiting = Vec::new();
+        let (mut direct, mut coded) = (Vec::new(), Vec::new());
         for part in self.parts(offset..offset + rest.len() as u64) {
             let out = rest.split_off_mut(..part.bytes.len()).ok_or(Miss::Failed)?;
-            let fetch = |symbol: Symbol, out: &mut [u8]| {
-                let node = self.nodes[symbol.share].as_ref().ok_or(Miss::Failed)?;
-                let file = self.segment.file(symbol.share);
-                let range = part.stripe.locate(symbol, &part.bytes);
-                if node.handle.read_briefly(&file, range.start, out) {
-                    return Ok(None);
-                }
-                limit
-                    .ok_or(Miss::Slow)
-                    .map(|_| Some(node.read(file, range)))
-            };
             match self.route(&part, avoided).ok_or(Miss::Failed)? {
-                Route::Direct(symbol) => {
-                    if let read @ Some(_) = fetch(symbol, out)? {
-                        waiting.push((out, None, vec![(Vec::new(), read)]));
-                    }
-                }
-                Route::Decode(recipe) => {
-                    let input = |&symbol| {
-                        let mut bytes = vec![0; out.len()];
-                        fetch(symbol, &mut bytes).map(|read| (bytes, read))
-                    };
-                    let inputs = recipe.reads().iter().map(input).collect::<Result<_, _>>()?;
-                    waiting.push((out, Some(recipe), inputs));
+                Route::Direct(symbol) => direct.push(self.fetch(part.place(symbol), out, limit)?),
+                Route::Decode(recipe) => coded.push((part, recipe, out)),
+            }
+        }
+        // Decoding needs mostly what the parts beside it are made of, and that is read only once.
+        let (mut others, mut asked) = (Vec::new(), HashSet::new());
+        if !coded.is_empty() {
+            asked.extend(direct.iter().map(|it| it.place.clone()));
+        }
+        for (part, recipe, out) in &coded {
+            for place in recipe.reads().iter().map(|&symbol| part.place(symbol)) {
+                if asked.insert(place.clone()) {
+                    others.push(self.fetch(place, vec![0; out.len()], limit)?);
                 }
             }
         }
-        for (out, recipe, inputs) in waiting {
-            let wait = |(bytes, read): Input| {
-                let Some(read) = read else { return Ok(bytes) };
-                let answer = read.poll(limit.unwrap_or_default()).ok_or(Miss::Slow)?;
-                let whole = answer.ok().filter(|bytes| bytes.len() == out.len());
-                whole.ok_or(Miss::Failed)
-            };
-            let inputs: Vec<_> = inputs.into_iter().map(wait).collect::<Result<_, _>>()?;
-            let inputs = Vec::from_iter(inputs.iter().map(Vec::as_slice));
-            match recipe {
-                Some(recipe) => recipe.apply(&inputs, &mut [out]),
-                None => out.copy_from_slice(inputs[0]),
-            }
+        direct.iter_mut().try_for_each(|it| it.wait(limit))?;
+        others.iter_mut().try_for_each(|it| it.wait(limit))?;
+        let mut found = HashMap::new();
+        if !coded.is_empty() {
+            found.extend(direct.iter().map(|it| (&it.place, &*it.bytes)));
+            found.extend(others.iter().map(|it| (&it.place, &it.bytes[..])));
+        }
+        for (part, recipe, out) in coded {
+            let inputs = recipe.reads().iter().map(|&it| found[&part.place(it)]);
+            recipe.apply(&Vec::from_iter(inputs), &mut [out]);
         }
         rest.is_empty().then_some(()).ok_or(Miss::Failed)
+    }
+
+    /// Fills `bytes` at once if the node can, and else queues the read, unless there is no `limit` to wait for.
+    fn fetch<B: AsMut<[u8]>>(
+        &self,
+        place: (usize, Range<u64>),
+        mut bytes: B,
+        limit: Option<Duration>,
+    ) -> Result<Input<B>, Miss> {
+        let node = self.nodes[place.0].as_ref().ok_or(Miss::Failed)?;
+        let (file, range) = (self.segment.file(place.0), place.1.clone());
+        let read = match node.handle.read_briefly(&file, range.start, bytes.as_mut()) {
+            true => None,
+            false if limit.is_none() => return Err(Miss::Slow),
+            false => Some(node.read(file, range)),
+        };
+        Ok(Input { place, bytes, read })
     }
 
     pub fn prefetch(&self, data: Range<u64>) {
