@@ -118,6 +118,7 @@ impl Erasure {
             }
             Ok::<_, Failure>(sum)
         };
+        let is_prune = matches!(request(&targets[0], true), Request::Prune { .. });
         let more = if targets.len() > 1 {
             ", and what only these paths share"
         } else {
@@ -140,8 +141,7 @@ impl Erasure {
         if !self.yes {
             let preview = on_all("Looking", true)?;
             // `forget` erases names too, which are not counted.
-            if preview.versions == 0 && matches!(request(&targets[0], true), Request::Prune { .. })
-            {
+            if preview.versions == 0 && is_prune {
                 return print_lines(["There is nothing to delete.".into()]);
             }
             let preview = amount_and_bytes(&preview);
@@ -162,10 +162,13 @@ impl Erasure {
                 shown(path)
             ));
         }
-        if gone.versions > 0 {
-            let mount = quoted(&shown(&targets[0].location.mount.point));
+        let mount = quoted(&shown(&targets[0].location.mount.point));
+        let when = format!("in the background, or now with `varvefs compact {mount}`");
+        if !is_prune {
+            note(format!("The bytes and names leave the disks {when}."));
+        } else if gone.versions > 0 {
             note(format!(
-                "The bytes leave the disks in the background, or now with `varvefs compact {mount}`."
+                "The room comes back {when}. Only `varvefs forget` makes sure that no byte stays on the disks."
             ));
         }
         Ok(())

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::log::put_name;
 use super::target::Target;
-use super::terminal::{Brush, page_lines, print_json};
+use super::terminal::{Brush, note, page_lines, print_json};
 use super::units::size;
 use crate::daemon::failure::{Result, shown};
 use crate::daemon::protocol::Request;
@@ -18,9 +18,10 @@ const BAR: usize = 20;
 
 /// Show what takes the room in a directory, the largest first
 ///
-/// CURRENT is what du counts. HISTORY is what `varvefs forget` would free there, after compression
-/// and before parity; bytes that another path shares are not in it. In the bar, # is current and
-/// + is history.
+/// CURRENT is what du counts: the files' lengths less their holes. They take less where they compress
+/// or share bytes with like files. HISTORY is what `varvefs forget` would free there, after
+/// compression and before parity; bytes that another path shares are not in it. In the bar, # is
+/// current and + is history.
 #[derive(Args)]
 #[command(visible_alias = "du")]
 #[command(after_help = "Examples:\n  varvefs usage /srv/files")]
@@ -39,7 +40,11 @@ impl Usage {
         let entries: Vec<EntryUsage> =
             target.follow("Counting", Request::Usage(target.relative()))?;
         if !self.json {
-            return page_lines(table(&entries));
+            page_lines(table(&entries))?;
+            note(
+                "CURRENT is counted before compression and sharing; `varvefs status` has what the disks hold.",
+            );
+            return Ok(());
         }
         print_json(&Value::from_iter(
             entries.iter().filter(|it| !it.name.is_empty()).map(|it| {
