@@ -7,9 +7,10 @@ use std::error::Error;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::libc;
+use nix::time::ClockId;
 use varvefs::catalog::{self, Body, Catalog, Content, ContentId, Counters, Inode, Stage};
 use varvefs::code::{Family, Shape};
 use varvefs::content::{Extent, Layout, PAGE, Packing, Run, Source, WINDOW};
@@ -185,14 +186,21 @@ fn peak_mib() -> Result<u64> {
     Ok(line.ok_or("no VmHWM")?.parse::<u64>()? >> 10)
 }
 
+fn processor_seconds() -> Result<f64> {
+    Ok(Duration::from(ClockId::CLOCK_PROCESS_CPUTIME_ID.now()?).as_secs_f64())
+}
+
 fn step<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: it takes no pointer, and gives back only what earlier steps have freed.
+    unsafe { libc::malloc_trim(0) };
     // This starts the peak again from what the process has now.
     fs::write("/proc/self/clear_refs", "5")?;
-    let start = Instant::now();
+    let (start, worked) = (Instant::now(), processor_seconds()?);
     let answer = work()?;
     println!(
-        "| {what} | {:.2} | {} |",
+        "| {what} | {:.2} | {:.2} | {} |",
         start.elapsed().as_secs_f64(),
+        processor_seconds()? - worked,
         peak_mib()?
     );
     Ok(answer)
@@ -211,7 +219,9 @@ fn main() -> Result<()> {
     };
     let scratch = tempfile::tempdir()?;
     let home = Home::create(scratch.path())?;
-    println!("| {files} files and {terabytes} TB | seconds | peak, MiB |\n|---|--:|--:|");
+    println!(
+        "| {files} files and {terabytes} TB | seconds | of processor | peak, MiB |\n|---|--:|--:|--:|"
+    );
     let (edited, large) = step("make the files", || {
         let fs = home.mount()?;
         let workers = fs.start_workers();

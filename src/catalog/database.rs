@@ -239,6 +239,19 @@ impl Database {
         self.connect()
     }
 
+    /// Lets `fill` make one long transaction without the write-ahead log, in which each page would be
+    /// written twice, and be the slower to find the longer that gets.
+    pub fn fill<T>(&mut self, fill: impl FnOnce(&mut Database) -> Result<T>) -> Result<T> {
+        if self.home.is_none() {
+            return fill(self);
+        }
+        self.connection
+            .execute_batch("PRAGMA journal_mode = DELETE")?;
+        let answer = fill(self)?;
+        self.connection.execute_batch("PRAGMA journal_mode = WAL")?;
+        Ok(answer)
+    }
+
     fn remove_files(&mut self) -> Result<()> {
         self.generation += 1;
         self.turnover = None;

@@ -50,7 +50,7 @@ pub(super) fn rebuild(database: &mut Database, store: &Store) -> Result<()> {
     loop {
         let built = database.reset().and_then(|()| {
             database.mark.store = store.id().0;
-            replay(database, store, true)
+            database.fill(|database| replay(database, store, true))
         });
         match built {
             Err(cause @ (Error::Local(_) | Error::Corrupt(_))) if database.retreat(&cause) => {}

@@ -30,6 +30,7 @@ pub use changes::{Changes, Payload};
 pub use error::{Error, Result};
 pub use key::{Key, Name};
 pub use mirror::{Batch, Mirror};
+pub use postings::spans;
 pub use references::Holder;
 pub use row::Row;
 pub use rows::*;

@@ -93,6 +93,29 @@ impl Tables {
         self.whole_page(index, &mut (first..first + 1), false, usize::MAX)
     }
 
+    /// Those whose first number is `first` and whose second is at most `second`, however many come after them.
+    pub(super) fn postings_up_to(
+        &self,
+        index: Index,
+        [first, second]: [u64; 2],
+    ) -> Result<Vec<Posting>> {
+        let mut found = self.query(|database| {
+            let mut found = Vec::new();
+            (database.indexes()).scan(index, first..first + 1, false, |it| {
+                let is_wanted = it.numbers[1] <= second;
+                found.extend(is_wanted.then_some(it));
+                is_wanted
+            })?;
+            Ok(found)
+        })?;
+        let bound = |second| index.posting(&[first, second], Name::default());
+        let recent = self.postings.range(bound(0)..bound(second + 1));
+        found.extend(recent.map(|(it, _)| it.clone()));
+        found.sort_unstable();
+        found.dedup();
+        Ok(found)
+    }
+
     /// The row that a posting names, if it still `holds`. One that the database has lost is an error.
     pub(super) fn posted<R: Row>(
         &self,

@@ -125,7 +125,7 @@ pub(super) fn slots_of(span: &Posting) -> Range<u64> {
 }
 
 /// Sorted ranges, joined across short gaps.
-pub(super) fn spans(ranges: &Ranges) -> Vec<Range<u64>> {
+pub fn spans(ranges: &Ranges) -> Vec<Range<u64>> {
     let mut spans = Vec::<Range<u64>>::new();
     for range in ranges.iter() {
         match spans.last_mut() {

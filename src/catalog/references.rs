@@ -1,7 +1,8 @@
 //! Who refers to a content, a slot, an inode or a segment.
 //!
-//! Compaction frees what these find no reference to. So, but for [`Tables::contents_near`] and
-//! [`Tables::extents_over`], they check that the database has lost nothing that would change the answer.
+//! Compaction frees what these find no reference to. So they check that the database has lost nothing that
+//! would change the answer, but for [`Tables::contents_near`], [`Tables::extents_over`],
+//! [`Tables::likely_holders_of`], [`Tables::versions_with`] and [`Tables::repeated_extents`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -53,6 +54,29 @@ impl Tables {
 
     pub fn holders_of(&self, content: ContentId) -> Result<Vec<Holder>> {
         let postings = self.all_postings(Index::Holders, content.0)?;
+        postings
+            .iter()
+            .filter_map(|it| self.holder(it).transpose())
+            .collect()
+    }
+
+    /// As `holders_of`, at a fraction of the cost, for a caller that frees nothing on the answer.
+    pub fn likely_holders_of(&self, content: ContentId) -> Result<Vec<Holder>> {
+        self.holders_up_to(content, holder::PAST_FILE)
+    }
+
+    /// The versions among those. It takes no longer for a content that very many others are edits of.
+    pub fn versions_with(&self, content: ContentId) -> Result<Vec<(HistoryId, Version)>> {
+        let version = |holder| match holder {
+            Holder::Version((history, _), version) => Some((history, version)),
+            _ => None,
+        };
+        let holders = self.holders_up_to(content, holder::VERSION)?;
+        Ok(holders.into_iter().filter_map(version).collect())
+    }
+
+    fn holders_up_to(&self, content: ContentId, kind: u64) -> Result<Vec<Holder>> {
+        let postings = self.postings_up_to(Index::Holders, [content.0, kind])?;
         postings
             .iter()
             .filter_map(|it| self.holder(it).transpose())
@@ -149,6 +173,15 @@ impl Tables {
         self.extents_by(Index::Hashes, fingerprint, |it| {
             it.fingerprint() == Some(fingerprint)
         })
+    }
+
+    /// For the next of these fingerprints that several extents may have: the lowest slot of those, and the
+    /// fingerprint. The range is shortened to what is left of it.
+    pub fn repeated_extents(&self, fingerprints: &mut Range<u64>) -> Result<Vec<(u64, u64)>> {
+        let page = self.page(Index::Hashes, fingerprints, false, 1024)?;
+        let groups = page.chunk_by(|one, next| one.numbers[0] == next.numbers[0]);
+        let repeated = groups.filter(|it| it.len() > 1).map(|it| it[0].numbers);
+        Ok(repeated.map(|it| (it[1], it[0])).collect())
     }
 
     fn extents_by(

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use proptest::prelude::*;
-use varvefs::fs::{Caller, Notice};
+use varvefs::fs::{Caller, Log, Notice};
 
 use crate::calls::Calls;
 use crate::pool::Pool;
@@ -100,6 +100,30 @@ fn one_edit_and_a_compaction_write_no_more_among_many_files_than_among_a_few() {
 }
 
 #[test]
+fn compacting_after_a_small_edit_does_not_write_the_file_again() {
+    let (pool, mut rng) = (Pool::new(), Rng::with_seed(7));
+    let mut states = vec![text(&mut rng, 3 * MIB)];
+    pool.save("table", &states[0]);
+    let mut costs = Vec::new();
+    // The last round leaves the third window in many runs.
+    for (round, edits) in [1, 1, 1, 1, 20].into_iter().enumerate() {
+        let mut state = states[round].clone();
+        (0..edits).for_each(|it| state[round * 550_000 + it * 9000..][..6].fill(0));
+        pool.save("table", &state);
+        states.push(state);
+        let before = written(&pool);
+        pool.compact();
+        costs.push(written(&pool) - before);
+    }
+    assert!(
+        costs[1..4].iter().all(|it| *it < costs[0] / 10),
+        "{costs:?}"
+    );
+    pool.after_power_cut(&[0, 1])
+        .assert_versions("table", &states);
+}
+
+#[test]
 fn a_checkpoint_of_a_large_catalog_writes_only_what_changed_until_that_is_half_of_it() {
     let (pool, mut rng) = (Pool::new(), Rng::with_seed(5));
     let mut values = Vec::new();
@@ -150,7 +174,7 @@ fn compacting_a_log_reads_it_a_few_times_and_not_once_for_each_line() {
     let (pool, mut rng, mut log) = (Pool::new(), Rng::with_seed(2), Vec::new());
     let mut states = Vec::new();
     for round in 0..2 {
-        for _ in 0..300 {
+        for _ in 0..700 {
             let (handle, line) = (pool.open("log", false).unwrap(), text(&mut rng, 100));
             pool.fs.write(handle, log.len() as u64, &line).unwrap();
             pool.fs.release(handle);
@@ -165,10 +189,34 @@ fn compacting_a_log_reads_it_a_few_times_and_not_once_for_each_line() {
                 true
             })
             .unwrap();
-        assert!(read < 12 * log.len() as u64, "round {round}: {read} bytes");
+        assert!(read < 4 * log.len() as u64, "round {round}: {read} bytes");
     }
     pool.after_power_cut(&[0, 1])
         .assert_versions("log", &states);
+}
+
+#[test]
+fn each_line_of_a_log_counts_for_the_version_that_added_it() {
+    let (pool, mut rng) = (Pool::new(), Rng::with_seed(6));
+    for line in 0..300 {
+        let handle = pool.open("log", false).unwrap();
+        pool.fs
+            .write(handle, line * 100, &noise(&mut rng, 100))
+            .unwrap();
+        pool.fs.release(handle);
+        pool.save("between", &noise(&mut rng, 10));
+    }
+    for _ in 0..2 {
+        let Ok(Log::File { versions, .. }) = pool.fs.versions().log(&Caller::ROOT, "log".as_ref())
+        else {
+            panic!("a file has a log");
+        };
+        assert_eq!(
+            Vec::from_iter(versions.iter().map(|it| it.stored_bytes)),
+            [pool.fs.store().stored_size(100); 300]
+        );
+        pool.compact();
+    }
 }
 
 #[test]

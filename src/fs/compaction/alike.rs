@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use super::pass::{COLD, Goal, Pass};
 use super::rewrite::MERGED_EXTENT;
 use crate::catalog::{
-    Compared, Content, ContentId, Fate, HistoryId, HistoryKey, Holder, LogicalTime, Name,
-    PathHistory, Stage, Tables, Version,
+    Compared, Content, ContentId, Fate, HistoryId, HistoryKey, LogicalTime, Name, PathHistory,
+    Stage, Tables, Version,
 };
 use crate::content::{Base, FEATURES, Ranges, WINDOW, sketch};
 use crate::fs::error::Result;
@@ -207,11 +207,7 @@ impl Pass<'_> {
             .sum();
         self.committer.change(|ns| {
             // A content that is still being written is in no version.
-            let is_saved = ns
-                .catalog()
-                .holders_of(base)?
-                .iter()
-                .any(|it| matches!(it, Holder::Version(..)));
+            let is_saved = !ns.catalog().versions_with(base)?.is_empty();
             let is_worth_it = is_saved && own <= version.allocated / 2;
             if is_worth_it {
                 ns.replace_content(

@@ -14,8 +14,10 @@ const OLD_EXTENT: usize = 2 << 20;
 /// Small current files share an extent of this size, so that reading one stays cheap.
 const SHARED_EXTENT: usize = 128 << 10;
 const MAX_RUNS: usize = 1 << 19;
+/// Slots from here on stand for the bytes of a pile.
+const PILED: u64 = 1 << 62;
 
-/// Where the slots of a waiting content count from.
+/// Where the new bytes of a waiting content are.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pile {
     Newest,
@@ -25,7 +27,7 @@ pub enum Pile {
 pub struct Waiting {
     pub id: ContentId,
     pub content: Content,
-    /// Without one, the slots are real ones.
+    /// Without one, it has no new bytes.
     pub pile: Option<Pile>,
     /// Whether it is to end a chain, by naming its base's slots itself.
     pub is_flat: bool,
@@ -46,7 +48,7 @@ impl Batch {
     pub fn pile(&mut self, pile: Pile, bytes: &[u8]) -> Source {
         if pile == Pile::Old {
             self.old.extend_from_slice(bytes);
-            return Source::Slots((self.old.len() - bytes.len()) as u64);
+            return Source::Slots(PILED + (self.old.len() - bytes.len()) as u64);
         }
         let start = self.newest.len();
         let is_alone = bytes.len() >= SMALL_EXTENT as usize;
@@ -57,7 +59,7 @@ impl Batch {
         if is_alone {
             self.cuts.push(self.newest.len());
         }
-        Source::Slots(start as u64)
+        Source::Slots(PILED + start as u64)
     }
 
     pub fn set(&mut self, waiting: Waiting) {
@@ -79,7 +81,8 @@ fn shifted(layout: &Layout, by: u64) -> Layout {
     for run in layout.runs() {
         let source = run
             .slots()
-            .map_or(run.source, |slots| Source::Slots(slots.start + by));
+            .and_then(|slots| slots.start.checked_sub(PILED))
+            .map_or(run.source, |place| Source::Slots(place + by));
         result.push(Run { source, ..*run });
     }
     result

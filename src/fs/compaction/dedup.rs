@@ -2,7 +2,7 @@
 //!
 //! The one that stays is read first, so a good copy is never given up for a damaged one.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use super::mark::Slots;
 use super::pass::Pass;
@@ -13,6 +13,8 @@ use crate::store::Patience;
 
 /// Each takes about 50 bytes, and they are carried out in groups of this many.
 const MAX_REDIRECTIONS: usize = 1 << 16;
+/// Each takes 16 bytes. With more, the index of hashes is gone through several times.
+const MAX_REPEATED: usize = 1 << 20;
 
 /// From the first of some slots: how many, and the first of as many that hold the same bytes.
 #[derive(Default)]
@@ -56,41 +58,68 @@ impl Redirections {
 impl Pass<'_> {
     /// Returns whether any were found. `used` is told of the slots that come into use again.
     pub fn share_equal_extents(&mut self, mut used: Option<&mut Slots>) -> Result<bool> {
-        let (committer, mut redirections, mut found) =
-            (self.committer, Redirections::default(), false);
-        let (changed, mut decided) = (
-            self.changed.as_ref().map(|it| it.extents.clone()),
-            BTreeSet::new(),
-        );
-        let mut visit = |pass: &mut Self, extent: Option<Extent>| {
-            if let Some(fingerprint) = extent
-                .as_ref()
-                .and_then(Extent::fingerprint)
-                .filter(|it| !decided.contains(it))
-            {
-                let alike = committer.namespace().catalog().extents_with(fingerprint)?;
-                if alike.len() > 1 {
-                    decided.insert(fingerprint);
-                    pass.redirect(alike, &mut redirections)?;
+        let committer = self.committer;
+        committer.sync()?;
+        if let Some(firsts) = self.changed.as_ref().map(|it| it.extents.clone()) {
+            let (mut fingerprints, mut seen) = (Vec::new(), BTreeSet::new());
+            for first in firsts {
+                let extent = committer.namespace().catalog().get::<Extent>(&first)?;
+                let fingerprint = extent.as_ref().and_then(Extent::fingerprint);
+                fingerprints.extend(fingerprint.filter(|it| seen.insert(*it)));
+            }
+            return self.share_among(fingerprints, used);
+        }
+        let (mut after, mut found) = (None, false);
+        loop {
+            let repeated = self.next_repeated(after)?;
+            after = repeated.get(MAX_REPEATED - 1).copied();
+            found |= self.share_among(repeated.iter().map(|it| it.1), used.as_deref_mut())?;
+            if after.is_none() {
+                return Ok(found);
+            }
+        }
+    }
+
+    /// First slots and fingerprints, in the order of the slots, which is mostly that of the disks.
+    fn next_repeated(&mut self, after: Option<(u64, u64)>) -> Result<Vec<(u64, u64)>> {
+        let (mut fingerprints, mut lowest) = (0..u64::MAX, BinaryHeap::new());
+        while !fingerprints.is_empty() {
+            let page =
+                (self.committer.namespace().catalog()).repeated_extents(&mut fingerprints)?;
+            for repeated in page.into_iter().filter(|it| Some(*it) > after) {
+                lowest.push(repeated);
+                if lowest.len() > MAX_REPEATED {
+                    lowest.pop();
                 }
             }
-            if redirections.0.len() >= MAX_REDIRECTIONS
-                || (extent.is_none() && !redirections.0.is_empty())
-            {
-                found = true;
-                pass.carry_out(std::mem::take(&mut redirections), used.as_deref_mut())?;
-            }
-            pass.check()
-        };
-        committer.sync()?;
-        match changed {
-            None => committer.scan(&(), |_, extent: Extent| visit(self, Some(extent)))?,
-            Some(firsts) => firsts.into_iter().try_for_each(|first| {
-                let extent = committer.namespace().catalog().get::<Extent>(&first)?;
-                extent.map_or(Ok(()), |it| visit(self, Some(it)))
-            })?,
+            self.check()?;
         }
-        visit(self, None)?;
+        Ok(lowest.into_sorted_vec())
+    }
+
+    fn share_among(
+        &mut self,
+        fingerprints: impl IntoIterator<Item = u64>,
+        mut used: Option<&mut Slots>,
+    ) -> Result<bool> {
+        let (mut redirections, mut found) = (Redirections::default(), false);
+        let mut fingerprints = fingerprints.into_iter().peekable();
+        while let Some(fingerprint) = fingerprints.next() {
+            let alike = self
+                .committer
+                .namespace()
+                .catalog()
+                .extents_with(fingerprint)?;
+            if alike.len() > 1 {
+                self.redirect(alike, &mut redirections)?;
+            }
+            let least = fingerprints.peek().map_or(1, |_| MAX_REDIRECTIONS);
+            if redirections.0.len() >= least {
+                found = true;
+                self.carry_out(std::mem::take(&mut redirections), used.as_deref_mut())?;
+            }
+            self.check()?;
+        }
         Ok(found)
     }
 

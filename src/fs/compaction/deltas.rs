@@ -24,6 +24,8 @@ const MAX_REVERSED: u64 = 32 << 20;
 const ALWAYS_REVERSED: u64 = 64 << 10;
 /// Each version whose number is a multiple of this ends a chain.
 const CHAIN: u64 = 256;
+/// The newest version stays where it is while it has no more than a run for each so many bytes.
+const BYTES_PER_RUN: u64 = 128 << 10;
 
 /// A version, as far as it matters here.
 #[derive(Clone, Copy)]
@@ -172,24 +174,22 @@ impl Pass<'_> {
         self.space().room() > batch.bytes() + bytes
     }
 
-    /// The content, and its size, to whose end the save only added. It is known without reading a byte.
-    fn appended_to(&self, save: &Save) -> Result<Option<(ContentId, u64)>> {
-        if save.stage != Stage::Hot || save.base == ContentId(0) {
-            return Ok(None);
+    /// Whether the save only added to the end of the one `before` it. That is known without reading a byte.
+    fn only_adds_to(&self, save: &Save, before: Option<&Save>) -> Result<bool> {
+        let Some(before) = before.filter(|it| save.stage == Stage::Hot && it.size <= save.size)
+        else {
+            return Ok(false);
+        };
+        let ns = &mut *self.committer.namespace();
+        if save.base == before.content {
+            let content = ns.catalog().get::<Content>(&save.content)?;
+            let start = start_of_base(before.size);
+            return Ok(content.is_some_and(|it| it.layout.runs().starts_with(start.runs())));
         }
-        let content = self
-            .committer
-            .namespace()
-            .catalog()
-            .get::<Content>(&save.content)?;
-        Ok(content.and_then(|it| {
-            let start = it
-                .layout
-                .runs()
-                .first()
-                .filter(|run| (run.offset, run.source) == (0, Source::Base(0)));
-            start.map(|run| (it.base, run.length))
-        }))
+        // One that ends a chain names the same slots itself.
+        let (own, start) = (ns.resolve(save.content)?, ns.resolve(before.content)?);
+        let own = own.layout.within(0..before.size);
+        Ok(own.eq(start.layout.runs().iter().copied()))
     }
 
     /// Makes a version the start of a later one, as each of a log is, and returns that one.
@@ -227,41 +227,29 @@ impl Pass<'_> {
         if !self.has_room(batch, newest.size) {
             return Ok(());
         }
-        let mut appended = self.appended_to(&newest)?;
+        let mut appended = self.only_adds_to(&newest, older.last())?;
         if newest.stage != stage && newest.stage != Stage::Settled {
-            let data_ranges = data_ranges(&layout);
-            let is_whole = layout.runs().len() == data_ranges.len();
-            let mut content = Content {
-                stage,
-                base: ContentId(0),
-                layout,
-            };
-            if !is_whole {
-                content.layout = Layout::empty(newest.size);
-                for range in data_ranges.iter() {
-                    let source = batch.pile(Pile::Newest, part(&bytes, &range));
-                    content.layout.push(Run {
-                        offset: range.start,
-                        length: range.end - range.start,
-                        source,
-                    });
-                }
-            }
+            let was_reversed = older.iter().any(|it| it.stage != Stage::Hot);
+            let layout = laid_whole(&layout, &bytes, was_reversed, batch);
             batch.set(Waiting {
                 id: newest.content,
-                content,
-                pile: (!is_whole).then_some(Pile::Newest),
+                content: Content {
+                    stage,
+                    base: ContentId(0),
+                    layout,
+                },
+                pile: Some(Pile::Newest),
                 is_flat: false,
             });
         }
         let (mut next, mut next_bytes) = (newest, Some(bytes));
         // The last version that is not the start of the one after it.
         let mut longest = newest;
-        for &save in older.iter().rev() {
+        for (at, &save) in older.iter().enumerate().rev() {
             let newer = std::mem::replace(&mut next, save);
             let newer_bytes = next_bytes.take();
-            let is_start = std::mem::replace(&mut appended, self.appended_to(&save)?)
-                == Some((save.content, save.size));
+            let only_adds = self.only_adds_to(&save, older[..at].last())?;
+            let is_start = std::mem::replace(&mut appended, only_adds);
             let later = std::mem::replace(&mut longest, save);
             if save.stage == Stage::Settled || !self.has_room(batch, save.size) {
                 continue;
@@ -415,6 +403,35 @@ impl Pass<'_> {
         }
         Ok(gains.then_some(edit))
     }
+}
+
+/// The newest version in few runs. If its chain `was_reversed` before, only the windows that have been
+/// edited much since are stored again, so that a small edit does not cost the whole file.
+fn laid_whole(layout: &Layout, bytes: &[u8], was_reversed: bool, batch: &mut Batch) -> Layout {
+    let (size, data, mut whole) = (
+        layout.size(),
+        data_ranges(layout),
+        Layout::empty(layout.size()),
+    );
+    let step = if was_reversed { WINDOW } else { size.max(1) };
+    for start in (0..size).step_by(step as usize) {
+        let window = start..size.min(start + step);
+        let spare = u64::from(was_reversed) * (window.end - start) / BYTES_PER_RUN;
+        if layout.within(window.clone()).count()
+            <= data.within(window.clone()).count() + spare as usize
+        {
+            layout.within(window).for_each(|run| whole.push(run));
+            continue;
+        }
+        for range in data.within(window) {
+            whole.push(Run {
+                offset: range.start,
+                length: range.end - range.start,
+                source: batch.pile(Pile::Newest, part(bytes, &range)),
+            });
+        }
+    }
+    whole
 }
 
 /// `bytes` as an edit of `base`, with the holes of `layout`. What `base` lacks is added to the batch.

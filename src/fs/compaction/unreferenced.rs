@@ -9,11 +9,13 @@ use super::pass::{Goal, Pass};
 use super::rows::Ids;
 use crate::catalog::{
     Body, ContentId, Fate, HistoryId, Holder, Ino, Inode, LogicalTime, PastEntry, PastInode,
-    PathHistory, Tables, Turnover, Version,
+    PathHistory, Row, Tables, Turnover, Version,
 };
 use crate::fs::error::Result;
 use crate::fs::namespace::Namespace;
 use crate::fs::write::Files;
+
+const NAMES_AT_ONCE: usize = 1024;
 
 struct Held {
     contents: Ids,
@@ -99,16 +101,35 @@ impl Pass<'_> {
             Ok(())
         })?;
         self.later.inodes.append(&mut nameless);
-        self.update_each(inodes, |ns, ino| {
-            if !ns.catalog().has_state(ino, true)? {
-                let mut entries = ns.catalog().past_names_of(ino)?;
-                entries.append(&mut ns.catalog().all::<PastEntry>(&ino)?);
-                entries
-                    .into_iter()
-                    .try_for_each(|(key, entry)| ns.remove_past_entry(&key, entry))?;
-            }
-            Ok(())
+        let mut removed = 0;
+        inodes.into_iter().try_for_each(|ino| {
+            self.drop_past_names(&mut removed, |tables| {
+                if tables.has_state(ino, true)? {
+                    return Ok(Vec::new());
+                }
+                Ok([tables.past_names_of(ino)?, tables.all::<PastEntry>(&ino)?].concat())
+            })
         })
+    }
+
+    /// Each removal looks for the row before it, past the removed ones that the database still has. So
+    /// that is brought up to date whenever many have been `removed`.
+    fn drop_past_names(
+        &mut self,
+        removed: &mut usize,
+        find: impl FnOnce(&Tables) -> Result<Vec<(<PastEntry as Row>::Key, PastEntry)>>,
+    ) -> Result<()> {
+        *removed += self.committer.change(|ns| {
+            let entries = find(ns.catalog())?;
+            let count = entries.len();
+            (entries.into_iter()).try_for_each(|(key, entry)| ns.remove_past_entry(&key, entry))?;
+            Ok(count)
+        })?;
+        if *removed >= NAMES_AT_ONCE {
+            *removed = 0;
+            self.committer.shed_rows()?;
+        }
+        self.pause()
     }
 
     fn drop_anywhere(&mut self, grace: u64, waiting: &mut BTreeSet<HistoryId>) -> Result<()> {
@@ -145,14 +166,20 @@ impl Pass<'_> {
             }
             Ok(())
         })?;
-        self.update_rows(|ns, key, entry: PastEntry| {
-            let ((directory, _), _) = key;
-            if !ns.catalog().has_state(entry.ino, true)?
-                || !ns.catalog().has_state(directory, true)?
-            {
-                ns.remove_past_entry(&key, entry)?;
-            }
-            Ok(())
+        let (committer, mut removed) = (self.committer, 0);
+        committer.scan(&(), |key, _: PastEntry| {
+            self.drop_past_names(&mut removed, |tables| {
+                let ((directory, _), _) = key;
+                Ok(match tables.get::<PastEntry>(&key)? {
+                    Some(entry)
+                        if !tables.has_state(entry.ino, true)?
+                            || !tables.has_state(directory, true)? =>
+                    {
+                        vec![(key, entry)]
+                    }
+                    _ => Vec::new(),
+                })
+            })
         })
     }
 

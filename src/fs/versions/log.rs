@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::{Event, is_shown};
 use super::paths::{PathInfo, unknown};
 use super::selection::Selection;
-use super::sharing::Sharing;
+use super::sharing::{FirstSaves, Sharing};
 use super::walk::{Versions, Walk};
 use crate::catalog::{ContentId, Fate, HistoryId, Version};
 use crate::fs::error::{Result, refuse};
@@ -118,22 +118,31 @@ impl Versions {
     }
 
     fn describe(&self, saves: &[((HistoryId, u64), &Version)]) -> Vec<VersionInfo> {
-        let mut described = Vec::new();
+        let (mut described, mut first_saves) = (Vec::new(), FirstSaves::default());
         for some in saves.chunks(DESCRIBED_AT_ONCE) {
             let ns = &*self.committer.namespace();
             let mut sharing = Sharing::new(ns.catalog());
-            described.extend(some.iter().map(|&((history, number), version)| {
-                let added = version_before(ns.catalog(), history, number).and_then(|before| {
-                    sharing.added_bytes(version, before.map_or(ContentId(0), |it| it.1.content))
+            // A version that was pruned since it was listed, or is damaged, should not hide the others.
+            // The newest comes first, since a compacted version is an edit of the next.
+            let slots = Vec::from_iter(some.iter().rev().map(|&((history, number), version)| {
+                let slots = version_before(ns.catalog(), history, number).and_then(|before| {
+                    sharing.slots_beyond(
+                        version.content,
+                        before.map_or(ContentId(0), |it| it.1.content),
+                    )
                 });
-                VersionInfo {
+                (version, slots.unwrap_or_default())
+            }));
+            let added = sharing.added_bytes(slots, &mut first_saves);
+            let added = added.unwrap_or_else(|_| vec![0; some.len()]);
+            described.extend(some.iter().zip(added.into_iter().rev()).map(
+                |(&((_, number), version), added)| VersionInfo {
                     version: number,
                     time: ns.timeline().wall_at(version.saved),
                     size: version.size,
-                    // A version that was pruned since it was listed, or is damaged, should not hide the others.
-                    stored_bytes: self.committer.store().stored_size(added.unwrap_or(0)),
-                }
-            }));
+                    stored_bytes: self.committer.store().stored_size(added),
+                },
+            ));
         }
         described
     }

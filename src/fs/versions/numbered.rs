@@ -227,16 +227,16 @@ impl View<'_> {
                     .look_in_history(&Caller::ROOT, place, former, name)?
                     .is_none_or(|found| found.subject != shown.subject))
         };
-        let mut last = (history.id, after - 2);
+        let mut last = after - 2;
         while after < HISTORIES
-            && let versions = self
-                .ns
-                .catalog()
-                .slice::<Version>(&history.id, Some(&last))?
+            && let versions =
+                self.ns
+                    .catalog()
+                    .from::<Version>(&history.id, &(history.id, last + 1), 64)?
             && !versions.is_empty()
         {
             for (key, version) in versions {
-                last = key;
+                last = key.1;
                 if key.1 > history.last_number
                     || self.is_closed(who, &history, &version, hidden_before)?
                 {

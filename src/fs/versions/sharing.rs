@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rangemap::RangeMap;
 
-use crate::catalog::{Content, ContentId, Fate, HistoryId, Holder, Tables, Version};
+use crate::catalog::{Content, ContentId, Fate, HistoryId, Holder, LogicalTime, Tables, Version};
 use crate::content::{Extent, Ranges};
 use crate::fs::error::Result;
 use crate::fs::namespace::Layouts;
@@ -19,6 +19,10 @@ struct Keepers {
     is_current: bool,
     paths: Paths,
 }
+
+/// When each content was first saved at a path that is listed.
+#[derive(Default)]
+pub(super) struct FirstSaves(HashMap<ContentId, LogicalTime>);
 
 /// Answers for one state of the tables.
 pub(super) struct Sharing<'a> {
@@ -69,16 +73,17 @@ impl<'a> Sharing<'a> {
         })
     }
 
-    /// Visits the holders of each content that may have one of these slots.
+    /// Visits the holders of each content that may have one of these slots, unless it has been `seen`.
     pub fn visit_holders(
         &mut self,
         slots: &Ranges,
+        seen: &mut BTreeSet<ContentId>,
         mut visit: impl FnMut(&mut Self, ContentId, Holder) -> Result<()>,
     ) -> Result<()> {
-        let mut seen = self.tables.contents_near(slots)?;
-        let mut ahead = Vec::from_iter(seen.iter().copied());
+        let near = self.tables.contents_near(slots)?.into_iter();
+        let mut ahead = Vec::from_iter(near.filter(|it| seen.insert(*it)));
         while let Some(content) = ahead.pop() {
-            for holder in self.tables.holders_of(content)? {
+            for holder in self.tables.likely_holders_of(content)? {
                 match holder {
                     Holder::Edit(edit) => ahead.extend(seen.insert(edit).then_some(edit)),
                     holder => visit(self, content, holder)?,
@@ -100,7 +105,7 @@ impl<'a> Sharing<'a> {
             slots.extend(self.slots(content, |base| contents.contains(&base))?);
         }
         let mut keepers = HashMap::<ContentId, Keepers>::new();
-        self.visit_holders(&slots, |sharing, content, holder| {
+        self.visit_holders(&slots, &mut BTreeSet::new(), |sharing, content, holder| {
             match holder {
                 Holder::Version((id, number), _) if !is_meant(id, number) => {
                     if let Some(parent) = sharing.parent_if_listed(id)? {
@@ -137,26 +142,60 @@ impl<'a> Sharing<'a> {
         Ok(found)
     }
 
-    /// The packed size of the slots that neither the version before it had, nor any that was saved earlier.
-    pub fn added_bytes(&mut self, version: &Version, previous: ContentId) -> Result<u64> {
-        let mut known = Ranges::from_iter(self.slots(previous, |_| false)?);
-        let own = self.slots(version.content, |base| base == previous)?;
-        let lacking =
-            |known: &Ranges| Ranges::from_iter(own.iter().flat_map(|it| known.gaps(it.clone())));
-        let mut others = self.tables.contents_near(&lacking(&known))?;
-        others.insert(version.content);
-        for other in others {
-            for holder in self.tables.holders_of(other)? {
-                if let Holder::Version((id, _), earlier) = holder
-                    && earlier.saved < version.saved
-                    && self.parent_if_listed(id)?.is_some()
-                {
-                    known.extend(self.slots(other, |_| false)?);
-                    break;
-                }
+    /// The slots of a version that the one before it lacks. Those that an edit names itself are taken to be such.
+    pub fn slots_beyond(&mut self, content: ContentId, previous: ContentId) -> Result<Ranges> {
+        let mut is_edit = false;
+        let own = self.slots(content, |base| {
+            is_edit = base == previous;
+            is_edit
+        })?;
+        let mut slots = Ranges::from_iter(own);
+        if !is_edit {
+            (self.slots(previous, |_| false)?.into_iter()).for_each(|it| slots.remove(it));
+        }
+        Ok(slots)
+    }
+
+    fn first_save(&mut self, content: ContentId, known: &mut FirstSaves) -> Result<LogicalTime> {
+        if let Some(first) = known.0.get(&content) {
+            return Ok(*first);
+        }
+        let mut first = LogicalTime(u64::MAX);
+        for (history, version) in self.tables.versions_with(content)? {
+            if version.saved < first && self.parent_if_listed(history)?.is_some() {
+                first = version.saved;
             }
         }
-        self.packed_bytes(lacking(&known).iter())
+        known.0.insert(content, first);
+        Ok(first)
+    }
+
+    /// For each version, the packed size of those of its given slots that no version saved earlier has.
+    /// Versions that are close in time name slots that are close, so they are best asked about together.
+    pub fn added_bytes(
+        &mut self,
+        mut versions: Vec<(&Version, Ranges)>,
+        known: &mut FirstSaves,
+    ) -> Result<Vec<u64>> {
+        let all = Ranges::from_iter(versions.iter().flat_map(|it| it.1.iter()));
+        let last = versions.iter().map(|it| it.0.saved).max();
+        for other in self.tables.contents_near(&all)? {
+            let first = self.first_save(other, known)?;
+            if Some(first) >= last {
+                continue;
+            }
+            let named = self.slots(other, |_| true)?;
+            for common in named.into_iter().flat_map(|it| all.within(it)) {
+                let later = versions.iter_mut().filter(|it| first < it.0.saved);
+                later.for_each(|it| it.1.remove(common.clone()));
+            }
+        }
+        let added =
+            |(version, slots): (&Version, Ranges)| match self.first_save(version.content, known)? {
+                first if first < version.saved => Ok(0),
+                _ => self.packed_bytes(slots.iter()),
+            };
+        versions.into_iter().map(added).collect()
     }
 
     /// What these slots take after compression, before parity.

@@ -8,7 +8,7 @@ use super::sharing::{Paths, Sharing};
 use super::walk::Versions;
 use crate::catalog::{
     Access, Alias, Audience, Body, ContentId, Fate, HistoryId, Holder, Ino, Inode, PathHistory,
-    Recount, Shared, Stale, Tables, Total, Version,
+    Recount, Shared, Stale, Tables, Total, Version, spans,
 };
 use crate::content::Ranges;
 use crate::fs::error::Result;
@@ -45,6 +45,12 @@ fn blocks_of(inode: &Inode) -> (u64, bool) {
     }
 }
 
+fn stale_slots(tables: &Tables, limit: u32) -> Result<Vec<Stale>> {
+    let mut stale = tables.backlog(limit)?;
+    stale.retain(|it| matches!(it, Stale::Slots(..)));
+    Ok(stale)
+}
+
 impl Count<'_> {
     fn take(&mut self, stale: Stale) -> Result<()> {
         match stale {
@@ -77,6 +83,33 @@ impl Count<'_> {
                 };
                 self.recount.shared.push((ino.0, Vec::from_iter(part)));
             }
+        }
+        Ok(())
+    }
+
+    /// Has every path counted again that holds one of the stale slots.
+    fn follow_slots(&mut self, seen: &mut BTreeSet<ContentId>) -> Result<()> {
+        self.sharing
+            .visit_holders(&self.slots, seen, |_, _, holder| {
+                if let Holder::Version((history, _), _) = holder {
+                    self.recount.follows.insert(Stale::Path(history));
+                }
+                Ok(())
+            })
+    }
+
+    /// Each line of a log leads to all its later versions. So a step that has gone through very many
+    /// contents goes on to take as many ranges, unless those lead to as many others.
+    fn take_more_slots(&mut self, mut seen: BTreeSet<ContentId>) -> Result<()> {
+        let (first, mut limit) = (seen.len(), RANGES_AT_ONCE);
+        while self.recount.done.len() == limit as usize
+            && (2 * limit as usize) < first
+            && seen.len() < 2 * first
+        {
+            limit *= 2;
+            self.recount.done = stale_slots(self.tables, limit)?;
+            (self.recount.done.clone().into_iter()).try_for_each(|stale| self.take(stale))?;
+            self.follow_slots(&mut seen)?;
         }
         Ok(())
     }
@@ -173,8 +206,7 @@ impl Versions {
         let (_still, tables) = self.committer.still_database();
         let mut done = tables.backlog(AT_ONCE)?;
         if let Some(Stale::Slots(..)) = done.first() {
-            done = tables.backlog(RANGES_AT_ONCE)?;
-            done.retain(|it| matches!(it, Stale::Slots(..)));
+            done = stale_slots(&tables, RANGES_AT_ONCE)?;
         }
         let mut count = Count {
             sharing: Sharing::new(&tables),
@@ -190,15 +222,11 @@ impl Versions {
             return Ok(false);
         }
         (count.recount.done.clone().into_iter()).try_for_each(|stale| count.take(stale))?;
-        count.sharing.visit_holders(&count.slots, |_, _, holder| {
-            if let Holder::Version((history, _), _) = holder {
-                count.recount.follows.insert(Stale::Path(history));
-            }
-            Ok(())
-        })?;
-        let later = count
-            .of_contents
-            .iter()
+        let mut seen = BTreeSet::new();
+        count.follow_slots(&mut seen)?;
+        count.take_more_slots(seen)?;
+        let later = spans(&count.of_contents)
+            .into_iter()
             .map(|it| Stale::Slots(it.start, it.end));
         count.recount.follows.extend(later);
         tables.record_totals(&count.recount)?;

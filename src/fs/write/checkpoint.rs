@@ -21,8 +21,8 @@ const JOURNAL_SHARE: u64 = 64;
 const SLOW_TO_MOUNT: u64 = 4 << 20;
 /// A journal shorter than this is not worth replacing for its room.
 const SHORT_JOURNAL: u64 = 64 << 10;
-/// A catalog that has given out fewer ids is worth the slowest compression.
-const SMALL_CATALOG: u64 = 100_000;
+/// A catalog that has given out fewer ids, and whose checkpoint has fewer bytes, is worth the slowest compression.
+const SMALL_CATALOG: (u64, u64) = (100_000, 4 << 20);
 const PART: usize = 2 << 20;
 /// A checkpoint that did not get its shape is not tried again for so long.
 const RENEW_AFTER: Duration = Duration::from_secs(600);
@@ -92,7 +92,8 @@ impl Checkpointer<'_> {
     }
 
     fn best_level(&self) -> i32 {
-        let is_small = self.committer.namespace().counters().last_id < SMALL_CATALOG;
+        let ids = self.committer.namespace().counters().last_id;
+        let is_small = ids < SMALL_CATALOG.0 && self.bytes() < SMALL_CATALOG.1;
         if is_small { 19 } else { 3 }
     }
 
