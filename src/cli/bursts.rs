@@ -18,16 +18,42 @@ const SHOWN: usize = 3;
 const SHORT_SEARCH: usize = 1000;
 
 /// A run of losses without a pause.
-struct Burst {
-    began: i64,
+pub struct Burst {
+    pub began: i64,
     /// The last change of any kind before it.
     previous: Option<i64>,
     /// How many paths were overwritten, deleted and renamed.
-    counts: [usize; 3],
+    pub counts: [usize; 3],
     /// Whether a directory left, with however many files.
-    has_directory: bool,
+    pub has_directory: bool,
     /// False if it may have begun earlier.
     is_whole: bool,
+}
+
+impl Burst {
+    pub fn words(&self) -> String {
+        let [overwritten, deleted, renamed] = self.counts;
+        format!(
+            "{} overwritten, {deleted} deleted and {renamed} renamed{} in a burst",
+            count(overwritten, "file"),
+            if self.has_directory {
+                ", a folder among them,"
+            } else {
+                ""
+            }
+        )
+    }
+
+    pub fn moment_before(&self) -> String {
+        moment_before(self.began, self.previous)
+    }
+}
+
+/// A time, as it is typed, between a change and the `previous` one.
+pub fn moment_before(time: i64, previous: Option<i64>) -> String {
+    // A save has its time from its end, so the moment lies as far before it as nothing else happened.
+    let before = previous.map_or(time - 1, |it| it.max(time - SECOND).min(time - 1));
+    time_covering(before, Some(time))
 }
 
 /// Whether the change takes something from how the directory was. An editor's own files do not count.
@@ -121,13 +147,13 @@ fn find_start(
     }
 }
 
-/// Lines on the largest bursts, the newest first. `changes` are the newest `limit` that are `wanted`.
-pub fn summary(
+/// The largest bursts, the newest first. `changes` are the newest `limit` that are `wanted`.
+pub fn largest(
     target: &Target,
     changes: &[Change],
     wanted: Selection,
     limit: Option<usize>,
-) -> Result<Vec<String>> {
+) -> Result<Vec<Burst>> {
     let mut bursts = bursts_in(changes, &target.location.relative);
     let is_brief = limit.is_some() || wanted.since != i64::MIN;
     if let Some((first, oldest)) = bursts.first_mut().zip(changes.first())
@@ -141,42 +167,34 @@ pub fn summary(
     bursts.sort_by_key(|it| std::cmp::Reverse((paths(it), it.began)));
     bursts.truncate(SHOWN);
     bursts.sort_by_key(|it| std::cmp::Reverse(it.began));
-    let lines = |Burst {
-                     began,
-                     previous,
-                     counts: [overwritten, deleted, renamed],
-                     is_whole,
-                     has_directory,
-                 }| {
-        let what = format!(
-            "{} overwritten, {deleted} deleted and {renamed} renamed{} in a burst",
-            count(overwritten, "file"),
-            if has_directory {
-                ", a folder among them,"
-            } else {
-                ""
-            }
-        );
-        if !is_whole {
+    for burst in &mut bursts {
+        burst.previous = burst.previous.filter(|_| !wanted.only_deletions);
+    }
+    Ok(bursts)
+}
+
+/// Lines on the [`largest`] bursts.
+pub fn summary(
+    target: &Target,
+    changes: &[Change],
+    wanted: Selection,
+    limit: Option<usize>,
+) -> Result<Vec<String>> {
+    let lines = |burst: Burst| {
+        let (what, began, path) = (burst.words(), burst.began, target.word());
+        if !burst.is_whole {
             return vec![format!(
-                "At least {what}; `varvefs log {}` finds where it began.",
-                target.word()
+                "At least {what}; `varvefs log {path}` finds where it began."
             )];
         }
-        // A save has its time from its end, so the moment lies as far before it as nothing else happened.
-        let previous = previous.filter(|_| !wanted.only_deletions);
-        let before = previous.map_or(began - 1, |it| it.max(began - SECOND).min(began - 1));
         vec![
             format!(
                 "{what} that began at {}. To undo it and all since:",
                 local_time(began - began % SECOND)
             ),
-            format!(
-                "  varvefs restore --at '{}' {}",
-                time_covering(before, Some(began)),
-                target.word()
-            ),
+            format!("  varvefs restore --at '{}' {path}", burst.moment_before()),
         ]
     };
+    let bursts = largest(target, changes, wanted, limit)?;
     Ok(bursts.into_iter().flat_map(lines).collect())
 }

@@ -30,7 +30,7 @@ pub struct Moment {
     pub tree: PathBuf,
     pub words: String,
     /// `None` for a snapshot, which is exact.
-    time: Option<i64>,
+    pub time: Option<i64>,
     /// When it was, also for a snapshot.
     pub taken: i64,
 }
@@ -252,6 +252,17 @@ impl Target {
             .collect())
     }
 
+    pub fn explain_doubt(&self, path: &Path, doubt: Doubt) -> String {
+        let what = match doubt {
+            Doubt::Pruned => "may have been there, but no version from then is kept",
+            Doubt::Older => "may be older than asked: versions from then were pruned",
+            Doubt::BeingWritten(_) => {
+                "was being written then; history has only the save before, if any"
+            }
+        };
+        format!("{} {what}", shown(self.as_typed(path)))
+    }
+
     /// Names each path that may not be as it was at the moment, of those that `matter`, and returns them.
     pub fn warn_of_doubts(
         &self,
@@ -263,14 +274,7 @@ impl Target {
             .map_or(Ok(BTreeMap::new()), |time| self.doubts_at(time))?;
         doubts.retain(|path, _| matter(path));
         for (path, doubt) in &doubts {
-            let what = match doubt {
-                Doubt::Pruned => "may have been there, but no version from then is kept",
-                Doubt::Older => "may be older than asked: versions from then were pruned",
-                Doubt::BeingWritten(_) => {
-                    "was being written then; history has only the save before, if any"
-                }
-            };
-            warn(format!("{} {what}", shown(self.as_typed(path))));
+            warn(self.explain_doubt(path, *doubt));
         }
         let before_writes = |doubts: &BTreeMap<_, Doubt>| {
             let began = doubts.values().filter_map(|doubt| match doubt {
@@ -299,7 +303,7 @@ impl Target {
             "{} did not exist at {moment}, or is no longer kept; `varvefs log {}` shows its history",
             shown(&self.typed),
             self.word()
-        ))
+        )).with_errno(Some(nix::libc::ENOENT))
     }
 
     pub fn tree_at_time(&self, time: i64) -> Result<PathBuf> {

@@ -48,6 +48,8 @@ impl Admission {
             | Request::Doubts(..)
             | Request::Find(..)
             | Request::Usage(_)
+            | Request::List(_)
+            | Request::Jobs
             | Request::Snapshots
             | Request::LockSnapshot(..)
             | Request::Snapshot(_)

@@ -27,6 +27,9 @@ pub struct Failure {
     /// Whether the command has given up on a daemon that does not answer.
     #[serde(skip)]
     pub is_hung: bool,
+    /// What a system call gave, or would have given, for it.
+    #[serde(default)]
+    pub errno: Option<i32>,
 }
 
 pub type Result<T> = std::result::Result<T, Failure>;
@@ -45,7 +48,12 @@ impl Failure {
             exit,
             message: message.to_string(),
             is_hung: false,
+            errno: None,
         }
+    }
+
+    pub fn with_errno(self, errno: Option<i32>) -> Failure {
+        Failure { errno, ..self }
     }
 
     /// Puts what the failure is about in front of its cause.
@@ -74,7 +82,7 @@ impl From<io::Error> for Failure {
         match error.raw_os_error() {
             Some(libc::EIO) => Failure::with(Exit::Unavailable, cause),
             _ => Failure::new(cause),
-        }
+        }.with_errno(error.raw_os_error())
     }
 }
 
@@ -91,10 +99,11 @@ impl From<store::Error> for Failure {
 
 impl From<fs::Error> for Failure {
     fn from(error: fs::Error) -> Failure {
+        let errno = Some(error.errno());
         if error.is_unavailable() {
-            Failure::with(Exit::Unavailable, error)
+            Failure::with(Exit::Unavailable, error).with_errno(errno)
         } else {
-            Failure::new(error)
+            Failure::new(error).with_errno(errno)
         }
     }
 }

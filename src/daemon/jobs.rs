@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
 
 use super::failure::{Failure, Result};
 use super::protocol::Answer;
@@ -16,7 +17,7 @@ use crate::fs::Watch;
 
 const BETWEEN_REPORTS: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Kind {
     Scrub,
     Repair,
@@ -49,6 +50,11 @@ impl Jobs {
             ));
         }
         Ok(())
+    }
+
+    pub fn under_way(&self) -> Vec<(Kind, (u64, u64))> {
+        let running = self.running.lock();
+        Vec::from_iter(running.iter().map(|(kind, job)| (*kind, *job.progress.lock())))
     }
 
     /// Runs `work` on this thread, after any job of its kind. A scrub that is under way is joined

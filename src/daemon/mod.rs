@@ -7,7 +7,7 @@ pub(crate) mod client;
 mod control;
 mod events;
 pub(crate) mod failure;
-mod jobs;
+pub(crate) mod jobs;
 mod lifetime;
 pub(crate) mod liveness;
 mod logging;

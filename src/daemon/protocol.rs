@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::failure::Result;
 use crate::code::Family;
 use crate::crypto::Keyring;
-use crate::fs::{Policy, Selection, Usage};
+use crate::fs::{ListingRequest, Policy, Selection, Usage};
 use crate::node::Place;
 use crate::store::{Proof, Status};
 
@@ -32,6 +32,9 @@ pub enum Request {
     /// A directory, and a pattern for names below it.
     Find(OsString, OsString),
     Usage(OsString),
+    List(ListingRequest),
+    /// The long work that is under way, each with how much of how much it has done.
+    Jobs,
     Snapshots,
     /// For so many seconds from now.
     LockSnapshot(OsString, u64),

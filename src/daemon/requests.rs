@@ -85,6 +85,8 @@ pub fn carry_out(
             answer(fs.versions().find(who, Path::new(&path), &pattern)?)
         }
         Request::Usage(path) => answer(fs.versions().usage(who, Path::new(&path))?),
+        Request::List(request) => answer(fs.versions().list(who, &request)?),
+        Request::Jobs => answer(jobs.under_way()),
         Request::LockSnapshot(name, seconds) => {
             answer(fs.versions().lock_snapshot(who, &name, seconds)?)
         }

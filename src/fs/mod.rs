@@ -37,6 +37,7 @@ pub use namespace::{
     Attributes, Caller, Creation, MAX_NAME, ROOT, Renaming, SetAttributes, SetTime, is_history,
 };
 pub use signals::Watch;
+pub use versions::{EntryKind, Listed, Listing, ListingRequest};
 pub use versions::{
     Change, ChangeKind, Doubt, EntryUsage, Found, Keep, Log, Pruned, Selection, SnapshotInfo,
     VersionInfo, Versions,

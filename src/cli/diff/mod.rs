@@ -2,10 +2,10 @@
 //!
 //! It reads them through the mount, so it shows only what the kernel lets its user read.
 
-mod lines;
+pub(super) mod lines;
 mod ranges;
 mod trees;
-mod unified;
+pub(super) mod unified;
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;

@@ -147,7 +147,7 @@ impl Printer<'_> {
 }
 
 /// For a terminal: bytes that are not UTF-8 are shown as Latin-1, and controls as escapes.
-fn legible(line: &[u8]) -> String {
+pub fn legible(line: &[u8]) -> String {
     let mut text = String::new();
     for chunk in line.utf8_chunks() {
         text.push_str(chunk.valid());

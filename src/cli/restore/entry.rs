@@ -58,6 +58,27 @@ impl Entry {
         }
     }
 
+    /// The entry at a path from `root`. There is none beyond a symbolic link, or on another filesystem.
+    pub fn below(root: &Path, path: &Path) -> io::Result<Option<Entry>> {
+        let mut found = Entry::existing(root)?;
+        let device = found.metadata.dev();
+        for name in path {
+            let is_step = found.is_directory() && name != ".." && name != "/";
+            match is_step.then(|| found.child(name)).transpose()?.flatten() {
+                Some(next) if next.metadata.dev() == device => found = next,
+                _ => return Ok(None),
+            }
+        }
+        Ok(Some(found))
+    }
+
+    /// Opens a regular file, and nothing else, for reading.
+    #[cfg(feature = "web")]
+    pub fn read(&self) -> io::Result<Option<File>> {
+        let is_file = self.metadata.is_file();
+        is_file.then(|| File::open(self.path())).transpose()
+    }
+
     /// Leads to this very entry, and no further if it is a symbolic link.
     fn path(&self) -> PathBuf {
         format!("/proc/self/fd/{}", self.handle.as_raw_fd()).into()

@@ -5,21 +5,21 @@
 
 mod deletions;
 mod entry;
-mod restorer;
-mod source;
+pub(super) mod job;
+pub(super) mod restorer;
+pub(super) mod source;
 mod xattr;
 
-use std::ffi::{OsStr, OsString};
-use std::io::ErrorKind;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 
 pub(super) use self::entry::Entry;
-use self::restorer::{Manner, Restorer, Summary};
+use self::restorer::{Manner, Restorer, Summary, Watcher};
 use self::source::{Asked, Doubts, Source};
-use super::target::{Target, VERSIONS};
-use super::terminal::{complain, note, print_lines, warn};
+use super::target::Target;
+use super::terminal::{Progress, complain, note, print_lines, warn};
 use super::units::{count, exact_time, now};
 use crate::daemon::failure::{At, Failure, Result, shown};
 use crate::daemon::process::raise_descriptor_limit;
@@ -27,7 +27,7 @@ use crate::fs::Selection;
 use crate::node::Place;
 
 /// The walk is recursive, and a tree can be far deeper than any path is long.
-const STACK: usize = 256 << 20;
+pub(super) const STACK: usize = 256 << 20;
 
 /// Bring back an earlier version, a deleted file, or a whole tree as it was
 ///
@@ -68,6 +68,16 @@ pub struct Restore {
     paths: Vec<PathBuf>,
 }
 
+impl Watcher for Progress {
+    fn count(&self, restored: u64, removed: u64) {
+        self.describe(format!("{restored} put back, {removed} removed"));
+    }
+
+    fn warn(&self, message: String) {
+        Progress::warn(self, message);
+    }
+}
+
 impl Restore {
     pub fn run(self) -> Result<()> {
         raise_descriptor_limit();
@@ -85,7 +95,9 @@ impl Restore {
         for path in paths {
             let target = Target::path(path)?;
             target.note_link();
-            sources.push((Source::of(&target, asked, self.missing)?, target));
+            let source = Source::of(&target, asked, self.missing)?;
+            source.remark.iter().for_each(note);
+            sources.push((source, target));
         }
         let outcomes = sources
             .iter()
@@ -125,19 +137,13 @@ impl Restore {
 
     fn restore_one(&self, target: &Target, source: &Source, is_one_of_many: bool) -> Result<()> {
         let (absolute, relative) = (&target.location.absolute, &target.location.relative);
-        let is_wanted = |path: &Path| {
-            let is_left = self.missing
-                && self.to.is_none()
-                && target.as_typed(path).symlink_metadata().is_ok();
-            !is_left && source.then.iter().all(|(later, _)| later != path)
-        };
+        let is_wanted = |path: &Path| source.decides(target, path, self.missing && self.to.is_none());
         let doubts = source
             .moment
             .as_ref()
             .map(|it| target.warn_of_doubts(it, is_wanted));
         let doubts = doubts.unwrap_or(Ok(Doubts::new()))?;
-        let past = Entry::open(&source.path).at(&source.path)?;
-        let past = past.ok_or_else(|| target.absent_at(&source.words))?;
+        let past = job::open_past(target, source)?;
         let (existed, began) = (absolute.symlink_metadata().is_ok(), now());
         let (root, top) = match &self.to {
             Some(to) => self.destination(to, relative, is_one_of_many || !past.is_directory())?,
@@ -148,46 +154,17 @@ impl Restore {
             may_lose_history: self.yes,
             only_missing: self.missing,
         };
-        let mut restorer = Restorer::new(target, root.clone(), manner, doubts);
+        let progress = Progress::start("Restoring");
+        let mut restorer = Restorer::new(target, root.clone(), manner, doubts, &progress);
         if self.to.is_some() && past.is_directory() {
             restorer.allow_mount_at(&top);
         }
-        let mut bring = |past: &Entry, tree: &Path, path: &Path| {
-            let below = path.strip_prefix(relative).unwrap_or(path);
-            let to = PathBuf::from_iter(top.iter().chain(below));
-            let models = |walked: &Path| {
-                let stored = walked
-                    .strip_prefix(&top)
-                    .map_or(walked.to_owned(), |it| relative.join(it));
-                [
-                    tree.join(&stored),
-                    target
-                        .root()
-                        .unwrap_or_default()
-                        .join(VERSIONS)
-                        .join(stored),
-                ]
-            };
-            match parent(&root, &to, models, self.dry_run)? {
-                Some((directory, name)) => restorer.run(past, &directory, &name, &to),
-                None => restorer.plan_creation(&to),
-            }
-            Ok::<_, Failure>(())
-        };
-        bring(&past, &source.tree, relative)?;
-        for (path, time) in &source.then {
-            let tree = target.tree_at_time(*time)?;
-            match Entry::open(&tree.join(path)).at(path)? {
-                Some(past) => bring(&past, &tree, path)?,
-                None => warn(format!(
-                    "{} was deleted, and is no longer kept",
-                    shown(target.as_typed(path))
-                )),
-            }
-        }
+        job::bring_back(target, (source, &past), &mut restorer, &top)?;
         let summary = restorer.finish();
+        drop(progress);
         if self.dry_run {
-            print_lines(summary.planned.iter().cloned())?;
+            let steps = summary.planned.iter();
+            print_lines(steps.map(|it| format!("{} {}", it.action.verb(), shown(root.join(&it.path)))))?;
         } else if self.to.is_some() {
             let (path, to) = (shown(&target.typed), shown(root.join(top)));
             let line = format!("Put {path} as of {} in {to}.", source.words);
@@ -271,47 +248,3 @@ impl Restore {
     }
 }
 
-/// The live directory that the path is in, made again if it is gone, and the name in it. `None`
-/// if it is gone and this is a dry run.
-fn parent(
-    root: &Path,
-    path: &Path,
-    models: impl Fn(&Path) -> [PathBuf; 2],
-    dry_run: bool,
-) -> Result<Option<(Entry, OsString)>> {
-    let mut directory = Entry::existing(root).at(root)?;
-    let mut names = path.iter();
-    let last = names.next_back().unwrap_or(OsStr::new("."));
-    let mut walked = PathBuf::new();
-    for name in names {
-        walked.push(name);
-        let here = root.join(&walked);
-        directory = match directory.child(name).at(&here)? {
-            Some(found) if found.is_directory() => found,
-            Some(_) => {
-                let advice = "is no longer a directory; restore it too, or move it away";
-                return Err(Failure::new(advice)).at(&here);
-            }
-            None if dry_run => return Ok(None),
-            None => recreate_directory(&directory, name, &models(&walked)).at(&here)?,
-        };
-    }
-    Ok(Some((directory, last.to_owned())))
-}
-
-/// Makes a directory like the first of `models` that exists, so that a private one comes back private.
-fn recreate_directory(
-    parent: &Entry,
-    name: &OsStr,
-    models: &[impl AsRef<Path>],
-) -> std::io::Result<Entry> {
-    let mut found = models
-        .iter()
-        .filter_map(|model| Entry::open(model.as_ref()).ok()?);
-    let model = found.find(Entry::is_directory).ok_or(ErrorKind::NotFound)?;
-    let made = parent.create_like(name, &model)?;
-    let mut attributes = model.attributes()?;
-    attributes.mode |= 0o700;
-    made.set_attributes(&attributes)?;
-    Ok(made)
-}

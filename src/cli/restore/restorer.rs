@@ -15,7 +15,6 @@ use nix::unistd::getuid;
 use super::entry::Entry;
 use super::source::Doubts;
 use crate::cli::target::{Target, VERSIONS};
-use crate::cli::terminal::Progress;
 use crate::daemon::failure::{Exit, Failure, Result, shown};
 use crate::daemon::protocol::Request;
 use crate::fs::Policy;
@@ -29,7 +28,41 @@ pub struct Summary {
     pub failures: u64,
     pub failure: Option<Exit>,
     /// What a dry run would have done.
-    pub planned: Vec<String>,
+    pub planned: Vec<Step>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Action {
+    Create,
+    Replace,
+    Remove,
+    SetAttributes,
+}
+
+impl Action {
+    pub fn verb(self) -> &'static str {
+        match self {
+            Action::Create => "create",
+            Action::Replace => "replace",
+            Action::Remove => "remove",
+            Action::SetAttributes => "set attributes of",
+        }
+    }
+}
+
+#[derive(Hash)]
+pub struct Step {
+    pub action: Action,
+    /// From the restorer's root.
+    pub path: PathBuf,
+    /// A directory is created or removed with all that is in it, which gets no steps of its own.
+    pub is_directory: bool,
+}
+
+/// Hears how a restore is getting on.
+pub trait Watcher {
+    fn count(&self, restored: u64, removed: u64);
+    fn warn(&self, message: String);
 }
 
 #[derive(Clone, Copy)]
@@ -54,7 +87,7 @@ pub struct Restorer<'a> {
     taken: HashSet<u64>,
     /// The last directory whose policy was found to keep history.
     undoable: Option<PathBuf>,
-    progress: Progress,
+    watcher: &'a dyn Watcher,
     summary: Summary,
 }
 
@@ -73,7 +106,7 @@ impl Destination<'_> {
 }
 
 impl<'a> Restorer<'a> {
-    pub fn new(target: &'a Target, root: PathBuf, manner: Manner, doubts: Doubts) -> Restorer<'a> {
+    pub fn new(target: &'a Target, root: PathBuf, manner: Manner, doubts: Doubts, watcher: &'a dyn Watcher) -> Restorer<'a> {
         Restorer {
             target,
             root,
@@ -83,7 +116,7 @@ impl<'a> Restorer<'a> {
             first_names: HashMap::new(),
             taken: HashSet::new(),
             undoable: None,
-            progress: Progress::start("Restoring"),
+            watcher,
             summary: Summary::default(),
         }
     }
@@ -106,10 +139,35 @@ impl<'a> Restorer<'a> {
     }
 
     /// For a dry run, in a directory that is gone.
-    pub fn plan_creation(&mut self, path: &Path) {
-        self.summary
-            .planned
-            .push(format!("create {}", shown(self.root.join(path))));
+    pub fn plan_creation(&mut self, past: &Entry, path: &Path) {
+        self.plan(Action::Create, past, path);
+    }
+
+    fn plan(&mut self, action: Action, subject: &Entry, path: &Path) {
+        self.summary.planned.push(Step {
+            action,
+            path: path.to_owned(),
+            is_directory: subject.is_directory(),
+        });
+    }
+
+    /// Removes what a restore has brought back.
+    #[cfg(feature = "web")]
+    pub fn take_away(&mut self, directory: &Entry, name: &OsStr, path: &Path) {
+        let outcome = self.remove(Destination { directory, name, path });
+        self.record(path, outcome);
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        self.manner.dry_run
+    }
+
+    pub fn warn(&self, message: String) {
+        self.watcher.warn(message);
     }
 
     pub fn finish(self) -> Summary {
@@ -122,18 +180,16 @@ impl<'a> Restorer<'a> {
             if self.summary.failure != Some(Exit::Unavailable) {
                 self.summary.failure = Some(failure.exit);
             }
-            (self.progress).warn(failure.about(shown(self.root.join(path))));
+            self.warn(failure.about(shown(self.root.join(path))).message);
         }
     }
 
     /// Whether to go ahead with a change.
-    fn proceed(&mut self, verb: &str, to: Destination) -> bool {
+    fn proceed(&mut self, action: Action, subject: &Entry, to: Destination) -> bool {
         if self.manner.dry_run {
-            let path = shown(self.root.join(to.path));
-            self.summary.planned.push(format!("{verb} {path}"));
+            self.plan(action, subject, to.path);
         } else {
-            let (restored, removed) = (self.summary.restored, self.summary.removed);
-            (self.progress).describe(format!("{restored} put back, {removed} removed"));
+            (self.watcher).count(self.summary.restored, self.summary.removed);
         }
         !self.manner.dry_run
     }
@@ -165,7 +221,7 @@ impl<'a> Restorer<'a> {
             return Ok(false);
         }
         self.check_undoable(&live, to)?;
-        if self.proceed("replace", to) {
+        if self.proceed(Action::Replace, past, to) {
             live.overwrite(past)?;
             self.summary.restored += 1;
         }
@@ -198,7 +254,7 @@ impl<'a> Restorer<'a> {
                 }
                 Ok(to.directory.link(name, &first)?)
             };
-            return self.replace(live, to, link);
+            return self.replace(past, live, to, link);
         }
         match live {
             Some(live) if self.can_stay(&live, past)? => {
@@ -206,7 +262,7 @@ impl<'a> Restorer<'a> {
             }
             live => {
                 let mut owned = true;
-                self.replace(live, to, |name| {
+                self.replace(past, live, to, |name| {
                     let made = to.directory.create_like(name, past)?;
                     owned = made.set_attributes(&past.attributes()?)?;
                     Ok(())
@@ -252,7 +308,7 @@ impl<'a> Restorer<'a> {
         counted: bool,
     ) -> Result<()> {
         let wanted = past.attributes()?;
-        if live.attributes()? != wanted && self.proceed("set attributes of", to) {
+        if live.attributes()? != wanted && self.proceed(Action::SetAttributes, past, to) {
             let owned = live.set_attributes(&wanted)?;
             self.summary
                 .disowned
@@ -265,6 +321,7 @@ impl<'a> Restorer<'a> {
     /// Has `make` build the entry under another name, then moves it into place.
     fn replace(
         &mut self,
+        past: &Entry,
         live: Option<Entry>,
         to: Destination,
         make: impl FnOnce(&OsStr) -> Result<()>,
@@ -272,7 +329,8 @@ impl<'a> Restorer<'a> {
         if let Some(live) = &live {
             self.check_undoable(live, to)?;
         }
-        if !self.proceed(if live.is_some() { "replace" } else { "create" }, to) {
+        let action = live.as_ref().map_or(Action::Create, |_| Action::Replace);
+        if !self.proceed(action, past, to) {
             return Ok(());
         }
         let temporary = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
@@ -301,7 +359,7 @@ impl<'a> Restorer<'a> {
                 if other.is_some() {
                     self.remove(to)?;
                 }
-                if !self.proceed("create", to) {
+                if !self.proceed(Action::Create, past, to) {
                     return Ok(());
                 }
                 self.summary.restored += 1;
@@ -370,7 +428,7 @@ impl<'a> Restorer<'a> {
             return Ok(());
         };
         self.check_undoable(&live, to)?;
-        if !self.proceed("remove", to) {
+        if !self.proceed(Action::Remove, &live, to) {
             return Ok(());
         }
         if live.is_directory() {

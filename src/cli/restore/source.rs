@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 
 use super::deletions::last_emptying;
 use crate::cli::target::{Moment, Target};
-use crate::cli::terminal::note;
 use crate::cli::units::{quoted, time_covering};
 use crate::daemon::failure::{Failure, Result, shown};
 use crate::fs::{Doubt, Log, Selection};
@@ -22,6 +21,8 @@ pub struct Source {
     pub moment: Option<Moment>,
     /// Paths of the store that are to come back afterwards, each as it was at its own time.
     pub then: Vec<(PathBuf, i64)>,
+    /// What the user may have expected to come back too.
+    pub remark: Option<String>,
 }
 
 pub type Doubts = BTreeMap<PathBuf, Doubt>;
@@ -35,6 +36,7 @@ impl Source {
             replaces: None,
             moment: Some(moment),
             then: Vec::new(),
+remark: None,
         }
     }
 
@@ -76,7 +78,7 @@ impl Source {
                 Failure::usage(format!("{} is a directory; {advice}", shown(&target.typed)))
             });
         }
-        let Log::File { versions, .. } = target.log(Selection::ALL)? else {
+        let Log::File { versions, .. } = target.log(Selection::QUICK)? else {
             return Err(Failure::new("it has just become a directory; try again")
                 .about(shown(&target.typed)));
         };
@@ -89,13 +91,20 @@ impl Source {
             replaces: versions.last().filter(|_| is_there).map(|it| it.version),
             moment: None,
             then: Vec::new(),
+remark: None,
         })
+    }
+
+    /// Whether it is the tree of `moment` that says what becomes of this path of the store.
+    pub fn decides(&self, target: &Target, path: &Path, leaves_present: bool) -> bool {
+        let is_left = leaves_present && target.as_typed(path).symlink_metadata().is_ok();
+        !is_left && self.then.iter().all(|(later, _)| later != path)
     }
 
     fn before_emptying(target: &Target) -> Result<Option<Source>> {
         let older = |until| match target.log(Selection {
             until,
-            ..Selection::ALL
+            ..Selection::QUICK
         })? {
             Log::Directory(changes) => Ok(changes),
             Log::File { .. } => Ok(Vec::new()),
@@ -103,7 +112,7 @@ impl Source {
         let Some(emptying) = last_emptying(&target.location.relative, older)? else {
             return Ok(None);
         };
-        if let Some((path, time)) = &emptying.earlier {
+        let remark = emptying.earlier.as_ref().map(|(path, time)| {
             let (path, time) = (
                 shown(target.as_typed(Path::new(path))),
                 time_covering(*time, None),
@@ -112,16 +121,17 @@ impl Source {
                 true => format!("-- {}", quoted(&path)),
                 false => format!("--missing {}", target.word()),
             };
-            note(format!(
+            format!(
                 "What was deleted earlier stays deleted, such as {path} at {time}; `varvefs restore {words}` brings that back too."
-            ));
-        }
+            )
+        });
         let then = emptying
             .saved_later
             .into_iter()
             .map(|(path, time): (OsString, _)| (path.into(), time));
         Ok(Some(Source {
             then: then.collect(),
+            remark,
             ..Source::at(target, target.moment_at(emptying.before)?)
         }))
     }

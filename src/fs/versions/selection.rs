@@ -8,6 +8,9 @@ pub struct Selection {
     pub since: i64,
     pub until: i64,
     pub only_deletions: bool,
+    /// Leaves the stored bytes of each save at 0. To count them takes most of the time of a log.
+    #[serde(default)]
+    pub without_costs: bool,
 }
 
 impl Selection {
@@ -15,6 +18,11 @@ impl Selection {
         since: i64::MIN,
         until: i64::MAX,
         only_deletions: false,
+        without_costs: false,
+    };
+    pub const QUICK: Selection = Selection {
+        without_costs: true,
+        ..Selection::ALL
     };
     /// The log of a directory has no more than this many of the newest changes selected.
     pub const MAX_CHANGES: usize = 100_000;

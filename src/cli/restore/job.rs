@@ -1,0 +1,103 @@
+//! The steps of one restore, for the command and for the page: from its source to a summary.
+
+use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use super::entry::Entry;
+use super::restorer::Restorer;
+use super::source::Source;
+use crate::cli::target::{Target, VERSIONS};
+use crate::daemon::failure::{At, Failure, Result, shown};
+
+/// What was a symbolic link then leads nowhere, whatever stands at its path now.
+fn open_in_history(target: &Target, path: &Path) -> Result<Option<Entry>> {
+    let root = target.root()?;
+    Entry::below(&root, path.strip_prefix(&root).map_err(Failure::new)?).at(path)
+}
+
+pub fn open_past(target: &Target, source: &Source) -> Result<Entry> {
+    open_in_history(target, &source.path)?.ok_or_else(|| target.absent_at(&source.words))
+}
+
+/// Puts all of the source at `top`, which is a path from the restorer's root.
+pub fn bring_back(
+    target: &Target,
+    (source, past): (&Source, &Entry),
+    restorer: &mut Restorer,
+    top: &Path,
+) -> Result<()> {
+    let (relative, history) = (&target.location.relative, target.root()?.join(VERSIONS));
+    let bring = |restorer: &mut Restorer, past: &Entry, tree: &Path, path: &Path| {
+        let below = path.strip_prefix(relative).unwrap_or(path);
+        let to = PathBuf::from_iter(top.iter().chain(below));
+        let models = |walked: &Path| {
+            let stored = walked
+                .strip_prefix(top)
+                .map_or(walked.to_owned(), |it| relative.join(it));
+            [tree.join(&stored), history.join(stored)]
+        };
+        match parent(restorer.root(), &to, models, restorer.is_dry_run())? {
+            Some((directory, name)) => restorer.run(past, &directory, &name, &to),
+            None => restorer.plan_creation(past, &to),
+        }
+        Ok::<_, Failure>(())
+    };
+    bring(restorer, past, &source.tree, relative)?;
+    for (path, time) in &source.then {
+        let tree = target.tree_at_time(*time)?;
+        match open_in_history(target, &tree.join(path))? {
+            Some(past) => bring(restorer, &past, &tree, path)?,
+            None => restorer.warn(format!(
+                "{} was deleted, and is no longer kept",
+                shown(target.as_typed(path))
+            )),
+        }
+    }
+    Ok(())
+}
+
+/// The live directory that the path is in, made again if it is gone, and the name in it. `None`
+/// if it is gone and this is a dry run.
+fn parent(
+    root: &Path,
+    path: &Path,
+    models: impl Fn(&Path) -> [PathBuf; 2],
+    dry_run: bool,
+) -> Result<Option<(Entry, OsString)>> {
+    let mut directory = Entry::existing(root).at(root)?;
+    let mut names = path.iter();
+    let last = names.next_back().unwrap_or(OsStr::new("."));
+    let mut walked = PathBuf::new();
+    for name in names {
+        walked.push(name);
+        let here = root.join(&walked);
+        directory = match directory.child(name).at(&here)? {
+            Some(found) if found.is_directory() => found,
+            Some(_) => {
+                let advice = "is no longer a directory; restore it too, or move it away";
+                return Err(Failure::new(advice)).at(&here);
+            }
+            None if dry_run => return Ok(None),
+            None => recreate_directory(&directory, name, &models(&walked)).at(&here)?,
+        };
+    }
+    Ok(Some((directory, last.to_owned())))
+}
+
+/// Makes a directory like the first of `models` that exists, so that a private one comes back private.
+fn recreate_directory(
+    parent: &Entry,
+    name: &OsStr,
+    models: &[impl AsRef<Path>],
+) -> std::io::Result<Entry> {
+    let mut found = models
+        .iter()
+        .filter_map(|model| Entry::open(model.as_ref()).ok()?);
+    let model = found.find(Entry::is_directory).ok_or(ErrorKind::NotFound)?;
+    let made = parent.create_like(name, &model)?;
+    let mut attributes = model.attributes()?;
+    attributes.mode |= 0o700;
+    made.set_attributes(&attributes)?;
+    Ok(made)
+}
