@@ -32,7 +32,7 @@ build:
 	$(CARGO) build --release --locked
 
 # `sudo make install` after `make` has no cargo on its path, and needs none.
-$(TARGET)/release/varvefs: Cargo.toml Cargo.lock $(shell find src -name '*.rs')
+$(TARGET)/release/varvefs: Cargo.toml Cargo.lock $(shell find src -type f)
 	$(MAKE) build
 	@touch $@
 

@@ -20,6 +20,7 @@ const SHORT_SEARCH: usize = 1000;
 /// A run of losses without a pause.
 pub struct Burst {
     pub began: i64,
+    pub ended: i64,
     /// The last change of any kind before it.
     previous: Option<i64>,
     /// How many paths were overwritten, deleted and renamed.
@@ -27,11 +28,11 @@ pub struct Burst {
     /// Whether a directory left, with however many files.
     pub has_directory: bool,
     /// False if it may have begun earlier.
-    is_whole: bool,
+    pub is_whole: bool,
 }
 
 impl Burst {
-    pub fn words(&self) -> String {
+    fn words(&self) -> String {
         let [overwritten, deleted, renamed] = self.counts;
         format!(
             "{} overwritten, {deleted} deleted and {renamed} renamed{} in a burst",
@@ -85,6 +86,7 @@ fn bursts_in(changes: &[Change], top: &Path) -> Vec<Burst> {
         };
         Burst {
             began: burst[0].1.time,
+            ended: burst[burst.len() - 1].1.time,
             previous: changes[..burst[0].0].last().map(|it| it.time),
             counts: [0, 1, 2].map(paths),
             has_directory: burst
@@ -132,6 +134,7 @@ fn find_start(
             let counts = [0, 1, 2].map(|kind| burst.counts[kind] + earlier.counts[kind]);
             *burst = Burst {
                 counts,
+                ended: burst.ended,
                 has_directory: burst.has_directory || earlier.has_directory,
                 ..earlier
             };

@@ -69,7 +69,7 @@ impl Log {
             since: read(&self.since, i64::MIN)?.saturating_sub(rounding),
             until: read(&self.until, i64::MAX)?,
             only_deletions: self.deleted,
-..Selection::ALL
+            ..Selection::ALL
         };
         let [path] = &self.paths[..] else {
             return self.show_several(wanted);

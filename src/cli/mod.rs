@@ -29,6 +29,8 @@ mod units;
 mod upkeep;
 mod usage;
 mod watchdog;
+#[cfg(feature = "web")]
+mod web;
 
 use std::process::ExitCode;
 
@@ -72,6 +74,8 @@ enum Command {
     Cat(cat::Cat),
     Diff(diff::Diff),
     Restore(restore::Restore),
+    #[cfg(feature = "web")]
+    Web(web::Web),
     Snapshot(snapshot::Snapshot),
     Policy(policy::Policy),
     Prune(prune::Prune),
@@ -127,6 +131,8 @@ impl Command {
             Command::Usage(command) => command.run(),
             Command::Cat(command) => command.run(),
             Command::Restore(command) => command.run(),
+            #[cfg(feature = "web")]
+            Command::Web(command) => command.run(),
             Command::Snapshot(command) => command.run(),
             Command::Policy(command) => command.run(),
             Command::Prune(command) => command.run(),

@@ -21,7 +21,7 @@ use crate::store::{self, Environment, Health, NodeState, NodeStatus, Store};
 const BAR: usize = 20;
 const MAKE_ROOM: &str = "Delete other files from its disk, or prune and compact the store";
 /// A monitor needs an answer above all when the daemon gives none.
-const PATIENCE: Duration = Duration::from_secs(8);
+pub const PATIENCE: Duration = Duration::from_secs(8);
 
 /// Show whether the data is safe, what to do if not, and how full the disks are
 #[derive(Args)]
@@ -124,23 +124,9 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
     };
     let state = brush.paint(colour.on_default().bold(), word(&status.state));
     let mut lines = vec![format!("{state}: {}", protection(status))];
-    if let Some(repair) = &status.repair {
-        let (done, total) = (size(repair.done_bytes), size(repair.total_bytes));
-        let left = repair.seconds_left.map_or(String::new(), |seconds| {
-            format!(
-                ", about {} left",
-                age(seconds.div_ceil(60).saturating_mul(60))
-            )
-        });
-        lines.push(match status.state {
-            Health::Healthy => format!("Shares are being moved: {done} of {total}{left}."),
-            _ => format!("Repair has done {done} of {total}{left}."),
-        });
-    }
+    lines.extend(repair_progress(status));
     lines.extend(advice(status, mountpoint));
-    lines.extend(report.catalog_warning.iter().map(|warning| {
-        tame(warning) + " Nothing is lost, but the next mount has to rebuild it. Make room there, or mount with `--catalog`."
-    }));
+    lines.extend(catalog_advice(report));
     lines.push(String::new());
     let widths = status
         .nodes
@@ -165,7 +151,28 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
     lines
 }
 
-fn last_scrub(status: &store::Status) -> String {
+pub fn repair_progress(status: &store::Status) -> Option<String> {
+    let repair = status.repair?;
+    let (done, total) = (size(repair.done_bytes), size(repair.total_bytes));
+    let left = repair.seconds_left.map_or(String::new(), |seconds| {
+        format!(
+            ", about {} left",
+            age(seconds.div_ceil(60).saturating_mul(60))
+        )
+    });
+    Some(match status.state {
+        Health::Healthy => format!("Shares are being moved: {done} of {total}{left}."),
+        _ => format!("Repair has done {done} of {total}{left}."),
+    })
+}
+
+pub fn catalog_advice(report: &Report) -> Option<String> {
+    report.catalog_warning.as_ref().map(|warning| {
+        tame(warning) + " Nothing is lost, but the next mount has to rebuild it. Make room there, or mount with `--catalog`."
+    })
+}
+
+pub fn last_scrub(status: &store::Status) -> String {
     let Some(scrub) = &status.last_scrub else {
         return "No scrub is on record.".into();
     };
@@ -341,11 +348,15 @@ fn space(usage: &Usage, mount: &str) -> Vec<String> {
         size(usage.current_bytes),
         size(usage.free_bytes)
     )];
-    if usage.free_bytes < usage.total_bytes / 10 {
-        lines.push(format!(
+    lines.extend(space_advice(usage, mount));
+    lines
+}
+
+pub fn space_advice(usage: &Usage, mount: &str) -> Option<String> {
+    (usage.free_bytes < usage.total_bytes / 10).then(|| {
+        format!(
             "Space is low. To free history, run `varvefs prune --keep-within 7d {mount}`, \
              then `varvefs compact {mount}`; or add a disk with `varvefs node add`."
-        ));
-    }
-    lines
+        )
+    })
 }

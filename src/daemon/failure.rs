@@ -82,7 +82,8 @@ impl From<io::Error> for Failure {
         match error.raw_os_error() {
             Some(libc::EIO) => Failure::with(Exit::Unavailable, cause),
             _ => Failure::new(cause),
-        }.with_errno(error.raw_os_error())
+        }
+        .with_errno(error.raw_os_error())
     }
 }
 

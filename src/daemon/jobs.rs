@@ -54,7 +54,11 @@ impl Jobs {
 
     pub fn under_way(&self) -> Vec<(Kind, (u64, u64))> {
         let running = self.running.lock();
-        Vec::from_iter(running.iter().map(|(kind, job)| (*kind, *job.progress.lock())))
+        Vec::from_iter(
+            running
+                .iter()
+                .map(|(kind, job)| (*kind, *job.progress.lock())),
+        )
     }
 
     /// Runs `work` on this thread, after any job of its kind. A scrub that is under way is joined

@@ -37,11 +37,11 @@ pub use namespace::{
     Attributes, Caller, Creation, MAX_NAME, ROOT, Renaming, SetAttributes, SetTime, is_history,
 };
 pub use signals::Watch;
-pub use versions::{EntryKind, Listed, Listing, ListingRequest};
 pub use versions::{
     Change, ChangeKind, Doubt, EntryUsage, Found, Keep, Log, Pruned, Selection, SnapshotInfo,
     VersionInfo, Versions,
 };
+pub use versions::{EntryKind, Listed, Listing, ListingRequest};
 pub use workers::Workers;
 pub use write::{Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, Seek, Usage};
 

@@ -137,7 +137,8 @@ impl Restore {
 
     fn restore_one(&self, target: &Target, source: &Source, is_one_of_many: bool) -> Result<()> {
         let (absolute, relative) = (&target.location.absolute, &target.location.relative);
-        let is_wanted = |path: &Path| source.decides(target, path, self.missing && self.to.is_none());
+        let is_wanted =
+            |path: &Path| source.decides(target, path, self.missing && self.to.is_none());
         let doubts = source
             .moment
             .as_ref()
@@ -164,7 +165,9 @@ impl Restore {
         drop(progress);
         if self.dry_run {
             let steps = summary.planned.iter();
-            print_lines(steps.map(|it| format!("{} {}", it.action.verb(), shown(root.join(&it.path)))))?;
+            print_lines(
+                steps.map(|it| format!("{} {}", it.action.verb(), shown(root.join(&it.path)))),
+            )?;
         } else if self.to.is_some() {
             let (path, to) = (shown(&target.typed), shown(root.join(top)));
             let line = format!("Put {path} as of {} in {to}.", source.words);
@@ -187,12 +190,7 @@ impl Restore {
                 &undo,
             )?;
         }
-        for path in &summary.disowned {
-            warn(format!(
-                "{} now belongs to you; only root can give it its old owner",
-                shown(path)
-            ));
-        }
+        summary.owner_warnings().for_each(warn);
         summary.failure.map_or(Ok(()), |exit| {
             let what = count(summary.failures, "path");
             Err(Failure::with(exit, format!("{what} could not be restored")))
@@ -247,4 +245,3 @@ impl Restore {
         Ok(())
     }
 }
-

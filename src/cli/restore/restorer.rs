@@ -31,6 +31,17 @@ pub struct Summary {
     pub planned: Vec<Step>,
 }
 
+impl Summary {
+    pub fn owner_warnings(&self) -> impl Iterator<Item = String> {
+        self.disowned.iter().map(|path| {
+            format!(
+                "{} now belongs to you; only root can give it its old owner",
+                shown(path)
+            )
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Create,
@@ -106,7 +117,13 @@ impl Destination<'_> {
 }
 
 impl<'a> Restorer<'a> {
-    pub fn new(target: &'a Target, root: PathBuf, manner: Manner, doubts: Doubts, watcher: &'a dyn Watcher) -> Restorer<'a> {
+    pub fn new(
+        target: &'a Target,
+        root: PathBuf,
+        manner: Manner,
+        doubts: Doubts,
+        watcher: &'a dyn Watcher,
+    ) -> Restorer<'a> {
         Restorer {
             target,
             root,
@@ -154,7 +171,11 @@ impl<'a> Restorer<'a> {
     /// Removes what a restore has brought back.
     #[cfg(feature = "web")]
     pub fn take_away(&mut self, directory: &Entry, name: &OsStr, path: &Path) {
-        let outcome = self.remove(Destination { directory, name, path });
+        let outcome = self.remove(Destination {
+            directory,
+            name,
+            path,
+        });
         self.record(path, outcome);
     }
 

@@ -36,7 +36,7 @@ impl Source {
             replaces: None,
             moment: Some(moment),
             then: Vec::new(),
-remark: None,
+            remark: None,
         }
     }
 
@@ -91,7 +91,7 @@ remark: None,
             replaces: versions.last().filter(|_| is_there).map(|it| it.version),
             moment: None,
             then: Vec::new(),
-remark: None,
+            remark: None,
         })
     }
 

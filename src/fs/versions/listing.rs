@@ -111,7 +111,12 @@ fn present_directory(ns: &Namespace, who: &Caller, path: &Path) -> Result<Ino> {
     require_directory(&ns.inode(ino)?, who, READ | SEARCH).map(|()| ino)
 }
 
-fn past_directory(ns: &Namespace, who: &Caller, path: &Path, moment: &OsStr) -> Result<VirtualInode> {
+fn past_directory(
+    ns: &Namespace,
+    who: &Caller,
+    path: &Path,
+    moment: &OsStr,
+) -> Result<VirtualInode> {
     let inodes = VirtualInodes::default();
     let view = inodes.view(ns);
     let mut shown = view.show_moment(&checked(moment)?)?.ok_or_else(unknown)?;
@@ -134,12 +139,16 @@ impl Directory<'_> {
     /// `None` for a file that has no state of that moment, and for what is hidden from the caller.
     fn describe(&self, ns: &Namespace, (name, ino): &Candidate) -> Result<Option<Listed>> {
         let history = self.history_of(ns, name)?;
-        let readable = (history.as_ref()).filter(|it| it.allows(self.who, READ) && !it.is_directory());
+        let readable =
+            (history.as_ref()).filter(|it| it.allows(self.who, READ) && !it.is_directory());
         let mut versions = 0;
         if let Some(info) = readable {
             let id = info.history.id;
             let all = (ns.catalog()).from::<Version>(&id, &id, Listed::MANY_VERSIONS)?;
-            versions = all.iter().filter(|it| it.1.saved >= info.hidden_before).count();
+            versions = all
+                .iter()
+                .filter(|it| it.1.saved >= info.hidden_before)
+                .count();
         }
         let listed = |kind, size, time| Listed {
             name: name.as_os_str().into(),
@@ -150,7 +159,8 @@ impl Directory<'_> {
             versions,
         };
         let Some(ino) = *ino else {
-            let Some(Fate::Deleted { at, last }) = history.as_ref().map(|it| &it.history.fate) else {
+            let Some(Fate::Deleted { at, last }) = history.as_ref().map(|it| &it.history.fate)
+            else {
                 return Ok(None);
             };
             let newest = readable.map(|it| newest_version(ns.catalog(), &it.history));
@@ -206,7 +216,11 @@ impl Versions {
                 (Some(ino), Some(moment.stamp))
             }
         };
-        let directory = Directory { who, stamp, history };
+        let directory = Directory {
+            who,
+            stamp,
+            history,
+        };
         let mut names = ino.map_or(Ok(Vec::new()), |ino| self.names_at(ino, stamp))?;
         if request.with_deleted {
             self.add_deleted(&directory, &mut names)?;
@@ -218,7 +232,8 @@ impl Versions {
         if total <= MOST_GROUPED {
             let mut groups = [Vec::new(), Vec::new()];
             for candidate in names {
-                let is_directory = directory.is_directory(&self.committer.namespace(), &candidate)?;
+                let is_directory =
+                    directory.is_directory(&self.committer.namespace(), &candidate)?;
                 groups[usize::from(!is_directory)].push(candidate);
             }
             names = groups.concat();
@@ -237,17 +252,19 @@ impl Versions {
 
     fn names_at(&self, directory: Ino, stamp: Option<LogicalTime>) -> Result<Vec<Candidate>> {
         let mut names = Vec::new();
-        self.committer.scan(&directory, |(_, (_, name)), entry: Entry| {
-            let was_there = stamp.is_none_or(|stamp| entry.since <= stamp);
-            names.extend(was_there.then_some((name, Some(entry.ino))));
-            Ok(())
-        })?;
-        if let Some(stamp) = stamp {
-            self.committer.scan(&directory, |((_, (_, name)), since), entry: PastEntry| {
-                let was_there = (since..entry.until).contains(&stamp);
+        self.committer
+            .scan(&directory, |(_, (_, name)), entry: Entry| {
+                let was_there = stamp.is_none_or(|stamp| entry.since <= stamp);
                 names.extend(was_there.then_some((name, Some(entry.ino))));
                 Ok(())
             })?;
+        if let Some(stamp) = stamp {
+            self.committer
+                .scan(&directory, |((_, (_, name)), since), entry: PastEntry| {
+                    let was_there = (since..entry.until).contains(&stamp);
+                    names.extend(was_there.then_some((name, Some(entry.ino))));
+                    Ok(())
+                })?;
         }
         Ok(names)
     }

@@ -106,7 +106,7 @@ impl Versions {
             }
         }
         let newest = saves.iter().skip(saves.len().saturating_sub(limit));
-        let versions = self.describe(&Vec::from_iter(newest.map(|(key, it)| (*key, it))));
+        let versions = self.describe(&Vec::from_iter(newest.map(|(key, it)| (*key, it))), wanted);
         let deleted = match info.history.fate {
             Fate::Deleted { at, .. } | Fate::Moved { at, .. } => {
                 Some(self.committer.namespace().timeline().wall_at(at))
@@ -117,14 +117,18 @@ impl Versions {
         Ok(Log::File { versions, deleted })
     }
 
-    fn describe(&self, saves: &[((HistoryId, u64), &Version)]) -> Vec<VersionInfo> {
+    fn describe(
+        &self,
+        saves: &[((HistoryId, u64), &Version)],
+        wanted: Selection,
+    ) -> Vec<VersionInfo> {
         let (mut described, mut first_saves) = (Vec::new(), FirstSaves::default());
         for some in saves.chunks(DESCRIBED_AT_ONCE) {
             let ns = &*self.committer.namespace();
             let mut sharing = Sharing::new(ns.catalog());
             // A version that was pruned since it was listed, or is damaged, should not hide the others.
             // The newest comes first, since a compacted version is an edit of the next.
-            let slots = Vec::from_iter(some.iter().rev().map(|&((history, number), version)| {
+            let slots = some.iter().rev().map(|&((history, number), version)| {
                 let slots = version_before(ns.catalog(), history, number).and_then(|before| {
                     sharing.slots_beyond(
                         version.content,
@@ -132,9 +136,10 @@ impl Versions {
                     )
                 });
                 (version, slots.unwrap_or_default())
-            }));
-            let added = sharing.added_bytes(slots, &mut first_saves);
-            let added = added.unwrap_or_else(|_| vec![0; some.len()]);
+            });
+            let added = (!wanted.without_costs).then(|| Vec::from_iter(slots));
+            let added = added.and_then(|slots| sharing.added_bytes(slots, &mut first_saves).ok());
+            let added = added.unwrap_or_else(|| vec![0; some.len()]);
             described.extend(some.iter().zip(added.into_iter().rev()).map(
                 |(&((_, number), version), added)| VersionInfo {
                     version: number,
@@ -159,7 +164,7 @@ impl Versions {
             Event::Saved(key, version) => Some((*key, version)),
             _ => None,
         });
-        let mut saves = self.describe(&Vec::from_iter(saves)).into_iter();
+        let mut saves = self.describe(&Vec::from_iter(saves), wanted).into_iter();
         let changes = events.into_iter().filter_map(|((stamp, _, path), event)| {
             let (kind, other) = match event {
                 Event::Left(to, is_directory) => (ChangeKind::Left { is_directory }, to),

@@ -1,0 +1,8 @@
+# make screenshot   make the README's picture of `varvefs web` again
+
+TEST_PACKAGES += chromium chromium-driver fonts-dejavu-core
+
+.PHONY: screenshot
+screenshot: $(PROGRAM)
+	@packaging/need-packages fuse3 python3 chromium libfaketime fonts-inter
+	packaging/screenshot $(PROGRAM) docs/web.png
