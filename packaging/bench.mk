@@ -14,4 +14,6 @@ bench:
 	$(MOUNTED) edit
 	$(MOUNTED) small-writes
 	$(MOUNTED) queries
+	$(MOUNTED) pages
+	$(MOUNTED) download
 	$(MOUNTED) growth

@@ -1,6 +1,6 @@
 # make screenshot   make the README's picture of `varvefs web` again
 
-TEST_PACKAGES += chromium chromium-driver fonts-dejavu-core
+TEST_PACKAGES += chromium chromium-driver fonts-dejavu-core iproute2
 
 .PHONY: screenshot
 screenshot: $(PROGRAM)

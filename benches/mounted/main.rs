@@ -4,6 +4,8 @@
 //! begin with every cache empty.
 
 mod chart;
+#[path = "../../tests/web/client.rs"]
+pub mod client;
 mod growth;
 mod measure;
 mod peers;
@@ -12,6 +14,7 @@ mod repair;
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
 mod small_writes;
+mod web;
 mod workloads;
 
 use std::path::PathBuf;
@@ -56,6 +59,10 @@ enum Benchmark {
         #[arg(default_value_t = 1_000_000)]
         files: usize,
     },
+    /// The pages of `varvefs web` for a large folder and a long history
+    Pages,
+    /// A download of 10 GiB from `varvefs web`, of which --mib are data and the rest holes
+    Download,
     /// The same work at one size and at ten times it
     Growth {
         /// By default, all
@@ -82,6 +89,8 @@ fn main() {
         Benchmark::Edit => growth::edit(mib),
         Benchmark::SmallWrites => small_writes::run(rounds),
         Benchmark::Queries { files } => queries::run(files, rounds),
+        Benchmark::Pages => web::pages(rounds),
+        Benchmark::Download => web::download(mib),
         Benchmark::Growth { kinds } => growth::run(&all_if_empty(kinds)),
     }
 }

@@ -3,8 +3,6 @@
 //! The link's secret is traded for a cookie. Browsers send a host's cookies to all of its ports, so the
 //! pages lie under a random path to which the cookie is bound, and no other server there gets it.
 
-use std::fs::File;
-use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 
 use axum::http::header::{COOKIE, HOST, ORIGIN};
@@ -13,9 +11,10 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 
 use super::link::Link;
 use super::problem::{Problem, Result};
-use crate::daemon::failure::{self, At};
+use crate::daemon::failure::{self, Failure};
 
 const LONGEST_ADDRESS: usize = 32 << 10;
+const LONGEST_HEADERS: usize = 32 << 10;
 const SECRET: &str = "secret=";
 const COOKIE_NAME: &str = "varvefs=";
 
@@ -38,10 +37,8 @@ pub enum Verdict {
 }
 
 fn random_word(bytes: usize) -> failure::Result<String> {
-    let (source, mut random) = ("/dev/urandom", vec![0; bytes]);
-    File::open(source)
-        .and_then(|mut it| it.read_exact(&mut random))
-        .at(source)?;
+    let mut random = vec![0; bytes];
+    getrandom::fill(&mut random).map_err(|error| Failure::new(error).about("no random secret"))?;
     Ok(random.iter().map(|byte| format!("{byte:02x}")).collect())
 }
 
@@ -131,6 +128,17 @@ impl Guard {
             return Err(Problem::new(
                 StatusCode::URI_TOO_LONG,
                 "The address is longer than 32 KiB.",
+            ));
+        }
+        let lengths = headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len());
+        if lengths.sum::<usize>() > LONGEST_HEADERS {
+            let cause =
+                "The headers are longer than 32 KiB. Clearing this host's cookies may help.";
+            return Err(Problem::new(
+                StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                cause,
             ));
         }
         self.check_sender(method, uri, headers)?;

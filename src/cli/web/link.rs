@@ -120,6 +120,8 @@ pub struct Asked {
     pub b: Option<u64>,
     pub deleted: bool,
     pub missing: bool,
+    /// Whether to show a folder that is gone as it last was.
+    pub last: bool,
     /// In nanoseconds since 1970.
     pub until: Option<i64>,
     /// How many seconds the timeline goes back.
@@ -143,10 +145,10 @@ impl Asked {
                 "A name is at most 255 bytes long."
             }
             _ if !path.is_empty() && names.any(is_odd) => {
-                "A path is a row of names from the top of the store, without `.` or `..`."
+                "A path is a row of names from the top of the store, with no step that is empty, one dot or two."
             }
             _ if Path::new(&path).starts_with(VERSIONS) => {
-                "That is a view of history. Name the file itself, without `.versions`."
+                "That is a view of history. Name the file itself, without .versions in its path."
             }
             _ => return Ok(path.into()),
         }))
@@ -159,6 +161,14 @@ impl Asked {
                 "A time or a snapshot's name is at most 255 bytes long.",
             )),
             when => Ok(Some(when).filter(|it| !it.as_bytes().trim_ascii().is_empty())),
+        }
+    }
+
+    pub fn as_of(&self, moment: &str) -> Asked {
+        Asked {
+            at: field(moment),
+            last: false,
+            ..self.clone()
         }
     }
 

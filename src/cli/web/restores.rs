@@ -110,7 +110,7 @@ impl Order {
                 Some(_) => {
                     let cause = format!(
                         "{} is no longer a folder. Restore it too, or move it away.",
-                        shown(&path)
+                        shown(target.root()?.join(&path))
                     );
                     return Err(Problem::new(StatusCode::CONFLICT, cause));
                 }

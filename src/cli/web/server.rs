@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use crate::daemon::failure::{Failure, Result};
 
 const MOST_CONNECTIONS: usize = 256;
-/// For the request line and the headers together.
+/// Bounds the memory of a connection, roughly. The guard has the exact limits.
 const LONGEST_HEAD: usize = 64 << 10;
 /// A connection is closed when it has sent no whole request for this long.
 const SLOWEST_HEAD: Duration = Duration::from_secs(10);

@@ -93,7 +93,7 @@ impl Site {
         if is_covered {
             return Err(Problem::absent(format!(
                 "{} lies on another filesystem, which is mounted inside the store.",
-                shown(path)
+                shown(&absolute)
             )));
         }
         Ok(Target {

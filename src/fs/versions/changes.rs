@@ -199,7 +199,7 @@ impl Gathering<'_> {
 }
 
 /// Whether what was renamed lies in a desktop's trash, or has been deleted where it went.
-fn is_thrown_away(ns: &Namespace, rename: &Rename) -> Result<bool> {
+pub(super) fn is_thrown_away(ns: &Namespace, rename: &Rename) -> Result<bool> {
     if ns.catalog().get::<Inode>(&rename.ino)?.is_none() {
         let history = ns.catalog().get::<PathHistory>(&rename.to)?;
         if !history.is_some_and(|it| matches!(it.fate, Fate::Live(_))) {

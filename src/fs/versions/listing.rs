@@ -3,6 +3,7 @@
 //! Through the mount, sorting a directory costs a lookup of every entry. Here only the names are
 //! read, and only those of the part are described. A caller is shown what the mount would show them.
 
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::ops::Range;
 use std::path::Path;
@@ -10,6 +11,7 @@ use std::path::Path;
 use nix::libc;
 use serde::{Deserialize, Serialize};
 
+use super::changes::is_thrown_away;
 use super::inodes::{Subject, VirtualInode, VirtualInodes};
 use super::paths::{PathInfo, child_of, unknown};
 use super::walk::Versions;
@@ -28,7 +30,7 @@ pub struct ListingRequest {
     pub path: OsString,
     /// A name under `.versions/.at`, or `None` for the present.
     pub moment: Option<OsString>,
-    /// Whether to add what had been deleted by then.
+    /// Whether to add what had been deleted by then, or had left for a trash.
     pub with_deleted: bool,
     pub part: Range<usize>,
 }
@@ -159,7 +161,8 @@ impl Directory<'_> {
             versions,
         };
         let Some(ino) = *ino else {
-            let Some(Fate::Deleted { at, last }) = history.as_ref().map(|it| &it.history.fate)
+            let Some(Fate::Deleted { at, last } | Fate::Moved { at, last }) =
+                history.as_ref().map(|it| &it.history.fate)
             else {
                 return Ok(None);
             };
@@ -274,13 +277,33 @@ impl Versions {
         let Some(own) = directory.history.as_ref().filter(|it| it.horizon.is_none()) else {
             return Ok(());
         };
-        self.committer.scan(&own.history.id, |(_, name), history: PathHistory| {
-            let is_listed = matches!(history.fate, Fate::Deleted { at, .. } if directory.stamp.is_none_or(|stamp| at <= stamp))
-                && !history.ended_before(own.hidden_before)
-                && !name.is_parking();
-            names.extend(is_listed.then_some((name, None)));
-            Ok(())
-        })
+        let (id, mut left) = (own.history.id, HashSet::new());
+        self.committer
+            .scan(&id, |(_, name), history: PathHistory| {
+                let was_gone = |at| directory.stamp.is_none_or(|stamp| at <= stamp);
+                match history.fate {
+                    _ if history.ended_before(own.hidden_before) || name.is_parking() => {}
+                    Fate::Deleted { at, .. } if was_gone(at) => names.push((name, None)),
+                    Fate::Moved { at, .. } if was_gone(at) => _ = left.insert(name),
+                    _ => {}
+                }
+                Ok(())
+            })?;
+        if left.is_empty() {
+            return Ok(());
+        }
+        let renames = self.committer.namespace().catalog().renames_in(id)?;
+        // Only the last rename from a name says where its file is.
+        for (_, rename) in renames.into_iter().rev() {
+            if rename.from.0 == id
+                && left.remove(&rename.from.1)
+                && rename.to.0 != id
+                && is_thrown_away(&self.committer.namespace(), &rename)?
+            {
+                names.push((rename.from.1, None));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -47,7 +47,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
         section.card {
             form.toolbar.choice action="compare" {
                 (hidden(&Link::to("compare", path)))
-                label { "Compare version " input type="number" name="a" value=(a) min="1" max=[newest] required; }
+                label { "Compare " input type="number" name="a" value=(a) min="1" max=[newest] required; }
                 label { "with " input type="number" name="b" value=(b) min="1" max=[newest] required; }
                 button.button { "Go" }
                 @if let Some(newest) = newest.filter(|it| ![a, b].contains(it)) { a href=(Link::to("compare", path).with("a", b).with("b", newest)) { "Version " (b) " with the newest" } }
@@ -57,7 +57,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
                     div {
                         h2 { a href=(which.link("file", path)) { "Version " (number) } }
                         @if let Some(index) = history.index_of(number) {
-                            span.muted { (history.time_of(index)) " · " span.time { (size(history.versions[index].size)) } }
+                            span.muted { (history.time_of(index)) " " span.time.length { (size(history.versions[index].size)) } }
                             a.button href=(which.link("restore", path)) { (Icon::Restore) "Restore…" }
                         }
                     }

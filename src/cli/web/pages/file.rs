@@ -84,7 +84,16 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
     }
     let index = match &which {
         State::Version(number) => history.index_of(*number),
-        _ => None,
+        State::At(then) => {
+            let before = history
+                .versions
+                .iter()
+                .rposition(|it| it.time <= then.moment.taken);
+            let is_it =
+                |index: &usize| is_same_state(&target, &which, history.versions[*index].version);
+            before.filter(is_it)
+        }
+        State::Now => None,
     };
     let is_present = present.is_some()
         && index.is_some_and(|it| it + 1 == history.versions.len())
@@ -117,22 +126,22 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
                 @if !history.versions.is_empty() { div.actions { a.button href=(Link::file(path)) { "Back to now" } } }
             }
         } @else if let Some(deleted) = history.deleted {
-            div.banner.bad { p { (Icon::Warning) span { "This file was deleted or moved away " (ago(deleted)) ". Its versions are still here." } } }
+            div.banner.bad { p { (Icon::Warning) span { "This file was deleted or moved away (" (ago(deleted)) "). Its versions are still here." } } }
         }
         div.split {
             section.card.viewer {
                 div.card-head {
                     h2 {
-                        @match &which { State::Version(number) => { "Version " (number) }, State::At(_) => "As it was", State::Now => "As it is now" }
+                        @match &which { State::Version(number) => { "Version " (number) }, State::At(_) => { @if let Some(index) = index { "Version " (history.versions[index].version) } @else { "As it was" } }, State::Now => "As it is now" }
                         span.muted { @if let Some(index) = index { (history.time_of(index)) " · " } (length.map(size).unwrap_or_default()) }
                     }
                     @if let Some(index) = index { (neighbours(path, &history, index)) }
                 }
                 @match &shown { Ok(shown) => (shown), Err(problem) => (frame::trouble(problem, html! {})) }
             }
-            section.card.versions {
+            section.card.versions #versions {
                 div.card-head { h2 { "Versions" span.muted { (grouped(history.versions.len())) } } }
-                @if is_unsaved { p.aside { a href=(Link::file(path)) { "The file is being written" } ", and has bytes that are in no version yet." } }
+                @if is_unsaved { p.aside { a href=(Link::file(path)) { "The file as it is now" } " is in no version yet, since it is being written or no history is kept here." } }
                 @else if history.versions.is_empty() { p.aside { "No versions are kept under this name." } }
                 (list(path, &history, (&which, index), asked.page(), has_thumbnails))
             }
@@ -143,6 +152,15 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
         Ok(_) => Ok(whole),
         Err(problem) => Err(problem.shown_in(whole)),
     }
+}
+
+/// Whether the tree of a moment shows this version. After renames it may show another file.
+fn is_same_state(target: &Target, then: &State, version: u64) -> bool {
+    let looks = |which: &State| {
+        let found = which.entry(target).ok()??.metadata;
+        Some((found.len(), found.modified().ok()?))
+    };
+    looks(then).is_some_and(|it| Some(it) == looks(&State::Version(version)))
 }
 
 fn neighbours(path: &Path, history: &History, index: usize) -> Markup {

@@ -9,6 +9,7 @@ use super::icons::Icon;
 use super::parts::{
     ago, heading, hidden, later, many, moment, name, pager, sentence, state, title,
 };
+use crate::cli::restore::source::{self, Source};
 use crate::cli::units::size;
 use crate::cli::web::link::{Asked, Link, field};
 use crate::cli::web::problem::{Problem, Result};
@@ -49,6 +50,12 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
         Err(problem) if problem.is_absent() && then.is_some() => None,
         listing => Some(listing?),
     };
+    if asked.last
+        && listing.as_ref().is_some_and(|it| !it.exists)
+        && let Some(moment) = Source::of(&target, source::Asked::Nothing, false)?.moment
+    {
+        return self::page(site, &asked.as_of(&moment.words));
+    }
     let snapshots: Vec<SnapshotInfo> = target.ask(Request::Snapshots)?;
     let view = View {
         path,
@@ -72,7 +79,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
                 form.moment action="folder" {
                     (hidden(&Link::folder(path).flag("deleted", view.with_deleted)))
                     label for="at" { (Icon::Clock) span { "As of" } }
-                    input #at name="at" value=[typed.map(field)] list="moments" placeholder="now, yesterday, 2h, 1 March 9:00" autocomplete="off" aria-invalid=[mistake.as_ref().map(|_| "true")];
+                    input #at name="at" value=[typed.map(field)] list="moments" placeholder="now, 2h, yesterday…" autocomplete="off" aria-invalid=[mistake.as_ref().map(|_| "true")];
                     datalist #moments {
                         @for it in ["10 minutes ago", "1 hour ago", "yesterday", "last week"] { option value=(it) {} }
                         @for it in snapshots.iter().rev().take(OFFERED_SNAPSHOTS) { option value=(field(&it.name)) { "snapshot " (shown(&it.name)) } }
@@ -115,7 +122,10 @@ impl View<'_> {
             } @else if listing.is_some_and(|it| !it.exists) {
                 div.banner.bad {
                     p { (Icon::Warning) span { "This folder has been deleted, or moved away." } }
-                    div.actions { a.button.primary href=(restore) { (Icon::Restore) "Restore this folder…" } }
+                    div.actions {
+                        a.button href=(Link::folder(self.path).flag("last", true)) { "See it as it was" }
+                        a.button.primary href=(restore) { (Icon::Restore) "Restore this folder…" }
+                    }
                 }
             } @else if listing.is_some_and(|it| it.entries.iter().any(|it| it.is_deleted)) {
                 div.banner {
@@ -183,7 +193,7 @@ impl View<'_> {
                 } }
                 td.number.wide { @if is_file { (entry.versions) @if entry.versions == Listed::MANY_VERSIONS { "+" } } }
                 td.number.size { @if is_file { (size(entry.size)) } }
-                td.when.wide { (ago(entry.time)) }
+                td.when.wide { @if is_file || entry.is_deleted || self.then.is_none() { (ago(entry.time)) } }
                 td.action {
                     @if entry.is_deleted || self.then.is_some() {
                         a href=(at(Link::to("restore", &path))) title="Restore…" aria-label={ "Restore " (shown(&entry.name)) } { (Icon::Restore) }

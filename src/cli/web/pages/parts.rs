@@ -76,11 +76,23 @@ pub fn sentence(text: &str) -> Markup {
         .map(|it| if is_word { it.to_ascii_uppercase() } else { it });
     let end = if text.ends_with('.') { "" } else { "." };
     let text = format!("{}{}{end}", String::from_iter(first), letters.as_str());
-    html! {
-        @for (index, piece) in text.split('`').enumerate() {
-            @if index % 2 == 1 { code { (piece) } } @else { (piece) }
-        }
+    let (mut pieces, mut rest) = (Vec::new(), text.as_str());
+    // A file's name may have backticks too, and has to keep them.
+    let starts = [
+        "`varvefs ",
+        "`journalctl ",
+        "`kill -",
+        "`umount`",
+        "`--",
+        "`-o ",
+    ];
+    while let Some(start) = starts.iter().filter_map(|it| rest.find(it)).min()
+        && let Some((typed, after)) = rest[start + 1..].split_once('`')
+    {
+        pieces.push((&rest[..start], typed));
+        rest = after;
     }
+    html! { @for (words, typed) in pieces { (words) code { (typed) } } (rest) }
 }
 
 /// The way to a path, whose last name is the page's heading. `link` leads to each folder above.
@@ -149,7 +161,10 @@ pub fn pager(link: &Link, page: usize, length: usize, total: usize) -> Markup {
 
 /// Amounts side by side, each with its class, as parts of a whole.
 pub fn bar(parts: &[(&str, u64)], whole: u64) -> Markup {
-    let percent = |amount: u64| 100.0 * amount as f64 / whole.max(1) as f64;
+    // A little must not look like nothing.
+    let percent = |amount: u64| {
+        (100.0 * amount as f64 / whole.max(1) as f64).max(if amount > 0 { 0.8 } else { 0.0 })
+    };
     let starts = parts.iter().scan(0.0, |end, part| {
         *end += percent(part.1);
         Some(*end - percent(part.1))

@@ -8,18 +8,19 @@ use maud::{Markup, html};
 
 use super::frame::{self, Tab};
 use super::icons::Icon;
-use super::parts::{ago, grouped, heading, many, state, title};
+use super::parts::{ago, grouped, heading, many, name, state, title};
 use crate::cli::bursts::{Burst, largest, moment_before};
 use crate::cli::units::now;
 use crate::cli::web::link::{Asked, Link};
 use crate::cli::web::problem::{Problem, Result};
 use crate::cli::web::site::{Site, Then};
 use crate::daemon::protocol::Request;
-use crate::fs::{Change, ChangeKind, Log, Selection};
+use crate::fs::{Change, ChangeKind, Log, Selection, SnapshotInfo};
 
 const SECOND: i64 = 1_000_000_000;
 const DAY: i64 = 86_400;
 const MOST_BARS: i64 = 72;
+const NEWEST_SNAPSHOTS: usize = 6;
 const FEWEST_BARS: i64 = 36;
 /// The widths that a bar may have, in seconds.
 const STEPS: [i64; 22] = [
@@ -227,6 +228,8 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
         .chain([now])
         .map(|it| it.div_euclid(SECOND));
     let axis = Axis::over(times.clone().min().unwrap_or(0), times.max().unwrap_or(0));
+    let mut snapshots: Vec<SnapshotInfo> = target.ask(Request::Snapshots)?;
+    snapshots.sort_by_key(|it| std::cmp::Reverse(it.time));
     let own = Link::to("timeline", path).at(then.as_ref().map(|it| &it.name));
     let main = html! {
         (heading(site, path, |it| Link::folder(it), html! { a.button href=(Link::folder(path)) { "Files" } }))
@@ -245,6 +248,12 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
             }
             @if changes.len() == Selection::MAX_CHANGES { p.aside { "The chart has the newest " (many(changes.len(), "change")) "." } }
             @if !bursts.is_empty() { ul.bursts { @for burst in &bursts { (burst_row(path, burst)) } } }
+            @if !snapshots.is_empty() {
+                nav.aside.snapshots aria-label="Snapshots" {
+                    "Snapshots"
+                    @for it in snapshots.iter().take(NEWEST_SNAPSHOTS) { a.badge.accent href=(Link::folder(path).at(Some(&it.name))) { (name(&it.name)) } }
+                }
+            }
         }
     };
     Ok(frame::page(
