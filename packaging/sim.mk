@@ -4,7 +4,7 @@
 # make fuzz                         fuzz each parser for a minute, or for SECONDS
 
 FIRST ?= $(shell date +%s)000000
-FUZZED ?= label segment journal extent keys
+FUZZED ?= label segment journal extent keys replication
 
 # Without these, glibc returns zstd's tables to the kernel after each use, and a run takes twice as long.
 KEEP_HEAP := GLIBC_TUNABLES=glibc.malloc.trim_threshold=1000000000:glibc.malloc.mmap_threshold=33554432:glibc.malloc.arena_max=1

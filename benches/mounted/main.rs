@@ -11,6 +11,7 @@ mod measure;
 mod peers;
 mod queries;
 mod repair;
+mod replication;
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
 mod small_writes;
@@ -63,6 +64,8 @@ enum Benchmark {
     Pages,
     /// A download of 10 GiB from `varvefs web`, of which --mib are data and the rest holes
     Download,
+    /// `replicate` beside rsync
+    Replication { files: usize },
     /// The same work at one size and at ten times it
     Growth {
         /// By default, all
@@ -91,6 +94,7 @@ fn main() {
         Benchmark::Queries { files } => queries::run(files, rounds),
         Benchmark::Pages => web::pages(rounds),
         Benchmark::Download => web::download(mib),
+        Benchmark::Replication { files } => replication::run(files, mib, rounds),
         Benchmark::Growth { kinds } => growth::run(&all_if_empty(kinds)),
     }
 }

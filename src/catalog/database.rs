@@ -16,11 +16,13 @@ use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::change_log::{ChangeLog, Changed};
 use super::changes::Blob;
 use super::error::{Error, Result};
 use super::indexes::Indexes;
 use super::postings::postings;
-use super::row::{key_bytes, parsed};
+use super::replica_rows::{SHOW, STAGED};
+use super::row::{key_bytes, parsed, unstaged};
 use super::rows::Counters;
 use super::totals::{Recount, Staleness, Totals};
 use super::turnover::Turnover;
@@ -35,6 +37,8 @@ const FILE: &str = "catalog.sqlite";
 const MARK: &[u8] = &[0];
 /// Changes whenever the indexes or totals do, which has the database rebuilt.
 const DERIVATION: u8 = 2;
+const SHOWN_AT_ONCE: usize = 256;
+
 const SETUP: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
@@ -193,6 +197,7 @@ impl Database {
         self.connection.execute_batch(SETUP)?;
         self.indexes().create()?;
         self.totals().create()?;
+        self.change_log().create()?;
         self.connection.execute_batch("COMMIT")?;
         // A program that knows other indexes, or none, may have written rows since.
         let derived: Option<Vec<u8>> = (self.connection)
@@ -221,6 +226,10 @@ impl Database {
 
     pub fn indexes(&self) -> Indexes<'_> {
         Indexes(&self.connection)
+    }
+
+    pub fn change_log(&self) -> ChangeLog<'_> {
+        ChangeLog(&self.connection)
     }
 
     pub fn totals(&self) -> Totals<'_> {
@@ -335,6 +344,36 @@ impl Database {
 
     /// Changes rows inside a transaction that [`Database::finish`] ends.
     pub fn apply(&mut self, rows: &[(Blob, Option<Blob>)]) -> Result<()> {
+        for part in rows.split_inclusive(|it| *it.0 == *SHOW) {
+            self.change(part)?;
+            if part.last().is_some_and(|it| *it.0 == *SHOW) {
+                self.show_staged()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn show_staged(&mut self) -> Result<()> {
+        // The new rows name contents that were there before, whose slots a total may rest on.
+        if self.counters.last_id > 1 {
+            self.counters.last_id = u64::MAX;
+        }
+        loop {
+            let (mut real, mut staged) = (Vec::new(), Vec::new());
+            self.scan((&[STAGED], SHOW), false, |key, value| {
+                real.extend(unstaged(key, value).map(|it| (it.0.into(), it.1.map(Blob::from))));
+                staged.push((key.into(), None));
+                staged.len() < SHOWN_AT_ONCE
+            })?;
+            if staged.is_empty() {
+                return Ok(());
+            }
+            self.change(&real)?;
+            self.change(&staged)?;
+        }
+    }
+
+    fn change(&mut self, rows: &[(Blob, Option<Blob>)]) -> Result<()> {
         self.begin()?;
         let mut insert = self
             .connection
@@ -347,6 +386,7 @@ impl Database {
             .prepare_cached("DELETE FROM rows WHERE key = ?")?;
         let (mut stored, mut changes) = (Vec::new(), Vec::new());
         let mut staleness = Staleness::since(self.counters);
+        let mut changed = Changed::default();
         for (key, value) in rows.iter().filter(|(key, _)| **key > *MARK) {
             let (key, value): (&[u8], _) = (key, value.as_deref());
             if let Some(value) = value {
@@ -377,6 +417,7 @@ impl Database {
                     changes.extend(changed.map(|it| (it.clone(), is_added)));
                 }
                 staleness.note_row(key, old.as_deref(), value);
+                changed.note(key, old.as_deref(), value);
                 let (values, first_new) = ([old.as_deref(), value], self.counters.next_slot);
                 self.turnover.take_if(|it| !it.note(key, values, first_new));
             }
@@ -385,6 +426,7 @@ impl Database {
         // The sort is stable, so the changes of one posting keep their order.
         changes.sort_by_key(|(posting, _)| posting.index);
         self.indexes().change(&changes)?;
+        (self.change_log()).add(self.mark.position.sequence, changed)?;
         self.totals().take_in(staleness)
     }
 
@@ -410,7 +452,10 @@ impl Database {
     }
 
     /// Leaves no trace of removed rows in the files.
-    pub fn vacuum(&self) -> Result<()> {
+    pub fn vacuum(&self, erases: bool) -> Result<()> {
+        if erases && let Some(head) = self.change_log().head()? {
+            (self.change_log()).restart(self.mark.position.sequence, head.digest)?;
+        }
         let vacuumed = self.connection.execute_batch("VACUUM");
         let trimmed = self
             .connection

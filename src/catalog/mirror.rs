@@ -10,6 +10,7 @@ use super::changes::{Blob, Changes, Payload};
 use super::database::Database;
 use super::error::{Error, Result};
 use super::journal;
+use super::replica_rows::SHOW;
 use super::turnover::Turnover;
 use crate::content::Extent;
 use crate::store::{self, Position, Store};
@@ -24,6 +25,14 @@ pub struct Batch {
     pub(super) number: u64,
     pub(super) bytes: usize,
     pub payload: Payload,
+}
+
+impl Batch {
+    /// Whether it makes the staged rows the real ones.
+    pub fn shows_staged(&self) -> bool {
+        let rows = &self.payload.changes.0;
+        rows.binary_search_by(|it| (*it.0).cmp(SHOW)).is_ok()
+    }
 }
 
 /// The database, which follows the journal. It has its own lock, and repairs itself.
@@ -167,7 +176,7 @@ impl Mirror {
     /// It needs room for a second copy. Without that, the database is built anew only if it `erases`.
     pub fn vacuum(&self, erases: bool) -> Result<()> {
         let mut database = self.database.lock();
-        match database.whole.then(|| database.vacuum()) {
+        match database.whole.then(|| database.vacuum(erases)) {
             Some(Ok(())) => Ok(()),
             Some(Err(Error::Local(_))) if !erases => Ok(()),
             _ => journal::rebuild(&mut database, &self.store),

@@ -4,7 +4,8 @@
 use std::ops::Range;
 
 use super::key::Name;
-use super::row::parsed;
+use super::replica_rows::STAGED;
+use super::row::{parsed, unstaged};
 use super::rows::*;
 use crate::content::{Extent, Ranges};
 
@@ -30,6 +31,8 @@ pub(super) enum Index {
     Placements,
     Hashes,
     States,
+    StagedNames,
+    StagedVersions,
 }
 
 /// The kinds of row that refer to a content.
@@ -49,7 +52,7 @@ pub(super) struct Posting {
 }
 
 impl Index {
-    pub const ALL: [Index; 13] = [
+    pub const ALL: [Index; 15] = [
         Index::Names,
         Index::SpecialFiles,
         Index::Saves,
@@ -63,6 +66,8 @@ impl Index {
         Index::Placements,
         Index::Hashes,
         Index::States,
+        Index::StagedNames,
+        Index::StagedVersions,
     ];
 
     /// Its table, the columns that hold numbers, and whether a name follows them.
@@ -85,6 +90,12 @@ impl Index {
             Index::Placements => ("placements", &["segment", "slot"], false),
             Index::Hashes => ("hashes", &["hash", "slot"], false),
             Index::States => ("states", &["inode", "is_past", "time"], false),
+            Index::StagedNames => ("staged_names", &["history", "parent"], true),
+            Index::StagedVersions => (
+                "staged_versions",
+                &["content", "kind", "id", "number"],
+                false,
+            ),
         }
     }
 
@@ -136,8 +147,22 @@ pub fn spans(ranges: &Ranges) -> Vec<Range<u64>> {
     spans
 }
 
+/// A staged row can be found by the id of its path history, or the content of its version.
+fn staged_posting(key: &[u8], value: &[u8]) -> Option<Posting> {
+    let (key, value) = unstaged(key, value)?;
+    if let Some(((parent, name), history)) = parsed::<PathHistory>(key, value?) {
+        return Some(Index::StagedNames.posting(&[history.id.0, parent.0], name));
+    }
+    let ((history, number), version) = parsed::<Version>(key, value?)?;
+    let numbers = [version.content.0, holder::VERSION, history.0, number];
+    (version.content.0 != 0).then(|| Index::StagedVersions.posting(&numbers, Name::default()))
+}
+
 /// In order, and none twice. A row that cannot be understood has none.
 pub(super) fn postings(key: &[u8], value: &[u8]) -> Vec<Posting> {
+    if key.first() == Some(&STAGED) {
+        return Vec::from_iter(staged_posting(key, value));
+    }
     let mut found = Vec::new();
     let mut add =
         |index: Index, numbers: &[u64]| found.push(index.posting(numbers, Name::default()));

@@ -25,3 +25,9 @@ pub(super) fn key_of<R: Row>(key: &[u8]) -> Option<R::Key> {
 pub(super) fn parsed<R: Row>(key: &[u8], value: &[u8]) -> Option<(R::Key, R)> {
     Some((key_of::<R>(key)?, postcard::from_bytes(value).ok()?))
 }
+
+/// The real key and value in a staged row.
+pub(super) fn unstaged<'a>(key: &'a [u8], value: &'a [u8]) -> Option<(&'a [u8], Option<&'a [u8]>)> {
+    let (is_there, value) = value.split_first()?;
+    Some((key.get(1..)?, (*is_there != 0).then_some(value)))
+}

@@ -34,7 +34,7 @@ pub struct Tables {
 }
 
 /// The first string that sorts after everything which starts with `prefix`.
-fn past(mut prefix: Vec<u8>) -> Vec<u8> {
+pub(super) fn past(mut prefix: Vec<u8>) -> Vec<u8> {
     while prefix.pop_if(|byte| *byte == 0xff).is_some() {}
     *prefix
         .last_mut()
@@ -47,7 +47,7 @@ fn parse<R: Row>(value: &[u8]) -> Result<R> {
         .map_err(|error| Error::Corrupt(format!("a row of table {}: {error}", R::TABLE)))
 }
 
-fn parse_both<R: Row>(key: &[u8], value: &[u8]) -> Result<(R::Key, R)> {
+pub(super) fn parse_both<R: Row>(key: &[u8], value: &[u8]) -> Result<(R::Key, R)> {
     let key =
         key_of::<R>(key).ok_or_else(|| Error::Corrupt(format!("a key of table {}", R::TABLE)))?;
     Ok((key, parse(value)?))
@@ -89,6 +89,17 @@ impl Tables {
         backwards: bool,
         limit: usize,
     ) -> Result<Vec<(R::Key, R)>> {
+        self.range_of(start, end, backwards, limit, parse_both::<R>)
+    }
+
+    pub(super) fn range_of<T>(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        backwards: bool,
+        limit: usize,
+        parse: impl Fn(&[u8], &[u8]) -> Result<T>,
+    ) -> Result<Vec<T>> {
         if start >= end {
             return Ok(Vec::new());
         }
@@ -109,7 +120,7 @@ impl Tables {
                 rows.extend(
                     value
                         .filter(|_| rows.len() < limit)
-                        .map(|value| parse_both::<R>(key, value)),
+                        .map(|value| parse(key, value)),
                 );
                 rows.len() < limit
             };

@@ -95,7 +95,7 @@ impl Catalog {
         self.set(key_bytes::<R>(key).into(), None);
     }
 
-    fn set(&mut self, key: Blob, value: Option<Blob>) {
+    pub(super) fn set(&mut self, key: Blob, value: Option<Blob>) {
         let size = |value: &Option<Blob>| key.len() + value.as_ref().map_or(0, |it| it.len());
         let bytes = size(&value);
         for posting in value.iter().flat_map(|value| postings(&key, value)) {

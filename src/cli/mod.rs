@@ -20,6 +20,7 @@ mod plan;
 mod policy;
 mod prometheus;
 mod prune;
+mod replicate;
 mod restore;
 mod snapshot;
 mod status;
@@ -92,6 +93,9 @@ enum Command {
     /// List, add, change or remove the passphrases of an encrypted store
     #[command(subcommand, after_help = key::EXAMPLES)]
     Key(key::Key),
+    Replicate(replicate::Replicate),
+    Promote(replicate::Promote),
+    Serve(replicate::Serve),
     Plan(plan::Plan),
     Completions(manual::Completions),
     #[command(hide = true)]
@@ -122,6 +126,7 @@ impl Command {
         match self {
             Command::Status(command) => return command.run(),
             Command::Diff(command) => return command.run(),
+            Command::Serve(command) => return command.run(),
             Command::Init(command) => command.run(),
             Command::Mount(command) => command.run(),
             Command::Unmount(command) => command.run(),
@@ -145,6 +150,8 @@ impl Command {
             Command::Rebalance(command) => command.run(),
             Command::Cancel(command) => command.run(),
             Command::Key(command) => command.run(),
+            Command::Replicate(command) => command.run(),
+            Command::Promote(command) => command.run(),
             Command::Plan(command) => command.run(),
             Command::Completions(command) => command.run(Arguments::command()),
             Command::Manual(command) => command.run(Arguments::command()),

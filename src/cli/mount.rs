@@ -38,7 +38,8 @@ Mount options:
 
 const REST_OF_HELP: &str = "\
 Environment of the event program:
-  VARVEFS_EVENT     node-lost, node-back, node-failing, repair-finished, damage or low-space
+  VARVEFS_EVENT     node-lost, node-back, node-failing, repair-finished, damage, low-space
+                    or replication-failed
   VARVEFS_NODE      the node that it is about, or empty
   VARVEFS_MOUNT     the mount point
   VARVEFS_MESSAGE   one line for a person to read

@@ -1,5 +1,6 @@
 //! The status as Prometheus metrics. No path can end its label early.
 
+use super::replicate::report::seconds_since;
 use super::units::word;
 use crate::daemon::failure::shown;
 use crate::daemon::protocol::Report;
@@ -75,6 +76,34 @@ pub fn metrics(report: &Report) -> String {
             "last_scrub_damaged_files",
             damaged,
             "What it could not heal.",
+        );
+    }
+    let replication = &report.replication;
+    if report.usage.is_some() {
+        let is_replica = of_store(&u8::from(replication.source.is_some()));
+        add("is_replica", is_replica, "1 if the store is a replica.");
+    }
+    let peers = (replication.source.iter().map(|it| ("source", it)))
+        .chain(replication.replicas.iter().map(|it| ("replica", it)));
+    let runs = Vec::from_iter(peers.filter_map(|(role, it)| {
+        let peer = format!("peer={},name={}", quote(&it.store), quote(&it.name));
+        Some((format!("{store},role=\"{role}\",{peer}"), it.time?))
+    }));
+    if !runs.is_empty() {
+        let of_runs = |figure: fn(i64) -> String| {
+            runs.iter().map(|it| (it.0.clone(), figure(it.1))).collect()
+        };
+        let times = of_runs(|time| (time / 1_000_000_000).to_string());
+        add(
+            "last_replication_timestamp_seconds",
+            times,
+            "When the last whole run with that peer was.",
+        );
+        let ages = of_runs(|time| seconds_since(time).to_string());
+        add(
+            "last_replication_age_seconds",
+            ages,
+            "How long ago that was.",
         );
     }
     text

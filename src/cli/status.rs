@@ -7,6 +7,7 @@ use clap::Args;
 use clap::builder::styling::{AnsiColor, Style};
 
 use super::prometheus::metrics;
+use super::replicate::report::{peer_as_json, status_lines};
 use super::target::Target;
 use super::terminal::{Brush, print, print_json, print_lines};
 use super::units::{age, count, exact_time, local_time, quoted, size, word};
@@ -99,6 +100,7 @@ impl Status {
             status,
             usage: None,
             catalog_warning: None,
+            replication: Default::default(),
         };
         Ok((unmounted, None))
     }
@@ -112,6 +114,13 @@ fn as_json(report: &Report) -> serde_json::Result<serde_json::Value> {
         json["last_scrub"]["time"] = exact_time(scrub.time).into();
     }
     json["catalog_warning"] = report.catalog_warning.clone().into();
+    json["replica_of"] = (report.replication.source.as_ref().map(peer_as_json)).into();
+    json["replicas"] = report
+        .replication
+        .replicas
+        .iter()
+        .map(peer_as_json)
+        .collect();
     Ok(json)
 }
 
@@ -144,6 +153,7 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
         None => "It is encrypted. Without its key, this is what the nodes say, and cannot be verified.".into(),
     }));
     lines.push(last_scrub(status));
+    lines.extend(status_lines(&report.replication));
     match (&report.usage, mountpoint) {
         (Some(usage), Some(mountpoint)) => lines.extend(space(usage, mountpoint)),
         _ => lines.push("Mount it to see the space that files and history take.".into()),

@@ -147,7 +147,7 @@ impl Progress {
             return;
         }
         if self.0.length().is_none() {
-            self.set_template("{prefix} [{wide_bar}] {percent}%, {eta} left");
+            self.set_template("{prefix} [{wide_bar}] {percent}%, {eta} left {msg}");
         }
         self.0.set_length(total.max(done));
         self.0.set_position(done);

@@ -132,6 +132,16 @@ impl Client {
         self.answer(progress)
     }
 
+    /// For a request after whose answer the connection carries something else, in both directions.
+    pub fn open_stream(mut self, request: &Request) -> Result<(impl Read + use<>, UnixStream)> {
+        let _ = send(self.stream(), request);
+        self.answer::<()>(&mut |_, _| {})?;
+        // The reader finds out if the daemon hangs.
+        self.stream().set_write_timeout(None)?;
+        let writer = self.stream().try_clone()?;
+        Ok((self.replies, writer))
+    }
+
     /// Runs `unmount`, then returns the outcome of the daemon's last commit once it has exited.
     pub fn stop(mut self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
         let daemon = Watched::new(self.pid);

@@ -17,6 +17,7 @@ use super::failure::{Failure, Result};
 use super::jobs::Jobs;
 use super::mounts::Table;
 use super::protocol::{Presence, Reply, Request, receive, send, socket_prefix};
+use super::replication::take_part;
 use super::requests::carry_out;
 use crate::fs::{Caller, Fs};
 use crate::fuse::Mappings;
@@ -150,6 +151,13 @@ impl Control {
                 } else {
                     (self.mourners.lock()).retain(|other| !Arc::ptr_eq(other, stream));
                 }
+            }
+            Request::Replicate(run) => {
+                let _working = self.working.read();
+                self.jobs.check()?;
+                // Pages that cannot be had now come with a later run.
+                _ = self.mappings.flush_all(&self.fs, who.uid);
+                take_part(&self.fs, &self.jobs, reader, &run)?;
             }
             request => {
                 let working = self.working.read();

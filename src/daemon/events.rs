@@ -82,6 +82,10 @@ impl Notice {
             }
             Event::RepairFinished => ("repair-finished", Info, None, "repair finished".into()),
             Event::Damage { detail } => ("damage", Error, None, tame(&detail).replace('\n', " ")),
+            Event::ReplicationFailed { detail } => {
+                let message = tame(&detail).replace('\n', " ");
+                ("replication-failed", Warn, None, message)
+            }
             Event::LowSpace => {
                 let message = "the store is nearly full; `varvefs status` says how to make room";
                 ("low-space", Warn, None, message.into())

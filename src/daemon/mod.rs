@@ -15,6 +15,7 @@ pub(crate) mod mounts;
 mod opening;
 pub(crate) mod process;
 pub(crate) mod protocol;
+mod replication;
 mod requests;
 pub(crate) mod secrets;
 pub(crate) mod settings;

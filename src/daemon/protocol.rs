@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::failure::Result;
 use crate::code::Family;
 use crate::crypto::Keyring;
+use crate::fs::replication::{ReplicationStatus, RunOptions};
 use crate::fs::{ListingRequest, Policy, Selection, Usage};
 use crate::node::Place;
 use crate::store::{Proof, Status};
@@ -83,6 +84,24 @@ pub enum Request {
     /// The wrapped keys.
     Keys,
     ReplaceKeys(Keyring, Proof),
+    /// Once it is answered, the connection carries the frames of the run.
+    Replicate(Run),
+    Promote,
+}
+
+/// One store's part in a run of replication.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Run {
+    /// That of the protocol.
+    pub version: u32,
+    pub direction: Direction,
+    pub options: RunOptions,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Direction {
+    Send,
+    Receive,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,6 +125,8 @@ pub struct Report {
     /// Why the catalog is not in its directory, if it is not.
     #[serde(default)]
     pub catalog_warning: Option<String>,
+    #[serde(default)]
+    pub replication: ReplicationStatus,
 }
 
 /// How the name of the socket starts for every daemon of this store. The rest is random, so that

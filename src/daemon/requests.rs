@@ -44,7 +44,9 @@ pub fn carry_out(
         })
     };
     match request {
-        Request::Presence | Request::Stop => Err(Failure::new("that is not about the store")),
+        Request::Presence | Request::Stop | Request::Replicate(_) => {
+            Err(Failure::new("that is not about the store"))
+        }
         Request::Status => {
             let (probed, (done, is_done)) = (store.clone(), channel());
             let probe = move || {
@@ -53,9 +55,17 @@ pub fn carry_out(
             };
             thread::Builder::new().name("status".into()).spawn(probe)?;
             let _ = is_done.recv_timeout(SLOWEST_PROBE);
+            let (usage, replication) = match fs.replication().while_showing() {
+                Some(before) => before,
+                None => (
+                    fs.census().usage(CENSUS_PATIENCE),
+                    fs.replication().status()?,
+                ),
+            };
             answer(Report {
                 status: store.status(),
-                usage: Some(fs.census().usage(CENSUS_PATIENCE)),
+                usage: Some(usage),
+                replication,
                 catalog_warning: fs.catalog_trouble(),
             })
         }
@@ -116,6 +126,7 @@ pub fn carry_out(
         Request::Compact => jobs.run(Kind::Compact, progress, |watch| {
             answer(fs.compactor().compact(watch)?)
         }),
+        Request::Promote => answer(fs.replication().promote()?),
         Request::Repair => repair(),
         Request::Scrub => jobs.run(Kind::Scrub, progress, |watch| {
             let found = fs.upkeep().scrub(watch)?;

@@ -47,6 +47,10 @@ pub struct Operation<'a> {
     comparison: Option<Comparison>,
 }
 
+fn is_replicated_file(files: &Files, found: &Attributes) -> bool {
+    files.view().is_replica() && found.mode & libc::S_IFMT == libc::S_IFREG
+}
+
 impl Foreground {
     pub(super) fn new(
         files: Arc<FilesLock>,
@@ -208,7 +212,14 @@ impl Operation<'_> {
             return self.view().lookup(who, directory, &name);
         }
         let entry = self.files.namespace().entry(directory, &name)?;
-        entry.map(|it| self.attributes(it.ino)).transpose()
+        let mut found = entry.map(|it| self.attributes(it.ino)).transpose()?;
+        if let Some(file) = found.filter(|it| is_replicated_file(self.files, it)) {
+            self.view().show_replicated(file.ino, |shown| {
+                found = Some(*shown);
+                true
+            })?;
+        }
+        Ok(found)
     }
 
     /// Passes the entries after position `after` to `add`, each with its own position, until it takes no more.
@@ -250,6 +261,15 @@ impl Operation<'_> {
                 return Ok(());
             }
         }
-        self.files.list_live(directory, after, add)
+        let (files, mut outcome) = (&*self.files, Ok(true));
+        let view = self.foreground.inodes.view(files.view());
+        files.list_live(directory, after, &mut |position, name, found| {
+            if !is_replicated_file(files, found) {
+                return add(position, name, found);
+            }
+            outcome = view.show_replicated(found.ino, |shown| add(position, name, shown));
+            matches!(outcome, Ok(true))
+        })?;
+        outcome.map(drop)
     }
 }

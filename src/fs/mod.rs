@@ -1,6 +1,6 @@
 //! The filesystem as a plain API, without FUSE.
 //!
-//! Its rooms are `namespace`, `write`, `versions` and `compaction`, each of which uses only those before
+//! Its rooms are `namespace`, `write`, `versions`, `compaction` and `replication`, each of which uses only those before
 //! it. [`Fs`] composes them. Each operation changes the catalog wholly or not at all, and a commit takes the
 //! state at one moment between operations. Without [`Fs::start_workers`] nothing happens in the background,
 //! which is how the simulator runs it.
@@ -9,6 +9,7 @@ mod compaction;
 mod error;
 mod foreground;
 mod namespace;
+pub mod replication;
 mod signals;
 mod versions;
 pub mod when;
@@ -23,6 +24,7 @@ use crate::content::Reader;
 use crate::store::Store;
 use foreground::Attempts;
 use namespace::Namespace;
+use replication::Replication;
 use signals::Signals;
 use write::{Committer, FileReader, FilesLock, Gauges, Packer};
 
@@ -62,6 +64,7 @@ pub struct Fs {
     compactor: Arc<Compactor>,
     census: Arc<Census>,
     upkeep: Upkeep,
+    replication: Replication,
 }
 
 impl Fs {
@@ -97,6 +100,7 @@ impl Fs {
         Ok(Arc::new(Fs {
             foreground: Foreground::new(files, gauges, signals, options.show_versions),
             upkeep: Upkeep::new(committer.clone(), versions.clone(), compactor.clone()),
+            replication: Replication::new(committer.clone(), versions.clone(), compactor.clone()),
             census: Arc::new(Census::new(committer.clone(), versions.clone())),
             committer,
             versions,
@@ -126,6 +130,10 @@ impl Fs {
 
     pub fn upkeep(&self) -> &Upkeep {
         &self.upkeep
+    }
+
+    pub fn replication(&self) -> &Replication {
+        &self.replication
     }
 
     pub fn start_workers(&self) -> Workers {

@@ -3,6 +3,7 @@
 //! The live tree changes only through the kernel, which may therefore keep most of it for ever.
 //! The names and attributes of history change behind its back, and depend on who is asking, so it
 //! asks for those at each use. The bytes behind an inode of history never change, and it keeps them.
+//! The tree of a replica changes behind its back too, and an empty store may become one.
 //! Nothing here waits for the kernel.
 
 use std::collections::HashSet;
@@ -18,7 +19,8 @@ pub const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 
 /// For how long the kernel may answer `stat` by itself.
 pub fn lifetime(attributes: &Attributes) -> Duration {
-    match is_history(attributes.ino) || attributes.has_mappable_holes {
+    match is_history(attributes.ino) || attributes.has_mappable_holes || attributes.may_be_replaced
+    {
         true => Duration::ZERO,
         false => FOREVER,
     }

@@ -21,7 +21,8 @@ use super::cache::lifetime;
 use super::server::{Server, unmapped};
 use super::translate::*;
 use crate::fs::{
-    Creation, Ino, MAX_NAME, Notice, Operation, Seek, SetAttributes, is_history, leads_into_history,
+    Creation, Error, Ino, MAX_NAME, Notice, Operation, Seek, SetAttributes, is_history,
+    leads_into_history,
 };
 
 /// Without it ACLs would be ignored.
@@ -86,7 +87,11 @@ impl Filesystem for Server {
         let who = Requester::of(request).as_reader(leads_into_history(parent, &name));
         self.dispatcher.answer(
             reply,
-            move |it, _| it.lookup(&who, parent, &name),
+            move |it, _| match it.lookup(&who, parent, &name)? {
+                // The kernel does not remember an error.
+                None if it.may_be_replaced() => Err(Error::Posix(libc::ENOENT)),
+                found => Ok(found),
+            },
             move |reply, found| send_lookup(reply, parent, names, found),
         );
     }
@@ -400,7 +405,11 @@ impl Filesystem for Server {
 
     /// The handle says only whether it uses the kernel's cache.
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let flags = self.cache.open_directory(Ino(ino.0));
+        let may_be_replaced = (self.dispatcher.foreground()).attempt(|it| Ok(it.may_be_replaced()));
+        let flags = match may_be_replaced {
+            Ok(false) => self.cache.open_directory(Ino(ino.0)),
+            _ => FopenFlags::FOPEN_KEEP_CACHE,
+        };
         let is_cached = flags.contains(FopenFlags::FOPEN_CACHE_DIR);
         reply.opened(FileHandle(is_cached.into()), flags);
         self.dispatcher.spinner().after_reply();

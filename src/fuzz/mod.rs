@@ -1,8 +1,10 @@
 //! What the targets in `fuzz/` call. No input may make one panic, hang or run out of memory.
 
 mod keys;
+mod replication;
 
 pub use keys::keys;
+pub use replication::replication;
 
 use crate::catalog::Payload;
 use crate::content::{Extent, Layout};
@@ -45,13 +47,14 @@ fn extent_sample() -> Vec<u8> {
 /// Each target's name and function, and a sound input to start from.
 type Target = (&'static str, fn(&[u8]), Vec<u8>);
 
-fn targets() -> [Target; 5] {
+fn targets() -> [Target; 6] {
     [
         ("label", label, label_sample()),
         ("segment", segment, segment_sample()),
         ("journal", journal, journal_sample()),
         ("extent", extent, extent_sample()),
         ("keys", keys, keys::sample()),
+        ("replication", replication, replication::sample()),
     ]
 }
 

@@ -46,6 +46,7 @@ pub enum Event {
     RepairFinished,
     Damage { detail: String },
     LowSpace,
+    ReplicationFailed { detail: String },
 }
 
 impl Default for Tuning {

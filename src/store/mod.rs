@@ -25,7 +25,7 @@ use std::time::Duration;
 pub use commit::{Blueprint, Keys, Locked, OpenOptions, Proof};
 pub use environment::{Environment, Event, Tuning};
 pub use error::{Error, Result};
-pub use format::LastScrub;
+pub use format::{LastScrub, Mark};
 pub use ids::{Address, Position, SegmentId, StoreId, Stream};
 pub use io::ThreadPool;
 pub use repair::{
@@ -123,6 +123,21 @@ impl Store {
     /// The last record that was acknowledged or recovered.
     pub fn position(&self) -> Position {
         self.segments.table().head().position
+    }
+
+    /// The same record, in a form that [`Store::has_record`] can look up later.
+    pub fn mark(&self) -> Option<Mark> {
+        let table = self.segments.table();
+        table.ledger().ancestry.mark(table.head().position.sequence)
+    }
+
+    /// Whether the record is on this store's line. `None` if it is too old to tell.
+    pub fn has_record(&self, mark: Mark) -> Option<bool> {
+        let table = self.segments.table();
+        let ancestry = &table.ledger().ancestry;
+        let is_ours = mark.sequence <= table.head().position.sequence
+            && ancestry.mark(mark.sequence) == Some(mark);
+        (!ancestry.begins_after(mark.epoch, mark.sequence)).then_some(is_ours)
     }
 
     pub fn journal_bytes(&self) -> u64 {

@@ -48,6 +48,7 @@ const HOUSES: &[House] = &[
             "write",
             "versions",
             "compaction",
+            "replication",
             "workers",
             "foreground",
             "mod",

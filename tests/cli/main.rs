@@ -19,6 +19,7 @@ mod manual;
 mod packaging;
 mod plan;
 mod recovery;
+mod replicas;
 mod restore;
 mod room;
 mod users;

@@ -38,7 +38,7 @@ fn fstab_mounts_through_the_helper_even_without_its_first_disk() {
 #[test]
 fn the_systemd_units_verify_and_uninstall_leaves_nothing() {
     let rig = installed();
-    let units = "varvefs@files.service varvefs-scrub@srv-files.{service,timer}";
+    let units = "varvefs@files.service varvefs-{scrub@srv-files,replicate@friend}.{service,timer}";
     let path = "SYSTEMD_UNIT_PATH=$PWD/usr/lib/systemd/system:";
     let ran = rig
         .shell(&format!("{path} systemd-analyze verify --man=no {units}"))

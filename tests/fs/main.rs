@@ -5,9 +5,14 @@ pub mod calls;
 mod catalog;
 mod figures;
 mod folders;
+#[path = "../link/mod.rs"]
+pub mod link;
 mod model;
 mod moments;
+mod pair;
 mod permissions;
+mod replica_guards;
+mod replicas;
 mod retention;
 mod rig;
 mod two_users;

@@ -253,3 +253,15 @@ fn forgetting_a_backup_name_or_an_old_parent_harms_no_other_path() {
         ["one", "deleted later"]
     );
 }
+
+#[test]
+fn a_deleted_file_ages_from_its_deletion_though_an_older_save_takes_its_name() {
+    let rig = Rig::new();
+    rig.save("config", "in use");
+    rig.save("config.new", "prepared");
+    rig.wait(40 * DAY);
+    rig.rm("config");
+    rig.mv("config.new", "config");
+    rig.compact();
+    assert_eq!(rig.versions("config"), ["in use", "prepared"]);
+}

@@ -72,6 +72,15 @@ impl Rig {
     }
 
     pub fn with_catalog(catalog: Option<&Path>) -> Rig {
+        Rig::make_store(catalog, 0)
+    }
+
+    /// Each number is another store.
+    pub fn numbered(number: u64) -> Rig {
+        Rig::make_store(None, number << 32)
+    }
+
+    fn make_store(catalog: Option<&Path>, seed: u64) -> Rig {
         let world = World::new(1);
         // Noon of 10 January 2030 in Greenwich.
         world.set_wall(1_894_276_800_000_000_000);
@@ -86,15 +95,15 @@ impl Rig {
             racks: Vec::new(),
             keyring: None,
         };
-        Store::create(&environment(&world, 0), &blueprint).unwrap();
+        Store::create(&environment(&world, seed), &blueprint).unwrap();
         let catalog = catalog.map(Path::to_owned);
         Rig {
-            fs: mount(&world, &nodes, 1, catalog.clone()),
+            fs: mount(&world, &nodes, seed + 1, catalog.clone()),
             world,
             nodes,
             who: Caller::ROOT,
             catalog,
-            mounts: 1,
+            mounts: seed + 1,
         }
     }
 

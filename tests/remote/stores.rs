@@ -19,6 +19,15 @@ struct Site {
 
 impl Site {
     fn new(directories: usize, buckets: usize, shape: [&str; 2], parameters: &str) -> Site {
+        let site = Site::empty(directories, buckets, parameters);
+        let mut words = vec!["init", "--data", shape[0], "--parity", shape[1]];
+        words.extend(site.nodes.iter().map(String::as_str));
+        site.run(&words).ok();
+        site.mount();
+        site
+    }
+
+    fn empty(directories: usize, buckets: usize, parameters: &str) -> Site {
         // The rig copies the process's descriptors, and the proxies' threads would keep that copy
         // for ever, with other tests' sockets and pipes in it.
         // SAFETY: only this thread's own table is emptied, and the thread has opened nothing yet.
@@ -29,16 +38,11 @@ impl Site {
         let urls = buckets.iter().map(|bucket| bucket.url(parameters));
         let paths = rig.nodes.iter().map(|path| path.display().to_string());
         let nodes = paths.chain(urls).collect();
-        let site = Site {
+        Site {
             rig,
             buckets,
             nodes,
-        };
-        let mut words = vec!["init", "--data", shape[0], "--parity", shape[1]];
-        words.extend(site.nodes.iter().map(String::as_str));
-        site.run(&words).ok();
-        site.mount();
-        site
+        }
     }
 
     fn run(&self, words: &[&str]) -> Ran {
@@ -329,4 +333,45 @@ fn init_refuses_prefixes_that_lie_inside_each_other() {
     site.run(&["init", &outer, &inner])
         .fails(1, "inside each other");
     assert!(bucket.proxy.take_requests().is_empty());
+}
+
+#[test]
+fn an_encrypted_store_on_one_bucket_is_a_replica_that_outlives_its_source() {
+    let (site, source) = (Site::empty(0, 1, ""), Rig::mounted(2, 1));
+    fs::write(site.rig.scratch.join("key"), "a made-up passphrase").unwrap();
+    let node = site.nodes[0].as_str();
+    site.run(&[
+        "init",
+        "--parity",
+        "0",
+        "--encrypt",
+        "--key-file",
+        "key",
+        node,
+    ])
+    .ok();
+    let mount = |catalog| {
+        site.run(&[
+            "mount",
+            "--key-file",
+            "key",
+            "--catalog",
+            catalog,
+            node,
+            "mnt",
+        ])
+        .ok()
+    };
+    mount("catalog");
+    let saves = [noise(1, 3 << 20), noise(1, 4 << 20)];
+    for bytes in &saves {
+        fs::write(source.path("photo"), bytes).unwrap();
+        source
+            .run(&["replicate", "mnt", site.rig.root.to_str().unwrap()])
+            .ok();
+    }
+    drop(source);
+    site.rig.unmount();
+    mount("another");
+    assert!(site.rig.versions("photo") == saves);
 }

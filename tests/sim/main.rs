@@ -1,7 +1,8 @@
 //! The simulator: the real filesystem, catalog and store on simulated disks, against a model.
 //!
 //! `SIM_FIRST` is the first seed, and `SIM_SEEDS` or `SIM_SECONDS` says how many follow. A single
-//! seed is run with a trace. `docs/testing.md` says what is injected and checked.
+//! seed is run with a trace. With `SIM_REPLICAS` every seed has a replica.
+//! `docs/testing.md` says what is injected and checked.
 
 mod audit;
 mod bursts;
@@ -12,12 +13,15 @@ mod full;
 mod harm;
 mod keys;
 mod lines;
+#[path = "../link/mod.rs"]
+pub mod link;
 mod machine;
 mod mishaps;
 mod model;
 mod notes;
 mod operator;
 mod recovery;
+mod replicas;
 mod run;
 mod sight;
 mod tally;
@@ -30,6 +34,7 @@ use std::panic::catch_unwind;
 use std::time::{Duration, Instant};
 
 use full::FullRun;
+use replicas::ReplicaRun;
 use run::Run;
 use tally::Tally;
 use varvefs::node::sim::Faults;
@@ -63,12 +68,14 @@ fn setting(name: &str) -> Option<u64> {
     )
 }
 
-/// One seed in four is a mishap. Runs on full disks take many steps to get there, so few seeds are
-/// given to them.
+/// One seed in four is a mishap, and one in sixteen has a replica. Runs on full disks take many steps
+/// to get there, so few seeds are given to them.
 fn play(seed: u64) -> Tally {
     match seed % 100 {
+        _ if std::env::var_os("SIM_REPLICAS").is_some() => ReplicaRun::new(seed).play(),
         99 => FullRun::new(seed).play(),
         _ if seed % 4 == 3 => Run::new(seed).play_mishap(),
+        _ if seed % 16 == 6 => ReplicaRun::new(seed).play(),
         _ => Run::new(seed).play(),
     }
 }

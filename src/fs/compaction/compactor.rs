@@ -27,7 +27,7 @@ pub struct Compacted {
 }
 
 /// What a pass leaves to the next, which can then work from what has changed.
-pub(super) struct Legacy {
+pub(in crate::fs) struct Legacy {
     survey: Survey,
     unfinished: Turnover,
 }
@@ -64,7 +64,7 @@ impl Compactor {
     }
 
     /// No pass runs while the guard is held, and the next goes through all rows.
-    pub(super) fn hold_off(&self) -> MutexGuard<'_, Option<Legacy>> {
+    pub(in crate::fs) fn hold_off(&self) -> MutexGuard<'_, Option<Legacy>> {
         let mut turn = self.turn.lock();
         *turn = None;
         turn
@@ -213,7 +213,10 @@ impl Pass<'_> {
             self.collect(survey)?;
             return self.finish();
         }
-        self.drop_unreferenced()?;
+        // A replica has the rows of its source, which drops these itself.
+        if !self.committer.namespace().is_replica() {
+            self.drop_unreferenced()?;
+        }
         // Deltas take room before they give any back.
         let is_short = self.space().is_short_of_space();
         if is_short {

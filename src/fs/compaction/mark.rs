@@ -105,7 +105,7 @@ impl Extend<Range<u64>> for Slots {
 pub struct Pins {
     pub contents: Vec<ContentId>,
     pub slots: Slots,
-    last_id: u64,
+    pub last_id: u64,
     pub next_slot: u64,
 }
 

@@ -28,7 +28,10 @@ impl Pass<'_> {
             if tables.is_referred_to(id)? {
                 continue;
             }
-            if pinned.contains(&id) {
+            if id.0 > pins.last_id {
+                // A replica has been sent it, for a run that it does not show yet.
+                self.later.contents.insert(id);
+            } else if pinned.contains(&id) {
                 is_held_open = true;
                 self.later.contents.insert(id);
             } else if let Some(content) = tables.get::<Content>(&id)? {

@@ -23,6 +23,8 @@ pub struct Attributes {
     pub ctime: Time,
     /// Whether it has holes that a shared mapping could be filling, so that `allocated` may be too low.
     pub has_mappable_holes: bool,
+    /// Whether a run of replication may change it.
+    pub may_be_replaced: bool,
 }
 
 impl Attributes {
@@ -56,6 +58,7 @@ impl Attributes {
             mtime,
             ctime,
             has_mappable_holes: false,
+            may_be_replaced: false,
         }
     }
 }

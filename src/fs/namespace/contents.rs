@@ -80,6 +80,11 @@ impl Namespace {
         self.layouts.insert(id, resolved);
     }
 
+    /// For a content that has grown.
+    pub fn forget_layout(&mut self, id: ContentId) {
+        self.layouts.remove(id);
+    }
+
     /// A cached layout may name slots that its content has since given up.
     pub fn forget_layouts(&mut self) {
         self.layouts = Layouts::default();

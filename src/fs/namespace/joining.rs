@@ -91,7 +91,7 @@ impl Namespace {
         Ok(())
     }
 
-    fn note_displaced(&mut self, history: &PathHistory, last: Option<ContentId>) {
+    pub(super) fn note_displaced(&mut self, history: &PathHistory, last: Option<ContentId>) {
         if let (Fate::Deleted { at, .. } | Fate::Moved { at, .. }, Some(content @ ContentId(1..))) =
             (&history.fate, last)
         {

@@ -41,6 +41,10 @@ pub struct Layouts {
     runs: usize,
 }
 
+fn cost(resolved: &Resolved) -> usize {
+    resolved.layout.runs().len() + RUNS_PER_ENTRY
+}
+
 impl Default for Layouts {
     fn default() -> Layouts {
         Layouts {
@@ -84,8 +88,11 @@ impl Layouts {
         Ok(resolved)
     }
 
+    pub fn remove(&mut self, id: ContentId) {
+        self.runs -= self.cache.pop(&id).map_or(0, |old| cost(&old));
+    }
+
     pub fn insert(&mut self, id: ContentId, resolved: Arc<Resolved>) {
-        let cost = |resolved: &Resolved| resolved.layout.runs().len() + RUNS_PER_ENTRY;
         self.runs += cost(&resolved);
         self.runs -= self.cache.put(id, resolved).map_or(0, |old| cost(&old));
         while self.runs > CACHED_RUNS && self.cache.len() > 4 {

@@ -21,6 +21,7 @@ mod paths;
 mod reclaimable;
 mod rename;
 mod rename_log;
+mod replica;
 mod retention;
 mod saves;
 mod state;

@@ -8,7 +8,8 @@ use std::collections::HashMap;
 use super::path_history::{newest_version, version_before};
 use super::retention::Crossing;
 use super::state::Namespace;
-use crate::catalog::{Arrival, Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory};
+use super::timeline::SECOND;
+use crate::catalog::{Arrival, Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory, Version};
 use crate::fs::error::{Error, Result};
 
 impl Namespace {
@@ -35,9 +36,12 @@ impl Namespace {
             return Ok(());
         }
         let mut source = self.history_at(from)?;
+        let resident = (!replaced).then(|| self.catalog.get::<PathHistory>(to));
+        let resident = resident.transpose()?.flatten();
         let target = self.attach_history(to, ino, &inode.access)?;
         let is_whole = !replaced && self.carry_versions((from, &source), to, target, ino, inode)?;
         self.add_version(to, ino, inode)?;
+        resident.map_or(Ok(()), |it| self.keep_age_of_deleted(&it))?;
         let (at, last) = (self.timeline.stamp(), inode.access.clone());
         let has_gone_along = is_whole || source.own_saves + u64::from(inode.since.is_none()) <= 1;
         if has_gone_along && !crossing.shortens(&source, &inode.access) {
@@ -51,6 +55,18 @@ impl Namespace {
         } else {
             Ok(())
         }
+    }
+
+    /// A deleted file's last version ages from the deletion, also where older saves have been put after it.
+    fn keep_age_of_deleted(&mut self, deleted: &PathHistory) -> Result<()> {
+        if let Fate::Deleted { at, .. } = deleted.fate
+            && let key = (deleted.id, deleted.last_number)
+            && let [(_, last), (_, next)] = &self.catalog.from::<Version>(&key.0, &key, 2)?[..]
+            && next.saved.0 + SECOND < at.0
+        {
+            self.note_displaced(deleted, Some(last.content));
+        }
+        Ok(())
     }
 
     /// Copies a file's past to its new name. Returns whether all of it is there now.

@@ -40,7 +40,7 @@ impl Policy {
         }
     }
 
-    fn covers(self, other: Policy) -> bool {
+    pub(in crate::fs) fn covers(self, other: Policy) -> bool {
         self.or_longer(other) == self
     }
 }
@@ -100,6 +100,11 @@ impl Retention {
         let owners = self.owners.iter_mut().map(|it| &mut it.1);
         (owners.chain([&mut self.others])).for_each(|it| *it = it.or_longer(floor));
         self.owners.push(exception);
+    }
+
+    /// Whether it keeps every owner's files for as long as `other` does.
+    pub fn covers(&self, other: &Retention) -> bool {
+        other.shortened_by(self, u32::MAX).next().is_none()
     }
 
     /// The policies of anyone but `mover` that `later` falls short of.

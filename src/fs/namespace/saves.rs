@@ -78,6 +78,9 @@ impl Namespace {
 
     /// What a crash caught in the middle of a save is the file now, and so a version of it.
     pub fn end_interrupted_saves(&mut self) -> Result<()> {
+        if self.is_replica {
+            return Ok(());
+        }
         for (ino, Unsaved) in self.catalog.all(&())? {
             self.atomically(|ns| {
                 ns.catalog.remove::<Unsaved>(&ino);

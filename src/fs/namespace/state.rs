@@ -12,7 +12,7 @@ use super::reclaimable::Reclaimable;
 use super::timeline::Timeline;
 use crate::catalog::{
     Batch, Catalog, Counters, Ino, Inode, LogicalTime, PendingComparison, PendingMerge, Policy,
-    PolicyTerms, Row, Snapshot, Time,
+    PolicyTerms, Role, Row, Snapshot, Time,
 };
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
@@ -51,6 +51,7 @@ pub struct Namespace {
     /// The stamps of the snapshots, sorted.
     pub(super) snapshots: Vec<LogicalTime>,
     pub(super) has_policies: bool,
+    pub(super) is_replica: bool,
     /// Inodes without a name that are still in use. They have no row, so a crash leaves nothing to clean up.
     pub(super) orphans: BTreeMap<Ino, Inode>,
     pub(super) layouts: Layouts,
@@ -70,33 +71,51 @@ impl Namespace {
         signals: Arc<Signals>,
     ) -> Result<Namespace> {
         let counters: Counters = catalog.get(&())?.unwrap_or_default();
-        let mut snapshots: Vec<_> = catalog
-            .all::<Snapshot>(&())?
-            .into_iter()
-            .map(|(_, snapshot)| snapshot.0)
-            .collect();
-        snapshots.sort_unstable();
-        let has_merges =
-            catalog.any::<PendingMerge>(&())? || catalog.any::<PendingComparison>(&())?;
-        Ok(Namespace {
-            timeline: Timeline::new(clock, counters.stamp, catalog.all(&())?),
-            has_policies: catalog.any::<Policy>(&())? || catalog.any::<PolicyTerms>(&())?,
+        let mut ns = Namespace {
+            timeline: Timeline::new(clock, counters.stamp, Vec::new()),
+            has_policies: false,
+            is_replica: false,
             catalog,
             counters,
             progress: Progress::default(),
-            snapshots,
+            snapshots: Vec::new(),
             orphans: BTreeMap::new(),
             reclaimable: Reclaimable::default(),
             layouts: Layouts::default(),
             garbage: PendingGarbage::default(),
-            merging: if has_merges {
-                Merging::Awaited
-            } else {
-                Merging::Nothing
-            },
+            merging: Merging::Nothing,
             signals,
             torn: false,
-        })
+        };
+        ns.load()?;
+        Ok(ns)
+    }
+
+    /// Reads what is kept in memory of the rows: at first, and whenever a run has replaced them.
+    pub fn load(&mut self) -> Result<()> {
+        let (catalog, counters) = (&self.catalog, &mut self.counters);
+        // If this fails half way, nothing may be committed.
+        self.torn = true;
+        if let Some(Role::Replica(replica)) = catalog.get(&())? {
+            self.is_replica = true;
+            if let Some((shown, _)) = replica.shown {
+                (counters.last_id, counters.stamp) = (shown.last_id, shown.stamp);
+                (counters.inodes, counters.current_bytes) = (shown.inodes, shown.current_bytes);
+            }
+        }
+        self.timeline = self.timeline.restarted(counters.stamp, catalog.all(&())?);
+        let snapshots = catalog.all::<Snapshot>(&())?.into_iter();
+        self.snapshots = snapshots.map(|(_, snapshot)| snapshot.0).collect();
+        self.snapshots.sort_unstable();
+        self.has_policies = catalog.any::<Policy>(&())? || catalog.any::<PolicyTerms>(&())?;
+        // A replica leaves merges to its source.
+        if !self.is_replica
+            && (catalog.any::<PendingMerge>(&())? || catalog.any::<PendingComparison>(&())?)
+        {
+            self.merging = Merging::Awaited;
+        }
+        self.torn = false;
+        Ok(())
     }
 
     pub fn require_whole(&self) -> Result<()> {

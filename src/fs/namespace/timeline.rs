@@ -39,6 +39,15 @@ impl Timeline {
         }
     }
 
+    /// Another on the same clock.
+    pub fn restarted(
+        &self,
+        last: LogicalTime,
+        anchors: Vec<(LogicalTime, ClockAnchor)>,
+    ) -> Timeline {
+        Timeline::new(self.clock.clone(), last, anchors)
+    }
+
     pub fn elapsed(&self) -> Duration {
         self.clock.elapsed()
     }

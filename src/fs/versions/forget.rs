@@ -229,6 +229,7 @@ impl Versions {
     /// The bytes and names leave the nodes at the next compaction.
     pub fn forget(&self, who: &Caller, path: &Path, dry_run: bool) -> Result<Pruned> {
         let who = self.acting(who);
+        self.committer.namespace().require_original()?;
         self.merger().catch_up();
         if !dry_run {
             let (chain, _) = descend(&self.committer.namespace(), who, path)?;
@@ -313,7 +314,7 @@ impl Versions {
         // A compaction that ran meanwhile may have cleared the mark.
         self.committer.change(|ns| {
             ns.note_forgotten();
-            Ok(())
+            ns.note_erasure(true)
         })?;
         self.committer.sync()?;
         Ok(Pruned {

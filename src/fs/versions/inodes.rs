@@ -13,7 +13,9 @@ use nix::libc;
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
-use crate::catalog::{Former, HistoryId, HistoryKey, Horizon, Ino, Inode, LogicalTime, Name};
+use crate::catalog::{
+    ContentId, Former, HistoryId, HistoryKey, Horizon, Ino, Inode, LogicalTime, Name,
+};
 use crate::fs::error::{Error, Result, refuse};
 use crate::fs::namespace::{Attributes, HISTORY, Namespace};
 
@@ -37,6 +39,8 @@ pub(super) enum Subject {
         saved: LogicalTime,
         mtime: (i64, u32),
     },
+    /// A file in the tree of a replica. One that is open keeps its bytes when a run brings others.
+    Replicated(Ino, ContentId),
     /// `.versions/.at`
     Moments,
     /// Anything in `.versions/.at/WHEN`. `state` tells apart the states of what is not a directory.
@@ -64,7 +68,8 @@ impl VirtualInode {
 
     pub fn attributes(&self) -> Attributes {
         let attributes = Attributes::of(self.ino(), &self.inode);
-        let hidden = if self.inode.access.is_directory() {
+        let is_current = matches!(self.subject, Subject::Replicated(..));
+        let hidden = if is_current || self.inode.access.is_directory() {
             0
         } else {
             libc::S_ISUID | libc::S_ISGID

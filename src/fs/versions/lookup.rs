@@ -15,6 +15,20 @@ impl View<'_> {
         Ok(add(&root.attributes()) && self.inodes.hold(root).is_ok())
     }
 
+    /// Passes a file of a replica to `add` as a virtual inode, and returns whether it was taken.
+    pub fn show_replicated(&self, ino: Ino, add: impl FnOnce(&Attributes) -> bool) -> Result<bool> {
+        let inode = self.ns.inode(ino)?;
+        let shown = VirtualInode {
+            subject: Subject::Replicated(ino, inode.content()),
+            inode,
+            former: Vec::new(),
+        };
+        match add(&shown.attributes()) {
+            true => self.inodes.hold(shown).map(|_| true),
+            false => Ok(false),
+        }
+    }
+
     /// The content and size of a file that is about to be opened.
     pub fn content(&self, ino: Ino) -> Result<(ContentId, u64)> {
         let shown = self.inodes.get(ino)?;
@@ -34,6 +48,9 @@ impl View<'_> {
                 .ns
                 .inode_at(ino, moment.stamp)?
                 .is_some_and(|now| now.body == shown.inode.body),
+            Subject::Replicated(ino, _) => {
+                (self.ns.find_inode(ino)?).is_some_and(|now| now.body == shown.inode.body)
+            }
             _ => false,
         };
         if !is_kept
@@ -63,7 +80,7 @@ impl View<'_> {
                 }
                 Subject::Moments => self.show_moment(name)?,
                 Subject::Past { .. } => self.look_in_past(who, &parent, name)?,
-                Subject::Version { .. } => None,
+                Subject::Version { .. } | Subject::Replicated(..) => None,
             }
         };
         found.map(|shown| self.inodes.hold(shown)).transpose()
@@ -89,7 +106,7 @@ impl View<'_> {
             }
             Subject::Moments => self.list_moments(after, add),
             Subject::Past { .. } => self.list_past(who, &parent, after, add),
-            Subject::Version { .. } => Ok(()),
+            Subject::Version { .. } | Subject::Replicated(..) => Ok(()),
         };
         for shown in taken {
             self.inodes.hold(shown)?;

@@ -77,6 +77,7 @@ impl Merger {
         let mut ns = self.committer.namespace();
         let has_work =
             ns.catalog().any::<PendingMerge>(&())? || ns.catalog().any::<PendingComparison>(&())?;
+        let has_work = has_work && !ns.is_replica();
         if !has_work {
             ns.note_merged();
         }

@@ -172,12 +172,18 @@ impl Versions {
                     "the directory was moved meanwhile; try again".into(),
                 ));
             }
-            ns.set_policy(id, policy, Some(who.uid).filter(|&uid| uid != 0))
+            let before = ns.retention_at(id)?;
+            ns.set_policy(id, policy, Some(who.uid).filter(|&uid| uid != 0))?;
+            match ns.retention_at(id)?.covers(&before) {
+                true => Ok(()),
+                false => ns.note_erasure(false),
+            }
         })?;
         self.committer.sync()
     }
 
     pub(super) fn directory_for_policy(&self, who: &Caller, path: &Path) -> Result<PathInfo> {
+        self.committer.namespace().require_original()?;
         let top = self.resolve_path(who, path)?;
         if top.horizon.is_some() {
             return Err(unknown());

@@ -88,7 +88,15 @@ impl Versions {
         if who.uid != 0 && !top.belongs_to(who) {
             return not_yours("its owner");
         }
+        self.committer.namespace().require_original()?;
+        if keep.is_some() && !dry_run {
+            self.committer.change(|ns| ns.note_erasure(false))?;
+        }
         let tally = self.prune_below(who, top, keep, None, dry_run)?;
+        // A run of replication may have come in between.
+        if keep.is_some() && !dry_run {
+            self.committer.change(|ns| ns.note_erasure(false))?;
+        }
         if !dry_run {
             self.committer.sync()?;
         }
@@ -156,6 +164,9 @@ impl Versions {
 
     /// Prunes the whole store by its policies. It passes over the files that have nothing but their present.
     pub fn apply_policies(&self) -> Result<()> {
+        if self.committer.namespace().is_replica() {
+            return Ok(());
+        }
         let (who, root, mut ids) = (Caller::ROOT, self.root()?, 0..u64::MAX);
         while !ids.is_empty() {
             self.require_running()?;
@@ -191,7 +202,8 @@ impl Versions {
     /// there was any.
     pub(in crate::fs) fn drop_oldest_history(&self, bytes: u64) -> Result<bool> {
         let policies = self.committer.namespace().catalog().all::<Policy>(&())?;
-        if !policies.iter().any(|(_, policy)| policy.reclaim) {
+        let is_replica = self.committer.namespace().is_replica();
+        if is_replica || !policies.iter().any(|(_, policy)| policy.reclaim) {
             return Ok(false);
         }
         let top = self.root()?;

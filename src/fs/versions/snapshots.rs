@@ -43,6 +43,7 @@ fn unlocked(ns: &Namespace, name: &Name) -> Result<Snapshot> {
 impl Versions {
     /// A snapshot holds everybody's files, and so is not for everybody to make or delete.
     fn require_top_owner(&self, who: &Caller) -> Result<()> {
+        self.committer.namespace().require_original()?;
         let is_top_owner =
             self.is_operator(who) || self.committer.namespace().inode(ROOT)?.access.uid == who.uid;
         if is_top_owner {

@@ -35,7 +35,7 @@ fn end_of(offset: u64, length: u64) -> Result<u64> {
         .ok_or(Error::Posix(libc::EFBIG))
 }
 
-fn rows_for(data: u64) -> u64 {
+pub(super) fn rows_for(data: u64) -> u64 {
     RUN_BYTES + data / DATA_PER_ROW_BYTE
 }
 

@@ -35,6 +35,8 @@ pub struct WriteBuffers {
     stream: Option<Ino>,
     /// The light writes that have passed others since the last commit.
     passes: u32,
+    /// While it is set, what a commit records of a write buffer is not overwritten by the next.
+    pub is_freezing: bool,
 }
 
 impl WriteBuffers {
@@ -66,6 +68,9 @@ impl WriteBuffers {
     pub fn record(&mut self, ns: &mut Namespace) -> Result<()> {
         for (ino, buffer) in &mut self.by_ino {
             buffer.record(ns, *ino)?;
+            if self.is_freezing && buffer.content.take().is_some() {
+                ns.note_garbage();
+            }
             buffer.recent_bytes = 0;
         }
         (self.unrecorded_bytes, self.passes) = (0, 0);

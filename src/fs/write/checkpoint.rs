@@ -29,7 +29,7 @@ const RENEW_AFTER: Duration = Duration::from_secs(600);
 
 /// The right to write a checkpoint. The database follows the journal only through it meanwhile.
 pub struct Checkpointer<'a> {
-    committer: &'a Committer,
+    pub(super) committer: &'a Committer,
     pub(super) schedule: MutexGuard<'a, Schedule>,
 }
 

@@ -265,6 +265,13 @@ impl Committer {
         if batches.is_empty() {
             return Ok(());
         }
+        if batches.iter().any(|it| it.0.shows_staged()) {
+            // Under the lock, no operation sees a part of a run.
+            let mut ns = self.namespace();
+            let outcome = self.mirror.apply(&batches);
+            ns.note_mirrored(&batches);
+            return ns.load().and(outcome.map_err(Error::from));
+        }
         let outcome = self.mirror.apply(&batches);
         self.namespace().note_mirrored(&batches);
         Ok(outcome?)
@@ -310,7 +317,7 @@ impl Committer {
             files.cut_all_versions()?;
             // History ages by the time for which it is mounted, also when nothing is written.
             let unrecorded = files.ns.timeline().peek().0 - files.ns.counters().stamp.0;
-            if self.store.is_writable() && unrecorded > 3600 * SECOND {
+            if self.store.is_writable() && unrecorded > 3600 * SECOND && !files.ns.is_replica() {
                 files.ns.stamp();
                 files.ns.note_change();
             }

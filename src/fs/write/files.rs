@@ -52,6 +52,9 @@ pub struct Files {
     pub(super) journal_backoff: u64,
     /// Counts the times compaction has looked for dead slots. A layout from before may name some.
     pub(super) markings: u64,
+    /// The contents that runs of replication need, each with the number of its loan, and the last such number.
+    pub(super) lent: Vec<(u64, ContentId)>,
+    pub(super) loans: u64,
     /// Set for good before the last commit.
     is_stopping: bool,
 }
@@ -71,6 +74,8 @@ impl Files {
             journal_start: 0,
             journal_backoff: 0,
             markings: 0,
+            lent: Vec::new(),
+            loans: 0,
             is_stopping: false,
         }
     }
@@ -98,6 +103,7 @@ impl Files {
             .overlay(Attributes::of(ino, &self.ns.inode(ino)?));
         Ok(Attributes {
             has_mappable_holes: found.allocated < found.size && self.is_mappable(ino),
+            may_be_replaced: self.ns.may_be_replaced(),
             ..found
         })
     }
@@ -118,6 +124,12 @@ impl Files {
 
     /// Every change begins with this. It refuses what no commit would take.
     pub(super) fn admit(&self) -> Result<()> {
+        self.ns.require_original()?;
+        self.admit_rows()
+    }
+
+    /// The same, for a change that a replica takes too.
+    pub(super) fn admit_rows(&self) -> Result<()> {
         if self.is_stopping {
             Err(Error::Stopping)
         } else if !self.gauges.is_writable() {
@@ -224,6 +236,11 @@ impl Files {
         }
     }
 
+    /// Whether a run of replication may change the tree, so that nothing about it may be cached.
+    pub fn may_be_replaced(&self) -> bool {
+        self.ns.may_be_replaced()
+    }
+
     /// Whether the file is open for writing.
     pub fn has_writer(&self, ino: Ino) -> bool {
         self.handles.has_writer(ino)
@@ -244,6 +261,7 @@ impl Files {
         self.markings += 1;
         let mut contents = Vec::from_iter(self.handles.past_contents());
         contents.extend(self.ns.orphans().map(|(_, inode)| inode.content()));
+        contents.extend(self.lent.iter().map(|it| it.1));
         self.buffers.pins(&mut contents, slots);
         contents
     }

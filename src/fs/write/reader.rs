@@ -52,7 +52,16 @@ impl FileReader {
         self.fetch(out, || self.files.lock().plan_read(ino, offset, length))
     }
 
-    pub(super) fn read_runs(&self, runs: Vec<Run>, offset: u64, out: &mut [u8]) -> Result<()> {
+    /// A hint that these runs will be read soon.
+    pub fn prefetch(&self, runs: Vec<Run>) {
+        let fetches = {
+            let files = self.files.lock();
+            files.staged.locate(files.ns.catalog(), runs, 0)
+        };
+        self.reader.prefetch(&fetches.unwrap_or_default());
+    }
+
+    pub fn read_runs(&self, runs: Vec<Run>, offset: u64, out: &mut [u8]) -> Result<()> {
         let length = out.len();
         let plan = || self.files.lock().plan_runs(runs.clone(), offset, length);
         self.fetch(out, plan).map(drop)
