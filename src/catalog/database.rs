@@ -36,7 +36,7 @@ const FILE: &str = "catalog.sqlite";
 /// Sorts before every table.
 const MARK: &[u8] = &[0];
 /// Changes whenever the indexes or totals do, which has the database rebuilt.
-const DERIVATION: u8 = 2;
+const DERIVATION: u8 = 3;
 const SHOWN_AT_ONCE: usize = 256;
 
 const SETUP: &str = "

@@ -3,6 +3,8 @@
 
 use std::ops::Range;
 
+use twox_hash::XxHash3_64;
+
 use super::key::Name;
 use super::replica_rows::STAGED;
 use super::row::{parsed, unstaged};
@@ -76,12 +78,12 @@ impl Index {
             Index::Names => ("names", &["history", "parent"], true),
             Index::SpecialFiles => ("special_files", &["inode", "directory"], true),
             Index::Saves => ("saves", &["time", "history", "number"], false),
-            Index::Deletions => ("deletions", &["time", "history"], false),
+            Index::Deletions => ("deletions", &["time", "history", "key"], false),
             Index::Renames => ("renames", &["directory", "time"], false),
             Index::Heirs => ("heirs", &["source", "heir"], false),
             Index::Holders => ("holders", &["content", "kind", "id", "number"], false),
             Index::Spans => ("spans", &["place", "end_slot", "content"], false),
-            Index::Pasts => ("pasts", &["history"], false),
+            Index::Pasts => ("pasts", &["history", "key"], false),
             Index::PastNames => (
                 "past_names",
                 &["inode", "directory", "cookie", "time"],
@@ -178,14 +180,16 @@ pub(super) fn postings(key: &[u8], value: &[u8]) -> Vec<Posting> {
             _ => {}
         }
     } else if let Some(((parent, name), history)) = parsed::<PathHistory>(key, value) {
+        // A history that moves may be at its new key before it has left the old, and no two rows may share a posting.
+        let own = XxHash3_64::oneshot(key) >> 32;
         if let Fate::Deleted { at, .. } = history.fate {
-            add(Index::Deletions, &[at.0, history.id.0]);
+            add(Index::Deletions, &[at.0, history.id.0, own]);
         }
         let is_plain = matches!(history.fate, Fate::Live(_))
             && history.last_number < 2
             && history.former.is_empty();
         if !is_plain && history.fate != Fate::Expired {
-            add(Index::Pasts, &[history.id.0]);
+            add(Index::Pasts, &[history.id.0, own]);
         }
         found.push(Index::Names.posting(&[history.id.0, parent.0], name));
     } else if let Some(((history, number), version)) = parsed::<Version>(key, value) {

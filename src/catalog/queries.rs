@@ -69,7 +69,8 @@ impl Tables {
         stamps: &mut Range<u64>,
         limit: usize,
     ) -> Result<Vec<(LogicalTime, HistoryId)>> {
-        let page = self.whole_page(Index::Deletions, stamps, true, limit)?;
+        let mut page = self.whole_page(Index::Deletions, stamps, true, limit)?;
+        page.dedup_by_key(|it| [it.numbers[0], it.numbers[1]]);
         Ok(Vec::from_iter(page.into_iter().map(|it| {
             (LogicalTime(it.numbers[0]), HistoryId(it.numbers[1]))
         })))
@@ -99,7 +100,8 @@ impl Tables {
 
     /// The next histories, the last first, that have ended or changed hands or may have an old version.
     pub fn last_pasts(&self, ids: &mut Range<u64>, limit: usize) -> Result<Vec<HistoryId>> {
-        let page = self.whole_page(Index::Pasts, ids, true, limit)?;
+        let mut page = self.whole_page(Index::Pasts, ids, true, limit)?;
+        page.dedup_by_key(|it| it.numbers[0]);
         Ok(Vec::from_iter(
             page.iter().map(|it| HistoryId(it.numbers[0])),
         ))

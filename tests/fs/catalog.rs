@@ -82,3 +82,16 @@ fn a_refused_change_leaves_no_trace() {
         ("one".into(), before)
     );
 }
+
+#[test]
+fn a_history_with_a_past_that_moves_to_an_earlier_key_stays_in_the_indexes() {
+    let mut rig = Rig::new();
+    rig.save("z", "a file at first");
+    rig.rm("z");
+    rig.mkdir("z");
+    rig.remount();
+    rig.mv("z", "a");
+    rig.remount();
+    rig.compact();
+    assert_eq!(rig.versions("a"), ["a file at first"]);
+}
