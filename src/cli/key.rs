@@ -196,8 +196,7 @@ impl Add {
             next.add(wrapped).ok_or_else(full)?;
             // It is shown first, since the one that it replaces may be all that the user has.
             show_recovery_key(&key).map_err(|it| it.advise("nothing was changed"))?;
-            let unsure = "the new recovery key may not be in force, so keep the old one too";
-            let status = opened.replace_with(next).map_err(|it| it.advise(unsure))?;
+            let status = opened.replace_with(next)?;
             if !replaced.is_empty() {
                 warn_of_copies(&status);
             }
@@ -265,6 +264,13 @@ impl Old {
 impl New {
     /// Refuses one that the store has, which would go on opening it after its removal.
     fn wrap(&self, opened: &Opened) -> Result<WrappedKey> {
+        if let Some(path) = &self.new_key_file
+            && let Ok(holder) = Target::store(&path.canonicalize().unwrap_or_default())
+            && holder.location.mount.source == opened.target.location.mount.source
+        {
+            let cause = "a key file cannot lie in the store that it opens; keep it elsewhere";
+            return Err(Failure::usage(cause)).at(path);
+        }
         let passphrase = new_passphrase(self.new_key_file.as_deref(), "--new-key-file")?;
         match opened.keyring.open(&passphrase) {
             Some((number, _)) => Err(Failure::new(format!(
@@ -298,11 +304,13 @@ impl Opened {
     fn replace_with(&self, next: Keyring) -> Result<Status> {
         let cipher = Cipher::new(&self.master, system_entropy());
         let proof = Keys::proof(&cipher, [&self.keyring, &next]);
-        let (status, unerased): (_, Option<String>) =
-            self.target.ask(Request::ReplaceKeys(next, proof))?;
+        let unsure =
+            "the change may have been made all the same, so keep both the old key and the new";
+        let answer = self.target.ask(Request::ReplaceKeys(next, proof));
+        let (status, unerased): (_, Option<String>) = answer.map_err(|it| it.advise(unsure))?;
         if let Some(why) = unerased {
             warn(format!(
-                "the nodes keep the earlier keys until the next mount or checkpoint: {why}"
+                "the nodes keep the earlier keys until a mount or `varvefs repair` can erase them: {why}"
             ));
         }
         Ok(status)
@@ -327,15 +335,24 @@ fn ask(prompt: &str, flag: &str) -> Result<Passphrase> {
 }
 
 fn open(keyring: &Keyring, key_file: Option<&Path>) -> Result<(u8, MasterKey)> {
-    let passphrase = match key_file {
-        Some(path) => secrets::read_key_file(path)?,
-        None => ask("Present passphrase, or the recovery key:", "--key-file")?,
+    let attempt = |passphrase: Passphrase| {
+        keyring
+            .open(&passphrase)
+            .ok_or_else(|| Failure::new(passphrase.why_wrong()))
     };
-    let wrong = Failure::new("the passphrase is wrong; give another, or the recovery key");
-    keyring.open(&passphrase).ok_or_else(|| match key_file {
-        Some(path) => wrong.about(format!("the key file {}", shown(path))),
-        None => wrong,
-    })
+    let advise = |failure: Failure| failure.advise("give another, or the recovery key");
+    if let Some(path) = key_file {
+        let opened = attempt(secrets::read_key_file(path)?).map_err(advise);
+        return opened.map_err(|it| it.about(format!("the key file {}", shown(path))));
+    }
+    let typed = || ask("Present passphrase, or the recovery key:", "--key-file");
+    for _ in 1..secrets::TRIES {
+        match attempt(typed()?) {
+            Ok(opened) => return Ok(opened),
+            Err(wrong) => warn(wrong),
+        }
+    }
+    attempt(typed()?).map_err(advise)
 }
 
 fn new_passphrase(key_file: Option<&Path>, flag: &str) -> Result<Passphrase> {

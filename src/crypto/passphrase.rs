@@ -65,8 +65,24 @@ impl Passphrase {
 
     /// Its digits, if it could be a recovery key: in any letter case, and with any dashes and spaces.
     pub(super) fn as_recovery_key(&self) -> Option<Passphrase> {
+        self.digits().filter(|it| it.0.len() == RECOVERY_DIGITS)
+    }
+
+    /// Why it opens nothing, for a person.
+    pub fn why_wrong(&self) -> String {
+        match self.digits().map_or(0, |it| it.0.len()) {
+            RECOVERY_DIGITS => "the recovery key or passphrase is wrong".into(),
+            count if count.abs_diff(RECOVERY_DIGITS) <= GROUP => format!(
+                "the passphrase is wrong, and as a recovery key it has {count} digits instead of {RECOVERY_DIGITS}"
+            ),
+            _ => "the passphrase is wrong".into(),
+        }
+    }
+
+    /// The words that it was shown with may come before them.
+    fn digits(&self) -> Option<Passphrase> {
         let is_dash = |it: char| matches!(it, '-' | '\u{2010}'..='\u{2015}' | '\u{2212}');
-        let text = str::from_utf8(&self.0).ok()?.chars();
+        let text = str::from_utf8(&self.0).ok()?.rsplit(':').next()?.chars();
         let mut digits = Zeroizing::new(Vec::with_capacity(self.0.len()));
         for character in text.filter(|&it| !it.is_whitespace() && !is_dash(it)) {
             let digit = match u8::try_from(character).ok()?.to_ascii_uppercase() {
@@ -76,7 +92,7 @@ impl Passphrase {
             };
             digits.push(DIGITS.contains(&digit).then_some(digit)?);
         }
-        (digits.len() == RECOVERY_DIGITS).then_some(Passphrase(digits))
+        Some(Passphrase(digits))
     }
 
     pub fn expose(&self) -> &[u8] {
@@ -136,6 +152,7 @@ mod tests {
         let shown = "01AB-CDEF-GHJK-MNPQ-RSTV-WXYZ-2345-6789";
         for typed in [
             shown.to_lowercase(),
+            format!("Recovery key: {shown}"),
             shown.replace('-', ""),
             shown.replace('-', " \u{2013} "),
             shown.replace("01", "Ol"),

@@ -16,10 +16,12 @@ use nix::sys::termios::{LocalFlags, SetArg, tcgetattr, tcsetattr};
 use zeroize::Zeroizing;
 
 use super::failure::{At, Failure, Result, shown};
-use crate::crypto::{MAX_PASSPHRASE, Passphrase};
+use crate::crypto::{MAX_PASSPHRASE, Passphrase, PassphraseError};
 
 /// The name under which a unit gives the passphrase with `LoadCredential=`.
 const CREDENTIAL: &str = "varvefs.key";
+/// How often a person may try.
+pub const TRIES: usize = 3;
 const SYSTEMD_PROMPT: &str = "systemd-ask-password";
 
 fn forbid_core_dumps() -> io::Result<()> {
@@ -48,6 +50,9 @@ fn read_secret(mut from: impl Read, stops: &[u8]) -> io::Result<Zeroizing<Vec<u8
 pub fn read_key_file(path: &Path) -> Result<Passphrase> {
     let read = || {
         let file = File::open(path)?;
+        if file.is_terminal() {
+            return ask_terminal(&file, "Passphrase:");
+        }
         let found = file.metadata()?;
         // systemd keeps credentials in a closed directory, and may open them to a user by an ACL.
         let is_credential = credentials().is_some_and(|it| path.starts_with(it));
@@ -71,20 +76,28 @@ pub fn credential() -> Option<PathBuf> {
 
 /// Asks on the terminal, or through systemd if that started this process. `None` if neither is there.
 pub fn ask(prompt: &str) -> Result<Option<Passphrase>> {
-    let answer = if io::stdin().is_terminal() {
-        ask_terminal(prompt)?
-    } else if std::env::var_os("INVOCATION_ID").is_some() {
-        ask_systemd(prompt)?
-    } else {
-        return Ok(None);
-    };
-    Passphrase::new(&answer).map(Some).map_err(Failure::new)
+    if io::stdin().is_terminal() {
+        let terminal = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+        return ask_terminal(&terminal, prompt).map(Some);
+    }
+    let answer = std::env::var_os("INVOCATION_ID").map(|_| ask_systemd(prompt));
+    let passphrase = answer.transpose()?.map(|it| Passphrase::new(&it));
+    passphrase.transpose().map_err(Failure::new)
+}
+
+/// It asks again after an empty line.
+fn ask_terminal(terminal: &File, prompt: &str) -> Result<Passphrase> {
+    loop {
+        match Passphrase::new(&read_line(terminal, prompt)?) {
+            Err(PassphraseError::Empty) => {}
+            outcome => return outcome.map_err(Failure::new),
+        }
+    }
 }
 
 /// The keys that interrupt only end the line meanwhile, so that the echo always comes back.
-fn ask_terminal(prompt: &str) -> Result<Zeroizing<Vec<u8>>> {
-    let terminal = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let usual = tcgetattr(&terminal).map_err(io::Error::from)?;
+fn read_line(terminal: &File, prompt: &str) -> Result<Zeroizing<Vec<u8>>> {
+    let usual = tcgetattr(terminal).map_err(io::Error::from)?;
     let interrupts = [VINTR, VQUIT].map(|key| usual.control_chars[key as usize]);
     let mut silent = usual.clone();
     silent.local_flags -= LocalFlags::ECHO | LocalFlags::ECHONL | LocalFlags::ISIG;
@@ -93,10 +106,10 @@ fn ask_terminal(prompt: &str) -> Result<Zeroizing<Vec<u8>>> {
         silent.control_chars[VEOL as usize],
         silent.control_chars[VEOL2 as usize],
     ] = interrupts;
-    tcsetattr(&terminal, SetArg::TCSANOW, &silent).map_err(io::Error::from)?;
+    tcsetattr(terminal, SetArg::TCSANOW, &silent).map_err(io::Error::from)?;
     let _ = write!(io::stderr(), "{prompt} ");
-    let line = read_secret(&terminal, &[b'\n', interrupts[0], interrupts[1]]);
-    let _ = tcsetattr(&terminal, SetArg::TCSANOW, &usual);
+    let line = read_secret(terminal, &[b'\n', interrupts[0], interrupts[1]]);
+    let _ = tcsetattr(terminal, SetArg::TCSANOW, &usual);
     let _ = writeln!(io::stderr());
     match line? {
         line if line.ends_with(b"\n") => Ok(line),

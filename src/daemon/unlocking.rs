@@ -6,13 +6,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::failure::{Failure, Result, shown};
-use super::secrets;
+use super::secrets::{self, TRIES};
 use super::settings::Settings;
 use crate::crypto::{Cipher, Passphrase};
 use crate::store::{self, Environment, Locked};
 
-/// How often a person may try.
-const TRIES: usize = 3;
 const PAUSE: Duration = Duration::from_millis(500);
 const NOT_ENCRYPTED: &str = "this store is not encrypted, so it was not mounted; \
     if it should be, its disks have been exchanged or altered; \

@@ -234,12 +234,23 @@ fn a_terminal_shows_no_passphrase_and_gets_its_echo_back() {
             1,
             "passphrase is wrong",
         ),
-        ("mount d0 mnt", &[wrong, right], 0, "passphrase is wrong"),
+        (
+            "mount d0 mnt",
+            &["\n", wrong, right],
+            0,
+            "passphrase is wrong",
+        ),
         (
             "key change mnt",
-            &[right, wrong, wrong],
+            &[wrong, right, wrong, wrong],
             0,
             "Changed passphrase 1",
+        ),
+        (
+            "key list --key-file /dev/stdin mnt",
+            &[wrong],
+            0,
+            "(the key file)",
         ),
     ] {
         let (exit, shown) = on_terminal(&rig, words, answers);
@@ -263,6 +274,7 @@ fn keys_are_added_changed_and_removed_and_the_recovery_key_stands_in_for_all() {
     key("remove --key-file key mnt").fails(1, "last passphrase");
     key("add --key-file second --new-key-file third mnt").fails(1, "passphrase is wrong");
     key("add --key-file key --new-key-file key mnt").fails(1, "key 1 already");
+    key("add --key-file key --new-key-file mnt/file mnt").fails(2, "cannot lie in the store");
     key("add --key-file key mnt").fails(1, "--new-key-file");
     assert!(
         key("add --key-file key --new-key-file second mnt")

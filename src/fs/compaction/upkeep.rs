@@ -103,6 +103,9 @@ impl Upkeep {
             return Err(Error::ReadOnly);
         }
         self.follow_repair(watch)?;
+        if let Err(why) = self.erase_old_keys() {
+            log::warn!("the journal keeps keys that were replaced: {why}");
+        }
         while self.compactor.has_other_shapes() {
             let shape = store.shape();
             match self.compactor.rewrite_other_shapes(watch) {

@@ -74,11 +74,11 @@ impl<'a> Locked<'a> {
             return match is_listed || keyring.open(passphrase).is_some() {
                 true => Ok(cipher()),
                 false => Err(Error::Locked(
-                    "this passphrase has been changed or removed".into(),
+                    "this passphrase has been changed or removed, or most nodes have been put back to before it was set".into(),
                 )),
             };
         }
-        Err(failure.unwrap_or(Error::Locked("the passphrase is wrong".into())))
+        Err(failure.unwrap_or(Error::Locked(passphrase.why_wrong())))
     }
 
     fn present_keyring(&self, cipher: Cipher) -> Result<Keyring> {
