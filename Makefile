@@ -18,6 +18,7 @@ PROGRAM ?= $(TARGET)/release/varvefs
 # Fragments in packaging/ add to these.
 TEST_PACKAGES := fuse3 git rsync acl attr sqlite3 qemu-utils vim e2fsprogs systemd libacl1-dev python3-venv
 TEST_PACKAGES += dpkg-dev patch openssh-server openssh-client bsdutils
+TEST_PACKAGES += samba samba-vfs-modules smbclient nfs-ganesha-vfs libnfs-utils iproute2 restic borgbackup
 TEST_CRATES := pjdfstest fsx
 
 HELPERS := mount.varvefs mount.fuse.varvefs umount.fuse.varvefs

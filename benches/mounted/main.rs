@@ -14,6 +14,9 @@ mod repair;
 mod replication;
 #[path = "../../tests/rig/mod.rs"]
 pub mod rig;
+#[path = "../../tests/rig/samba.rs"]
+pub mod samba;
+mod sharing;
 mod small_writes;
 mod web;
 mod workloads;
@@ -66,6 +69,13 @@ enum Benchmark {
     Download,
     /// `replicate` beside rsync
     Replication { files: usize },
+    /// A large file and small ones through Samba, beside mergerfs and the disk below
+    Samba,
+    /// Setting a quota, moving a tree into one, and listing `.moments`
+    Waits {
+        #[arg(default_value_t = 200_000)]
+        files: usize,
+    },
     /// The same work at one size and at ten times it
     Growth {
         /// By default, all
@@ -95,6 +105,8 @@ fn main() {
         Benchmark::Pages => web::pages(rounds),
         Benchmark::Download => web::download(mib),
         Benchmark::Replication { files } => replication::run(files, mib, rounds),
+        Benchmark::Samba => sharing::through_samba(rounds, mib),
+        Benchmark::Waits { files } => sharing::waits(files),
         Benchmark::Growth { kinds } => growth::run(&all_if_empty(kinds)),
     }
 }

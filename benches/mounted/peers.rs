@@ -11,6 +11,8 @@ pub enum Peer {
     Varvefs,
     /// The same, encrypted
     Encrypted,
+    /// The same, with a quota on its root
+    Quota,
     /// In the kernel: raid6 data and raid1c3 metadata on six loop devices
     Btrfs,
     /// RAID-Z2 on six image files
@@ -39,6 +41,7 @@ impl Peer {
         match self {
             Peer::Varvefs => "varvefs",
             Peer::Encrypted => "encrypted",
+            Peer::Quota => "with a quota",
             Peer::Btrfs => "btrfs raid6",
             Peer::ZfsFuse => "zfs-fuse raidz2",
             Peer::Juicefs => "JuiceFS",
@@ -58,7 +61,7 @@ impl Peer {
             daemon: None,
         };
         match self {
-            Peer::Varvefs => mounted.rig.init(&["--data", "4", "--parity", "2"]),
+            Peer::Varvefs | Peer::Quota => mounted.rig.init(&["--data", "4", "--parity", "2"]),
             Peer::Encrypted => mounted.shell("head -c 32 /dev/urandom > key; varvefs init --encrypt --key-file key --data 4 --parity 2 d?"),
             Peer::Btrfs => mounted.shell(&format!(
                 "{IMAGES}; disks=($(for image in d?/image; do losetup -f --show --direct-io=on $image; done))
@@ -75,6 +78,9 @@ impl Peer {
             Peer::Mergerfs | Peer::Plain => {}
         }
         mounted.mount();
+        if self == Peer::Quota {
+            mounted.shell("varvefs quota mnt 1TB");
+        }
         mounted
     }
 }
@@ -100,22 +106,22 @@ impl Mounted {
 
     fn mount(&mut self) {
         match self.peer {
-            Peer::Varvefs => self.rig.mount(&[]),
-            Peer::Encrypted => self.rig.mount(&["--key-file", "key"]),
+            Peer::Varvefs | Peer::Quota => self.rig.mount(&["-o", "allow_other"]),
+            Peer::Encrypted => self.rig.mount(&["-o", "allow_other,key-file=key"]),
             Peer::ZfsFuse => self.shell("zpool import $(printf -- '-d %s ' $PWD/d?) varvefs-bench"),
             Peer::Juicefs => {
                 let words = "juicefs --no-agent mount --no-usage-report --no-syslog --metrics 127.0.0.1:0 --cache-size 0 --backup-meta 0 sqlite3://meta.db mnt";
                 self.start(&Vec::from_iter(words.split(' ')));
                 wait_until("JuiceFS is mounted", || self.rig.is_mounted());
             }
-            Peer::Mergerfs => self.shell("mergerfs -o cache.files=auto-full,cache.writeback=true,category.create=mfs,minfreespace=1M \"$PWD/d?\" mnt"),
+            Peer::Mergerfs => self.shell("mergerfs -o allow_other,cache.files=auto-full,cache.writeback=true,category.create=mfs,minfreespace=1M \"$PWD/d?\" mnt"),
             Peer::Btrfs | Peer::Plain => {}
         }
     }
 
     fn unmount(&mut self) {
         match self.peer {
-            Peer::Varvefs | Peer::Encrypted => self.rig.unmount(),
+            Peer::Varvefs | Peer::Encrypted | Peer::Quota => self.rig.unmount(),
             Peer::ZfsFuse => self.shell(EXPORT),
             Peer::Juicefs | Peer::Mergerfs => {
                 self.shell("fusermount3 -u mnt");
@@ -128,7 +134,7 @@ impl Mounted {
     /// Returns once all that was written is durable.
     pub fn sync(&self) {
         self.shell(match self.peer {
-            Peer::Varvefs | Peer::Encrypted => "varvefs sync mnt",
+            Peer::Varvefs | Peer::Encrypted | Peer::Quota => "varvefs sync mnt",
             // It has passed everything on by the time a file is closed.
             Peer::Mergerfs => "sync -f .",
             _ => "sync -f mnt .",

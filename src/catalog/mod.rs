@@ -12,6 +12,7 @@ mod error;
 mod indexes;
 mod journal;
 mod key;
+mod later_fields;
 mod mirror;
 mod pages;
 mod postings;

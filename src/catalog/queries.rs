@@ -55,6 +55,12 @@ impl Tables {
         self.saves(stamps, false, limit)
     }
 
+    /// The first or the last stamp of a save in a range. It is quick, since a damaged index goes unnoticed.
+    pub fn nearest_save(&self, mut stamps: Range<u64>, backwards: bool) -> Result<Option<u64>> {
+        let page = self.page(Index::Saves, &mut stamps, backwards, 1)?;
+        Ok(page.first().map(|it| it.numbers[0]))
+    }
+
     fn saves(&self, stamps: &mut Range<u64>, backwards: bool, limit: usize) -> Result<Vec<Save>> {
         let page = self.whole_page(Index::Saves, stamps, backwards, limit)?;
         let save = |[time, history, number, _]: [u64; 4]| {

@@ -74,6 +74,8 @@ tables! {
     21: () => Compared,
     22: () => CheckpointBase,
     23: ContentId => Displaced,
+    32: Ino => Quota,
+    33: u64 => Visit,
 }
 
 /// A directory, then a name after its hash, which is the name's lasting place in a listing.
@@ -152,7 +154,14 @@ pub enum Body {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// What `chattr` sets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flags {
+    pub is_immutable: bool,
+    pub is_append_only: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Inode {
     pub access: Access,
     pub body: Body,
@@ -165,6 +174,9 @@ pub struct Inode {
     pub path: Option<Path>,
     /// When it came to be as it is. `None` in the middle of a save.
     pub since: Option<LogicalTime>,
+    /// Format 1 did not keep it.
+    pub born: Option<Time>,
+    pub flags: Flags,
 }
 
 /// Marks a further hard link of the inode in its key.
@@ -329,6 +341,7 @@ pub struct SnapshotLock(pub i64);
 
 /// How long history is kept. Ages are in seconds, and `u64::MAX` is for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub struct Policy {
     /// Keep this many of the newest versions, whatever their age.
     pub last: u32,
@@ -342,6 +355,9 @@ pub struct Policy {
     pub deleted: u64,
     /// Let the oldest unpinned history go when the store is nearly full.
     pub reclaim: bool,
+    /// Let the oldest unpinned history go when there are more bytes of it than this.
+    #[serde(default)]
+    pub max_history: Option<u64>,
 }
 
 /// Whose files a directory's policy may keep for less than those above it do. Without this row, anyone's.
@@ -361,6 +377,7 @@ impl Policy {
         monthly: 0,
         deleted: 0,
         reclaim: false,
+        max_history: None,
     };
     pub const ALL: Policy = Policy {
         last: 0,
@@ -369,6 +386,7 @@ impl Policy {
         monthly: u64::MAX,
         deleted: u64::MAX,
         reclaim: false,
+        max_history: None,
     };
 }
 
@@ -382,6 +400,7 @@ impl Default for Policy {
             monthly: u64::MAX,
             deleted: 90 * DAY,
             reclaim: false,
+            max_history: None,
         }
     }
 }
@@ -393,3 +412,36 @@ pub struct ClockAnchor(pub i64);
 /// Marks a file whose bytes are newer than its last version, so that a crash still ends the save.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Unsaved;
+
+/// The most that the current files below the directory in the key may take, and what they take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Quota {
+    pub limit: u64,
+    pub used: u64,
+}
+
+/// What some inodes under `.versions` have in common, and have no room for in their numbers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Viewpoint {
+    /// `.at/NAME`, whichever snapshot has that name.
+    Snapshot(Name),
+    /// `.at/NAME` for a time that has come, in nanoseconds since 1970.
+    Time(Name, i64),
+    /// `.at/NAME` for a time that moves or is yet to come, as it was found once.
+    Stamp(Name, LogicalTime),
+    /// A second since 1970 in `.moments`.
+    Second(i64),
+    /// The inherited histories in a directory, which has this inode number.
+    Inherited {
+        directory: HistoryId,
+        horizon: Option<Horizon>,
+        number: Ino,
+    },
+}
+
+/// Keeps the number in its key for a viewpoint.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Visit {
+    pub viewpoint: Viewpoint,
+    pub first: LogicalTime,
+}

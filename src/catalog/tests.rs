@@ -76,6 +76,8 @@ fn what_the_database_has_lost_is_never_taken_to_be_absent() {
                 xattrs: Vec::new(),
                 path: None,
                 since: None,
+                born: None,
+                flags: Default::default(),
             };
             catalog.put(&Ino(3), &file);
             assert!(question(&catalog), "question {number}, from memory");

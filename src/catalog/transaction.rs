@@ -80,6 +80,10 @@ impl Catalog {
         self.tables.patience = patience;
     }
 
+    pub fn patience(&self) -> Patience {
+        self.tables.patience
+    }
+
     /// The extents that hold the current checkpoint.
     pub fn checkpoint(&self) -> &[Extent] {
         &self.checkpoint

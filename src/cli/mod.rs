@@ -20,6 +20,7 @@ mod plan;
 mod policy;
 mod prometheus;
 mod prune;
+mod quota;
 mod replicate;
 mod restore;
 mod snapshot;
@@ -79,6 +80,7 @@ enum Command {
     Web(web::Web),
     Snapshot(snapshot::Snapshot),
     Policy(policy::Policy),
+    Quota(quota::Quota),
     Prune(prune::Prune),
     Forget(prune::Forget),
     Compact(upkeep::Compact),
@@ -140,6 +142,7 @@ impl Command {
             Command::Web(command) => command.run(),
             Command::Snapshot(command) => command.run(),
             Command::Policy(command) => command.run(),
+            Command::Quota(command) => command.run(),
             Command::Prune(command) => command.run(),
             Command::Forget(command) => command.run(),
             Command::Compact(command) => command.run(),

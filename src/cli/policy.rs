@@ -8,6 +8,7 @@ use clap::{Args, ValueEnum};
 use serde_json::{Value, json};
 
 use super::log::put_name;
+use super::quota::{Limit, limit};
 use super::target::Target;
 use super::terminal::{can_ask, confirm, print_json, print_lines, warn};
 use super::units::{FOREVER, age, count, size};
@@ -26,6 +27,7 @@ use crate::fs::{self, Pruned};
 Examples:
   varvefs policy /srv/files
   varvefs policy --keep none /srv/files/cache
+  varvefs policy --max-history 200GiB /srv/files/machines
   varvefs policy --keep-within 7d --keep-daily 90d --keep-monthly forever /srv/files/work")]
 pub struct Policy {
     /// Start from these rules
@@ -46,6 +48,9 @@ pub struct Policy {
     /// Keep deleted files for this long
     #[arg(long, value_name = "AGE", value_parser = kept_for)]
     keep_deleted: Option<u64>,
+    /// Let the oldest versions below the directory go when their history takes more; or none
+    #[arg(long, value_name = "SIZE", value_parser = limit)]
+    max_history: Option<Limit>,
     /// When the store is full, drop the oldest history rather than refuse writes
     #[arg(long)]
     reclaim: bool,
@@ -55,6 +60,7 @@ pub struct Policy {
     /// Drop this directory's own policy, and follow the one above it
     #[arg(long, conflicts_with_all = [
         "keep", "keep_last", "keep_within", "keep_daily", "keep_monthly", "keep_deleted", "reclaim", "no_reclaim",
+        "max_history",
     ])]
     inherit: bool,
     /// Do not ask before keeping less than before
@@ -166,7 +172,9 @@ impl Policy {
             Some(Preset::None) => fs::Policy::NONE,
             Some(Preset::Default) => fs::Policy::default(),
             Some(Preset::All) => fs::Policy::ALL,
-            None if any_rule || self.reclaim || self.no_reclaim => old,
+            None if any_rule || self.reclaim || self.no_reclaim || self.max_history.is_some() => {
+                old
+            }
             None => return None,
         };
         Some(fs::Policy {
@@ -176,6 +184,7 @@ impl Policy {
             monthly: self.keep_monthly.unwrap_or(base.monthly),
             deleted: self.keep_deleted.unwrap_or(base.deleted),
             reclaim: self.reclaim || (base.reclaim && !self.no_reclaim),
+            max_history: self.max_history.map_or(base.max_history, |it| it.0),
         })
     }
 }
@@ -187,6 +196,9 @@ fn keeps_less(new: &fs::Policy, old: &fs::Policy) -> bool {
         .zip(reach(old))
         .any(|(new, old)| *new < old)
         || (new.reclaim && !old.reclaim)
+        || new
+            .max_history
+            .is_some_and(|new| old.max_history.is_none_or(|old| new < old))
 }
 
 fn rules(policy: &fs::Policy) -> Vec<String> {
@@ -212,6 +224,8 @@ fn rules(policy: &fs::Policy) -> Vec<String> {
     if rules.is_empty() {
         rules.push("  no history: only each file as it is now".into());
     }
+    let cap = policy.max_history.map(size);
+    rules.extend(cap.map(|it| format!("When history takes more than {it}, the oldest goes.")));
     rules.push(match policy.reclaim {
         true => "When the store is full, the oldest history goes.".into(),
         false => "When the store is full, writes are refused and history stays.".into(),
@@ -228,6 +242,7 @@ fn as_json(policy: &fs::Policy, origin: Option<PathBuf>) -> Value {
         "keep_monthly": limit(policy.monthly),
         "keep_deleted": limit(policy.deleted),
         "reclaim": policy.reclaim,
+        "max_history": policy.max_history,
         "set_on": null,
     });
     if let Some(directory) = origin {

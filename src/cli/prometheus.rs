@@ -1,9 +1,12 @@
 //! The status as Prometheus metrics. No path can end its label early.
 
 use super::replicate::report::seconds_since;
+use std::path::Path;
+
 use super::units::word;
 use crate::daemon::failure::shown;
 use crate::daemon::protocol::Report;
+use crate::fs::QuotaUse;
 use crate::store::NodeStatus;
 
 const STATES: [&str; 4] = ["healthy", "degraded", "repairing", "failed"];
@@ -50,6 +53,25 @@ pub fn metrics(report: &Report) -> String {
         add("history_bytes", of_store(history), "Taken by history.");
         add("free_bytes", of_store(&usage.free_bytes), "Room for more.");
         add("size_bytes", of_store(&usage.total_bytes), "Room in all.");
+    }
+    if !report.quotas.is_empty() {
+        let of_quotas = |figure: fn(&QuotaUse) -> u64| {
+            let labels = |path| format!("{store},path={}", quote(Path::new("/").join(path)));
+            let quotas = report.quotas.iter();
+            quotas
+                .map(|(path, it)| (labels(path), figure(it).to_string()))
+                .collect()
+        };
+        add(
+            "quota_bytes",
+            of_quotas(|it| it.limit_bytes),
+            "The directory's quota.",
+        );
+        add(
+            "quota_used_bytes",
+            of_quotas(|it| it.used_bytes),
+            "What counts against it.",
+        );
     }
     let states = |node: &NodeStatus| one_of(&NODE_STATES, &word(&node.state), &labels(node));
     let states = status.nodes.iter().flat_map(states).collect();
@@ -118,7 +140,7 @@ fn one_of(states: &[&str], actual: &str, labels: &str) -> Vec<Sample> {
     states.iter().map(sample).collect()
 }
 
-fn quote(value: &str) -> String {
+fn quote(value: impl AsRef<Path>) -> String {
     let escaped = shown(value).replace('\\', "\\\\").replace('"', "\\\"");
     format!("\"{escaped}\"")
 }

@@ -100,6 +100,7 @@ impl Status {
             status,
             usage: None,
             catalog_warning: None,
+            quotas: Vec::new(),
             replication: Default::default(),
         };
         Ok((unmounted, None))

@@ -7,6 +7,7 @@ use clap::builder::styling::Style;
 use serde_json::{Value, json};
 
 use super::log::put_name;
+use super::quota::{describe, quotas_of};
 use super::target::Target;
 use super::terminal::{Brush, note, page_lines, print_json};
 use super::units::size;
@@ -39,8 +40,11 @@ impl Usage {
         let target = Target::path(&self.directory)?.followed()?;
         let entries: Vec<EntryUsage> =
             target.follow("Counting", Request::Usage(target.relative()))?;
+        let (mut quotas, here) = (quotas_of(&target)?, &target.location.absolute);
+        quotas.retain(|(path, _)| here.starts_with(path) || path.parent() == Some(here));
         if !self.json {
-            page_lines(table(&entries))?;
+            let quotas = quotas.iter().map(|(path, quota)| describe(path, quota));
+            page_lines(table(&entries).into_iter().chain(quotas).collect())?;
             note(
                 "CURRENT is counted before compression and sharing; `varvefs status` has what the disks hold.",
             );
@@ -52,6 +56,7 @@ impl Usage {
                     "current_bytes": it.current_bytes,
                     "history_bytes": it.history_bytes,
                     "deleted": it.is_deleted,
+                    "quota_bytes": quotas.iter().find(|(path, _)| *path == here.join(&it.name)).map(|it| it.1.limit_bytes),
                 });
                 put_name(
                     &mut entry,

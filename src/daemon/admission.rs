@@ -50,6 +50,7 @@ impl Admission {
             | Request::Usage(_)
             | Request::List(_)
             | Request::Jobs
+            | Request::Quotas(_)
             | Request::Snapshots
             | Request::LockSnapshot(..)
             | Request::Snapshot(_)

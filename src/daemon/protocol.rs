@@ -12,7 +12,7 @@ use super::failure::Result;
 use crate::code::Family;
 use crate::crypto::Keyring;
 use crate::fs::replication::{ReplicationStatus, RunOptions};
-use crate::fs::{ListingRequest, Policy, Selection, Usage};
+use crate::fs::{ListingRequest, Policy, QuotaUse, Selection, Usage};
 use crate::node::Place;
 use crate::store::{Proof, Status};
 
@@ -36,6 +36,9 @@ pub enum Request {
     List(ListingRequest),
     /// The long work that is under way, each with how much of how much it has done.
     Jobs,
+    /// Those above, at and below a directory.
+    Quotas(OsString),
+    SetQuota(OsString, Option<u64>),
     Snapshots,
     /// For so many seconds from now.
     LockSnapshot(OsString, u64),
@@ -125,6 +128,9 @@ pub struct Report {
     /// Why the catalog is not in its directory, if it is not.
     #[serde(default)]
     pub catalog_warning: Option<String>,
+    /// Those that the caller can reach, by their paths in the store.
+    #[serde(default)]
+    pub quotas: Vec<(OsString, QuotaUse)>,
     #[serde(default)]
     pub replication: ReplicationStatus,
 }

@@ -67,6 +67,7 @@ pub fn carry_out(
                 usage: Some(usage),
                 replication,
                 catalog_warning: fs.catalog_trouble(),
+                quotas: fs.versions().quotas(who, Path::new("")).unwrap_or_default(),
             })
         }
         Request::Sync => {
@@ -97,6 +98,10 @@ pub fn carry_out(
         Request::Usage(path) => answer(fs.versions().usage(who, Path::new(&path))?),
         Request::List(request) => answer(fs.versions().list(who, &request)?),
         Request::Jobs => answer(jobs.under_way()),
+        Request::Quotas(path) => answer(fs.versions().quotas(who, Path::new(&path))?),
+        Request::SetQuota(path, limit) => {
+            answer(fs.versions().set_quota(who, Path::new(&path), limit)?)
+        }
         Request::LockSnapshot(name, seconds) => {
             answer(fs.versions().lock_snapshot(who, &name, seconds)?)
         }

@@ -4,7 +4,7 @@
 //! [`Need`](super::Need), having changed nothing that a program can see, and
 //! [`Fs::run`](super::Fs::run) can make it again.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
@@ -12,8 +12,8 @@ use nix::libc;
 
 use super::error::{Need, Result, refuse};
 use super::namespace::{
-    Attributes, Caller, Comparison, ROOT, Renaming, VERSIONS, checked, is_history,
-    leads_into_history,
+    AddName, Attributes, Caller, Comparison, Creation, ROOT, Renaming, VERSIONS, checked,
+    is_history, leads_into_history,
 };
 use super::signals::{Signals, Worker};
 use super::versions::{View, VirtualInodes};
@@ -130,8 +130,16 @@ impl DerefMut for Operation<'_> {
 }
 
 impl Operation<'_> {
-    fn view(&mut self) -> View<'_> {
-        self.foreground.inodes.view(self.files.namespace())
+    fn view(&self) -> View<'_> {
+        self.foreground.inodes.view_for_kernel(self.files)
+    }
+
+    /// For a call that may give the kernel inodes under `.versions`.
+    fn in_history<T>(&mut self, call: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        self.settle_history()?;
+        let outcome = call(&self.view());
+        self.foreground.inodes.save_viewpoints(self.files);
+        outcome
     }
 
     fn settle_history(&mut self) -> Result<()> {
@@ -183,6 +191,19 @@ impl Operation<'_> {
         }
     }
 
+    /// What is checked at each opening under `.versions`, besides the file's own permissions.
+    pub fn require_readable(&self, who: &Caller, ino: Ino) -> Result<()> {
+        match is_history(ino) {
+            true => self.view().require_readable(who, ino),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether the kernel must drop what it has of a file that has just been opened.
+    pub fn has_other_bytes(&self, ino: Ino) -> bool {
+        is_history(ino) && self.foreground.inodes.take_replacement(ino)
+    }
+
     pub fn rename(&mut self, from: (Ino, &OsStr), to: (Ino, &OsStr), how: Renaming) -> Result<()> {
         self.rename_as(0, from, to, how)
     }
@@ -195,8 +216,39 @@ impl Operation<'_> {
         to: (Ino, &OsStr),
         how: Renaming,
     ) -> Result<()> {
-        self.files
-            .rename_knowing(uid, from, to, how, self.comparison)
+        self.rename_leaving(uid, [from, to], how, None)
+    }
+
+    /// As `rename_as`, and in the same change it makes `whiteout` under the old name.
+    pub fn rename_leaving(
+        &mut self,
+        uid: u32,
+        [from, to]: [(Ino, &OsStr); 2],
+        how: Renaming,
+        whiteout: Option<Creation>,
+    ) -> Result<()> {
+        (self.files).rename_knowing(uid, from, to, (how, whiteout), self.comparison)
+    }
+
+    /// Finds the inode of a file handle, which the kernel may have forgotten. It is a lookup.
+    pub fn recall(&mut self, ino: Ino) -> Result<Option<Attributes>> {
+        if is_history(ino) {
+            return self.in_history(|view| view.recall(ino));
+        }
+        let inode = self.files.view().find_inode(ino)?;
+        inode.map(|_| self.attributes(ino)).transpose()
+    }
+
+    /// Looks up the parent of a directory. It also gives the directory's name there, if listings may lack that.
+    pub fn parent_of(&mut self, ino: Ino) -> Result<Option<(Attributes, Option<OsString>)>> {
+        if is_history(ino) {
+            let found = self.in_history(|view| view.parent_of(ino))?;
+            return Ok(found.map(|(parent, name)| (parent, name.map(|it| it.as_os_str().into()))));
+        }
+        let parent = self.inode(ino)?.parent().or((ino == ROOT).then_some(ROOT));
+        parent
+            .map(|it| Ok((self.attributes(it)?, None)))
+            .transpose()
     }
 
     /// `who` matters only inside `.versions`, where each success must be matched by an eviction.
@@ -208,13 +260,12 @@ impl Operation<'_> {
     ) -> Result<Option<Attributes>> {
         let name = checked(name)?;
         if leads_into_history(directory, name.as_os_str()) {
-            self.settle_history()?;
-            return self.view().lookup(who, directory, &name);
+            return self.in_history(|view| view.lookup(who, directory, &name));
         }
         let entry = self.files.namespace().entry(directory, &name)?;
         let mut found = entry.map(|it| self.attributes(it.ino)).transpose()?;
         if let Some(file) = found.filter(|it| is_replicated_file(self.files, it)) {
-            self.view().show_replicated(file.ino, |shown| {
+            self.view().show_replicated(file.ino, true, |shown| {
                 found = Some(*shown);
                 true
             })?;
@@ -223,16 +274,53 @@ impl Operation<'_> {
     }
 
     /// Passes the entries after position `after` to `add`, each with its own position, until it takes no more.
+    /// Each that it takes is a lookup.
     pub fn list(&mut self, who: &Caller, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
+        self.list_with(who, directory, (after, true), add, |it, add| {
+            it.list_live(directory, (after, true), add)
+        })
+    }
+
+    /// As `list`, without attributes and without lookups. That is far quicker in a large directory.
+    pub fn list_names(
+        &mut self,
+        who: &Caller,
+        directory: Ino,
+        after: u64,
+        add: AddName,
+    ) -> Result<()> {
+        let add: AddEntry = &mut |position, name, it| add(position, name, it.ino, it.mode);
+        self.list_with(who, directory, (after, false), add, |it, add| {
+            if it.files.view().is_replica() {
+                return it.list_live(directory, (after, false), add);
+            }
+            let mut known = Attributes::default();
+            (it.files.namespace()).list_names(directory, after, &mut |position, name, ino, mode| {
+                (known.ino, known.mode) = (ino, mode);
+                add(position, name, &known)
+            })
+        })
+    }
+
+    fn list_with(
+        &mut self,
+        who: &Caller,
+        directory: Ino,
+        from: (u64, bool),
+        add: AddEntry,
+        list_live: impl FnOnce(&mut Self, AddEntry) -> Result<()>,
+    ) -> Result<()> {
         let mut has_entries = false;
         let mut add = |position, name: &OsStr, attributes: &Attributes| {
             has_entries = true;
             add(position, name, attributes)
         };
         let listed = match is_history(directory) {
-            true => (self.settle_history())
-                .and_then(|()| self.view().list(who, directory, after, &mut add)),
-            false => self.list_with_dots(directory, after, &mut add),
+            true => self.in_history(|view| view.list(who, directory, from, &mut add)),
+            false => match self.list_dots(directory, from, &mut add) {
+                Ok(true) => list_live(self, &mut add),
+                outcome => outcome.map(drop),
+            },
         };
         match listed {
             // Entries cannot be taken back. The caller goes on after the last, as after any short answer.
@@ -241,33 +329,45 @@ impl Operation<'_> {
         }
     }
 
-    fn list_with_dots(&mut self, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
-        if after < 3 {
-            let inode = self.inode(directory)?;
-            inode.history()?;
-            let own = Attributes::of(directory, &inode);
-            let parent = Attributes {
-                ino: inode.parent().unwrap_or(directory),
-                ..own
-            };
-            let shows_versions = directory == ROOT && self.foreground.shows_versions;
-            if (after < 1 && !add(1, ".".as_ref(), &own))
-                || (after < 2 && !add(2, "..".as_ref(), &parent))
-                || (shows_versions
-                    && !self
-                        .view()
-                        .list_root(|root| add(3, VERSIONS.as_ref(), root))?)
-            {
-                return Ok(());
-            }
+    /// Returns whether `add` wants more.
+    fn list_dots(
+        &self,
+        directory: Ino,
+        (after, is_counted): (u64, bool),
+        add: AddEntry,
+    ) -> Result<bool> {
+        if after >= 3 {
+            return Ok(true);
         }
-        let (files, mut outcome) = (&*self.files, Ok(true));
-        let view = self.foreground.inodes.view(files.view());
+        let inode = self.inode(directory)?;
+        inode.history()?;
+        let own = Attributes::of(directory, &inode);
+        let parent = Attributes {
+            ino: inode.parent().unwrap_or(directory),
+            ..own
+        };
+        let shows_versions = directory == ROOT && self.foreground.shows_versions;
+        Ok((after >= 1 || add(1, ".".as_ref(), &own))
+            && (after >= 2 || add(2, "..".as_ref(), &parent))
+            && (!shows_versions
+                || self
+                    .view()
+                    .list_root(is_counted, |it| add(3, VERSIONS.as_ref(), it))?))
+    }
+
+    fn list_live(
+        &self,
+        directory: Ino,
+        (after, is_counted): (u64, bool),
+        add: AddEntry,
+    ) -> Result<()> {
+        let (files, view, mut outcome) = (&*self.files, self.view(), Ok(true));
         files.list_live(directory, after, &mut |position, name, found| {
             if !is_replicated_file(files, found) {
                 return add(position, name, found);
             }
-            outcome = view.show_replicated(found.ino, |shown| add(position, name, shown));
+            outcome =
+                view.show_replicated(found.ino, is_counted, |shown| add(position, name, shown));
             matches!(outcome, Ok(true))
         })?;
         outcome.map(drop)

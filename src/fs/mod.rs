@@ -28,7 +28,7 @@ use replication::Replication;
 use signals::Signals;
 use write::{Committer, FileReader, FilesLock, Gauges, Packer};
 
-pub use crate::catalog::{Ino, Policy, Time};
+pub use crate::catalog::{Flags, Ino, Policy, Time};
 pub use compaction::{
     Cancelled, Census, Compacted, Compactor, Damage, Rebalanced, Scrubbed, Upkeep,
 };
@@ -45,7 +45,7 @@ pub use versions::{
 };
 pub use versions::{EntryKind, Listed, Listing, ListingRequest};
 pub use workers::Workers;
-pub use write::{Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, Seek, Usage};
+pub use write::{Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, QuotaUse, Seek, Usage};
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {

@@ -210,6 +210,8 @@ fn compact(versions: Arc<Versions>, compactor: Arc<Compactor>) -> impl Step {
             if last_retention.is_none_or(|time| time.elapsed() > RETENTION_EVERY) {
                 last_retention = Some(start);
                 outcome = versions.apply_policies();
+            } else if committer.namespace().has_garbage() {
+                outcome = versions.apply_caps();
             }
             let has_garbage = committer.namespace().has_garbage();
             let has_garbage =

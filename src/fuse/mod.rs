@@ -8,6 +8,8 @@ mod attach;
 mod cache;
 mod dispatch;
 mod drop_behind;
+mod exports;
+mod flags;
 mod flusher;
 mod mappings;
 mod pending;
@@ -53,6 +55,7 @@ pub fn mount(
         dispatcher: Dispatcher::new(fs, mappings, Spinner::new(device.try_clone()?)),
         cache: cache.clone(),
         drop_behind: DropBehind::default(),
+        sought: Arc::default(),
         pending,
         refusals,
         durable: match (has("sync"), has("dirsync")) {

@@ -29,6 +29,7 @@ pub fn drop_privileges(
     if let Some((_, mode)) = lowered(call, who, ino)? {
         let lowered = SetAttributes {
             mode: Some(mode),
+            drop_privileges: true,
             ..SetAttributes::default()
         };
         call.set_attributes(ino, lowered)?;

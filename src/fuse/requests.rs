@@ -18,10 +18,11 @@ use fuser::{
 use nix::libc;
 
 use super::cache::lifetime;
+use super::flags::FlagsRequest;
 use super::server::{Server, unmapped};
 use super::translate::*;
 use crate::fs::{
-    Creation, Error, Ino, MAX_NAME, Notice, Operation, Seek, SetAttributes, is_history,
+    Attributes, Creation, Error, Ino, MAX_NAME, Notice, Operation, Seek, SetAttributes, is_history,
     leads_into_history,
 };
 
@@ -34,7 +35,10 @@ const WANTED: InitFlags = NEEDED
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_HAS_IOCTL_DIR)
+    .union(InitFlags::FUSE_READDIRPLUS_AUTO)
     .union(InitFlags::FUSE_PARALLEL_DIROPS);
 /// Requests that no program waits for. Further ones stay in the kernel, RELEASE among them.
 const MAX_BACKGROUND: u16 = 1024;
@@ -83,6 +87,9 @@ impl Filesystem for Server {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name == "." || name == ".." {
+            return self.answer_handle(Requester::of(request), Ino(parent.0), name == "..", reply);
+        }
         let (parent, name, names) = (Ino(parent.0), name.to_owned(), self.name_lifetime());
         let who = Requester::of(request).as_reader(leads_into_history(parent, &name));
         self.dispatcher.answer(
@@ -104,7 +111,19 @@ impl Filesystem for Server {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, asker: Option<FileHandle>, reply: ReplyAttr) {
-        self.answer_attributes(Ino(ino.0), asker.is_none(), reply);
+        self.answer_attributes(Ino(ino.0), asker.is_none(), reply, send_attributes);
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        asker: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.answer_attributes(Ino(ino.0), asker.is_none(), reply, send_statx);
     }
 
     fn setattr(
@@ -261,7 +280,7 @@ impl Filesystem for Server {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let Some(how) = renaming(flags) else {
@@ -279,13 +298,21 @@ impl Filesystem for Server {
                 .or(it.mappable_at(from, &moved)?))
         };
         let uid = request.uid().unwrap_or(u32::MAX);
-        let rename =
-            move |it: &mut Operation| it.rename_as(uid, (from, &name), (to, &new_name), how);
+        let leaves_whiteout = flags.bits() & libc::RENAME_WHITEOUT != 0;
+        let owner = owner.unwrap_or(Owner {
+            uid,
+            gid: request.gid().unwrap_or(u32::MAX),
+        });
+        let whiteout = leaves_whiteout.then(|| creation(libc::S_IFCHR, 0, owner));
+        let rename = move |it: &mut Operation| {
+            it.rename_leaving(uid, [(from, &name), (to, &new_name)], how, whiteout)
+        };
+        self.cache.note_new_names(from);
         self.change_names(to, reply, mapped, rename, send_empty);
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.answer_open(Ino(ino.0), opening(flags.0), reply);
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.answer_open(Requester::of(request), Ino(ino.0), flags.0, reply);
     }
 
     fn read(
@@ -403,8 +430,11 @@ impl Filesystem for Server {
         self.change_bytes((who, target.ino), reply, copy, send_count);
     }
 
-    /// The handle says only whether it uses the kernel's cache.
-    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    /// The handle says whether it uses the kernel's cache, or else which name is sought in it.
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if let Some(handle) = self.sought.open(request.pid(), Ino(ino.0)) {
+            return reply.opened(FileHandle(handle), FopenFlags::FOPEN_KEEP_CACHE);
+        }
         let may_be_replaced = (self.dispatcher.foreground()).attempt(|it| Ok(it.may_be_replaced()));
         let flags = match may_be_replaced {
             Ok(false) => self.cache.open_directory(Ino(ino.0)),
@@ -426,9 +456,8 @@ impl Filesystem for Server {
         let (ino, who) = (Ino(ino.0), Requester::of(request));
         let who = who.as_reader(is_history(ino));
         let list = move |it: &mut Operation, reply: &mut ReplyDirectory| {
-            it.list(&who, ino, after, &mut |position, name, found| {
-                let attr = file_attr(found);
-                !reply.add(attr.ino, position, attr.kind, name)
+            it.list_names(&who, ino, after, &mut |position, name, ino, mode| {
+                !reply.add(INodeNo(ino.0), position, file_type(mode), name)
             })
         };
         (self.dispatcher).answer(reply, list, |reply, outcome| match outcome {
@@ -441,17 +470,35 @@ impl Filesystem for Server {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         reply: ReplyDirectoryPlus,
     ) {
         let (ino, who) = (Ino(ino.0), Requester::of(request));
-        let (who, names) = (who.as_reader(is_history(ino)), self.name_lifetime());
+        let (sought, names) = (
+            self.sought.take(handle.0).filter(|_| after == 0),
+            self.name_lifetime(),
+        );
+        let who = who.as_reader(is_history(ino));
         let list = move |it: &mut Operation, reply: &mut ReplyDirectoryPlus| {
-            it.list(&who, ino, after, &mut |position, name, found| {
+            let mut add = |position, name: &OsStr, found: &Attributes| {
                 let (attr, lifetime) = (file_attr(found), lifetime(found).min(names));
-                !reply.add(attr.ino, position, name, &lifetime, &attr, GENERATION)
-            })
+                !reply.add(
+                    attr.ino,
+                    position,
+                    name,
+                    &lifetime,
+                    &attr,
+                    generation(found),
+                )
+            };
+            if let Some(name) = &sought
+                && let Some(found) = it.lookup(&who, ino, name)?
+            {
+                add(1, name, &found);
+                return Ok(());
+            }
+            it.list(&who, ino, after, &mut add)
         };
         (self.dispatcher).answer(reply, list, |reply, outcome| match outcome {
             Ok(()) => reply.ok(),
@@ -467,7 +514,8 @@ impl Filesystem for Server {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        if is_cached.0 != 0 {
+        self.sought.take(is_cached.0);
+        if is_cached.0 == 1 {
             self.cache.close_directory(Ino(ino.0));
         }
         reply.ok();
@@ -482,10 +530,10 @@ impl Filesystem for Server {
         self.commit(reply);
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
         self.dispatcher.answer(
             reply,
-            |it, _| Ok(it.usage()),
+            move |it, _| it.usage_at(Ino(ino.0)),
             |reply, usage| match usage {
                 Ok(usage) => {
                     let [total, free] =
@@ -544,35 +592,29 @@ impl Filesystem for Server {
         self.change_xattr(request, Ino(ino.0), name, None, 0, reply);
     }
 
-    // Programs ask for these three all the time, and fuser's own refusals would fill the log.
-
-    fn statx(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: Option<FileHandle>,
-        _: u32,
-        _: StatxMask,
-        reply: ReplyStatx,
-    ) {
-        reply.error(Errno::ENOSYS);
-    }
-
     fn ioctl(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
-        _: u32,
-        _: &[u8],
-        _: u32,
+        command: u32,
+        input: &[u8],
+        room: u32,
         reply: ReplyIoctl,
     ) {
-        reply.error(Errno::ENOTTY);
-        self.dispatcher.spinner().after_reply();
+        match FlagsRequest::of(command, input) {
+            Ok(asked) => {
+                self.answer_flags(Requester::of(request), Ino(ino.0), (asked, room), reply)
+            }
+            Err(error) => {
+                reply.error(errno(error));
+                self.dispatcher.spinner().after_reply();
+            }
+        }
     }
 
+    /// Programs ask for it all the time, and fuser's own refusal would fill the log.
     fn poll(
         &self,
         _: &Request,

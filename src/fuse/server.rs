@@ -8,20 +8,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
-    FileHandle, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyWrite, WriteFlags,
+    Errno, FileHandle, FopenFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyWrite, WriteFlags,
 };
+use nix::libc;
 
 use super::cache::{FOREVER, KernelCache};
 use super::dispatch::Dispatcher;
 use super::drop_behind::DropBehind;
+use super::exports::SoughtNames;
+use super::flags::{self, FlagsRequest};
 use super::mappings::Refusals;
 use super::pending::Pending;
 use super::privileges::{drop_privileges, new_mode};
 use super::translate::*;
 use crate::content::STREAMING;
 use crate::fs::{
-    Attributes, Creation, Handle, Ino, Notice, Opening, Operation, Result, Seek, SetAttributes,
+    Attributes, Creation, Error, Handle, Ino, Notice, Opening, Operation, Result, Seek,
+    SetAttributes, is_history,
 };
 
 /// A brief attempt at so much would too often meet a missing page, and be read all over again.
@@ -45,6 +49,7 @@ pub struct Server {
     pub dispatcher: Dispatcher,
     pub cache: Arc<KernelCache>,
     pub drop_behind: DropBehind,
+    pub sought: Arc<SoughtNames>,
     pub pending: Arc<Pending>,
     pub refusals: Arc<Refusals>,
     pub durable: Durable,
@@ -157,7 +162,7 @@ impl Server {
             Ok((made, handle)) => {
                 let handle = handle.expect("it was to be opened");
                 let (number, flags) = (FileHandle(handle.number), cache.open_file(handle));
-                reply.created(&names, &file_attr(&made), GENERATION, number, flags);
+                reply.created(&names, &file_attr(&made), generation(&made), number, flags);
             }
             Err(error) => reply.error(errno(error)),
         };
@@ -177,38 +182,67 @@ impl Server {
         });
     }
 
-    pub fn answer_open(&self, ino: Ino, opening: Opening, reply: ReplyOpen) {
+    pub fn answer_open(&self, who: Requester, ino: Ino, flags: i32, reply: ReplyOpen) {
+        let (who, opening) = (who.as_reader(is_history(ino)), opening(flags));
+        let open = move |it: &mut Operation| {
+            it.require_readable(&who, ino)?;
+            let own = (opening != Opening::Read).then(|| it.attributes(ino));
+            let own = own.transpose()?.unwrap_or_default().flags;
+            if flags & libc::O_APPEND == 0 {
+                own.allow_changing()?;
+            }
+            Ok((
+                it.open(ino, opening)?,
+                own.is_append_only,
+                it.has_other_bytes(ino),
+            ))
+        };
         // The file may be about to be truncated, and then the kernel can pass no page on.
         let mapped = move |it: &mut Operation| {
             Ok((opening == Opening::Write && it.is_mappable(ino)).then_some(ino))
         };
         let cache = self.cache.clone();
-        let send = move |reply: ReplyOpen, opened: Result<Handle>| match opened {
-            Ok(handle) => {
+        let send = move |reply: ReplyOpen, opened: Result<(Handle, bool, bool)>| match opened {
+            Ok((handle, is_append_only, has_other_bytes)) => {
                 if handle.is_mappable() {
                     cache.forget_attributes(ino);
                 }
-                reply.opened(FileHandle(handle.number), cache.open_file(handle));
+                let mut flags = cache.open_file(handle);
+                // That way the kernel refuses to map it shared.
+                flags.set(
+                    FopenFlags::FOPEN_DIRECT_IO,
+                    is_append_only && handle.is_mappable(),
+                );
+                if has_other_bytes {
+                    flags -= FopenFlags::FOPEN_KEEP_CACHE;
+                }
+                reply.opened(FileHandle(handle.number), flags);
             }
             Err(error) => reply.error(errno(error)),
         };
-        (self.dispatcher).change(reply, false, mapped, move |it| it.open(ino, opening), send);
+        (self.dispatcher).change(reply, false, mapped, open, send);
     }
 
     /// Only `stat` shows the count of blocks, and it names no handle.
-    pub fn answer_attributes(&self, ino: Ino, is_stat: bool, reply: ReplyAttr) {
+    pub fn answer_attributes<R: Send + 'static>(
+        &self,
+        ino: Ino,
+        is_stat: bool,
+        reply: R,
+        send: fn(R, Result<Attributes>),
+    ) {
         let is_unsure = move |found: &Attributes| is_stat && found.has_mappable_holes;
         let find = move |it: &mut Operation| it.attributes(ino);
         if let Ok(found) = self.dispatcher.foreground().attempt(find)
             && !is_unsure(&found)
         {
-            send_attributes(reply, Ok(found));
+            send(reply, Ok(found));
             return self.dispatcher.spinner().after_reply();
         }
         let mapped = move |it: &mut Operation| Ok(is_unsure(&find(it)?).then_some(ino));
         self.dispatcher.near_mappings(mapped, move |fs, mapped| {
             let flushed = mapped.map_or(Ok(()), |(mappings, _)| mappings.flush_holes(fs, ino));
-            send_attributes(reply, flushed.and_then(|()| fs.run(find)));
+            send(reply, flushed.and_then(|()| fs.run(find)));
         });
     }
 
@@ -228,6 +262,61 @@ impl Server {
             it.set_attributes(ino, SetAttributes { mode, ..set })
         };
         self.change_file(reply, mapped, change, send_attributes);
+    }
+
+    /// Answers the lookups of `.` and `..`, which the kernel makes only for file handles.
+    pub fn answer_handle(&self, who: Requester, ino: Ino, wants_parent: bool, reply: ReplyEntry) {
+        let (sought, names) = (self.sought.clone(), self.name_lifetime());
+        let find = move |it: &mut Operation, _: &mut ReplyEntry| match wants_parent {
+            true => it.parent_of(ino),
+            false => Ok(it.recall(ino)?.map(|found| (found, None))),
+        };
+        self.dispatcher
+            .answer(reply, find, move |reply, found| match found.transpose() {
+                Some(Ok((parent, Some(name)))) => {
+                    sought.expect(who.thread, parent.ino, name);
+                    send_entry(reply, names, Ok(parent));
+                }
+                Some(found) => send_entry(reply, names, found.map(|it| it.0)),
+                None => reply.error(Errno::ESTALE),
+            });
+    }
+
+    pub fn answer_flags(
+        &self,
+        who: Requester,
+        ino: Ino,
+        (request, room): (FlagsRequest, u32),
+        reply: ReplyIoctl,
+    ) {
+        let mapped = move |it: &mut Operation| Ok(it.is_mappable(ino).then_some(ino));
+        let send = |reply: ReplyIoctl, answer: Result<Vec<u8>>| match answer {
+            Ok(bytes) => reply.ioctl(0, &bytes),
+            Err(error) => reply.error(errno(error)),
+        };
+        match request {
+            FlagsRequest::Get(bit) => {
+                let get = move |it: &mut Operation, _: &mut _| {
+                    Ok(flags::encode(it.attributes(ino)?.flags, bit, room))
+                };
+                self.dispatcher.answer(reply, get, send);
+            }
+            FlagsRequest::Set(flags) => {
+                let cache = self.cache.clone();
+                let set = move |it: &mut Operation| {
+                    if it.attributes(ino)?.flags != flags {
+                        // Kernels before 5.13 leave this to the daemon.
+                        (who.uid == 0)
+                            .then_some(())
+                            .ok_or(Error::Posix(libc::EPERM))?;
+                        it.set_flags(ino, flags)?;
+                        cache.forget_attributes(ino);
+                    }
+                    Ok(Vec::new())
+                };
+                self.change_file(reply, mapped, set, send);
+            }
+        }
     }
 
     pub fn answer_read(&self, handle: Handle, offset: u64, size: usize, reply: ReplyData) {

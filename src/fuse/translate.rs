@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Generation, INodeNo, RenameFlags, ReplyAttr, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyWrite, ReplyXattr, Request, TimeOrNow,
+    ReplyEntry, ReplyLseek, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, TimeOrNow,
 };
 use nix::libc;
 use parking_lot::Mutex;
@@ -17,8 +17,6 @@ use crate::fs::{
 
 pub const MAX_WRITE: u32 = 1 << 20;
 pub const BLOCK: u32 = 4096;
-/// Inode numbers are never used again.
-pub const GENERATION: Generation = Generation(0);
 
 /// A program sees only a number, so the cause of an I/O error goes to the log, once.
 pub fn errno(error: Error) -> Errno {
@@ -37,7 +35,7 @@ pub fn errno(error: Error) -> Errno {
 pub struct Requester {
     pub uid: u32,
     gid: u32,
-    thread: u32,
+    pub thread: u32,
 }
 
 impl Requester {
@@ -108,6 +106,22 @@ pub fn set_time(given: TimeOrNow) -> SetTime {
     }
 }
 
+pub fn generation(attributes: &Attributes) -> Generation {
+    Generation(attributes.generation.into())
+}
+
+pub fn file_type(mode: u32) -> FileType {
+    match mode & libc::S_IFMT {
+        libc::S_IFDIR => FileType::Directory,
+        libc::S_IFLNK => FileType::Symlink,
+        libc::S_IFCHR => FileType::CharDevice,
+        libc::S_IFBLK => FileType::BlockDevice,
+        libc::S_IFIFO => FileType::NamedPipe,
+        libc::S_IFSOCK => FileType::Socket,
+        _ => FileType::RegularFile,
+    }
+}
+
 pub fn file_attr(attributes: &Attributes) -> FileAttr {
     FileAttr {
         ino: INodeNo(attributes.ino.0),
@@ -117,15 +131,7 @@ pub fn file_attr(attributes: &Attributes) -> FileAttr {
         mtime: system_time(attributes.mtime),
         ctime: system_time(attributes.ctime),
         crtime: UNIX_EPOCH,
-        kind: match attributes.mode & libc::S_IFMT {
-            libc::S_IFDIR => FileType::Directory,
-            libc::S_IFLNK => FileType::Symlink,
-            libc::S_IFCHR => FileType::CharDevice,
-            libc::S_IFBLK => FileType::BlockDevice,
-            libc::S_IFIFO => FileType::NamedPipe,
-            libc::S_IFSOCK => FileType::Socket,
-            _ => FileType::RegularFile,
-        },
+        kind: file_type(attributes.mode),
         perm: (attributes.mode & 0o7777) as u16,
         nlink: attributes.links,
         uid: attributes.uid,
@@ -150,7 +156,8 @@ pub fn handle(ino: INodeNo, FileHandle(number): FileHandle) -> Handle {
 }
 
 pub fn renaming(flags: RenameFlags) -> Option<Renaming> {
-    match flags.bits() {
+    // The kernel refuses a whiteout with an exchange.
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Some(Renaming::Replace),
         libc::RENAME_NOREPLACE => Some(Renaming::NoReplace),
         libc::RENAME_EXCHANGE => Some(Renaming::Exchange),
@@ -189,6 +196,16 @@ pub fn send_attributes(reply: ReplyAttr, outcome: Result<Attributes>) {
     }
 }
 
+pub fn send_statx(reply: ReplyStatx, outcome: Result<Attributes>) {
+    match outcome {
+        Ok(found) => {
+            let (btime, usual) = (found.born.map(system_time), file_attr(&found).into());
+            reply.statx(&lifetime(&found), &StatxAttr { btime, ..usual });
+        }
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
 pub fn send_offset(reply: ReplyLseek, outcome: Result<Option<u64>>) {
     match outcome {
         Ok(Some(found)) => reply.offset(found as i64),
@@ -203,7 +220,7 @@ pub fn send_entry(reply: ReplyEntry, longest: Duration, outcome: Result<Attribut
         Ok(found) => reply.entry(
             &lifetime(&found).min(longest),
             &file_attr(&found),
-            GENERATION,
+            generation(&found),
         ),
         Err(error) => reply.error(errno(error)),
     }

@@ -40,6 +40,7 @@ fn a_store_of_format_1_opens_whole_and_can_be_repaired_in_every_code() {
         assert_whole(&rig, code);
         rig.unmount();
         rig.mount(&[]);
+        assert_eq!(rig.shell("stat -c %w mnt/twin").ok(), "-\n");
         let status = rig.status();
         assert_eq!(
             (&status["state"], &status["code"]),

@@ -18,6 +18,7 @@ mod main_job;
 mod manual;
 mod packaging;
 mod plan;
+mod quota;
 mod recovery;
 mod replicas;
 mod restore;

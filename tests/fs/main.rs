@@ -1,5 +1,6 @@
 //! Names and history, through the filesystem's own API on simulated nodes.
 
+mod bursts;
 #[path = "../calls/mod.rs"]
 pub mod calls;
 mod catalog;
@@ -11,6 +12,7 @@ mod model;
 mod moments;
 mod pair;
 mod permissions;
+mod quotas;
 mod replica_guards;
 mod replicas;
 mod retention;

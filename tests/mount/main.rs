@@ -3,6 +3,8 @@
 mod answers;
 mod bytes;
 mod crowd;
+mod flags;
+mod handles;
 mod mapping;
 mod mappings;
 mod mishaps;
@@ -10,7 +12,10 @@ mod names;
 mod programs;
 #[path = "../rig/mod.rs"]
 pub mod rig;
+#[path = "../rig/samba.rs"]
+pub mod samba;
 mod saves;
+mod sharing;
 mod suites;
 mod users;
 mod xattr;
@@ -31,6 +36,12 @@ fn mounted() -> Rig {
     let rig = store();
     rig.mount(SHARED);
     rig
+}
+
+fn crash_after_sync(rig: &Rig) {
+    rig.run(&["sync", "mnt"]).ok();
+    rig.crash();
+    rig.mount(SHARED);
 }
 
 /// Runs a script in the root of the mount, and gives what it printed.

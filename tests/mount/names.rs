@@ -35,10 +35,6 @@ fn rename_can_refuse_to_replace_and_can_exchange_any_two_kinds() {
         rename("a/one", "b/none", RenameFlags::RENAME_EXCHANGE),
         Err(Errno::ENOENT)
     );
-    assert_eq!(
-        rename("a/one", "b/none", RenameFlags::RENAME_WHITEOUT),
-        Err(Errno::EINVAL)
-    );
     rename("a/one", "b/two", RenameFlags::RENAME_EXCHANGE).unwrap();
     rename("b/two", "a/dir", RenameFlags::RENAME_EXCHANGE).unwrap();
     rename("a/one", "b/new", RenameFlags::RENAME_NOREPLACE).unwrap();

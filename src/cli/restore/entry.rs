@@ -23,6 +23,8 @@ use crate::cli::compare::{next_data, same_bytes};
 
 /// History masks bits of the mode, and gives the mode as it was saved under this name.
 const SAVED_MODE: &CStr = c"user.varvefs.mode";
+/// The letters of the flags that `chattr` has set.
+const FLAGS: &CStr = c"user.varvefs.flags";
 const LONGEST_COPY: u64 = 1 << 30;
 
 pub struct Entry {
@@ -145,6 +147,12 @@ impl Entry {
             modified: (now.mtime(), now.mtime_nsec()),
             extended,
         })
+    }
+
+    /// As `chattr` takes them. What is not in a store, or cannot be read, has none.
+    pub fn flags(&self) -> String {
+        let letters = xattr::get(&self.path(), FLAGS, 8).unwrap_or_default();
+        String::from_iter("ia".chars().filter(|&it| letters.contains(&(it as u8))))
     }
 
     /// Changes only what differs. Returns whether the owner could be set, which can take root.

@@ -249,7 +249,24 @@ impl<'a> Restorer<'a> {
         Ok(true)
     }
 
+    /// Flags would stand in the way of the rest of the restore and of its undoing, so they are only reported.
     fn restore(&mut self, past: &Entry, to: Destination) -> Result<()> {
+        let is_left_alone = self.manner.only_missing && self.live(to)?.is_some();
+        self.restore_entry(past, to)?;
+        let wanted = past.flags();
+        if !self.manner.dry_run
+            && !is_left_alone
+            && self.live(to)?.is_some_and(|it| it.flags() != wanted)
+        {
+            let path = shown(self.root.join(to.path));
+            self.warn(format!(
+                "{path} had other flags then; root can set them with `chattr ={wanted}`"
+            ));
+        }
+        Ok(())
+    }
+
+    fn restore_entry(&mut self, past: &Entry, to: Destination) -> Result<()> {
         let live = self.live(to)?;
         if let Some(live) = live.as_ref().filter(|_| self.manner.only_missing) {
             if past.is_directory() && live.is_directory() {

@@ -2,8 +2,10 @@
 //!
 //! Times come from the kernel's coarse clock, as on its own filesystems. A commit changes none.
 
+use super::inodes::ROOT;
 use super::state::Namespace;
-use crate::catalog::{Body, Ino, Inode, Time};
+use super::timeline::SECOND;
+use crate::catalog::{Body, Flags, Ino, Inode, Time};
 use crate::fs::error::Result;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,6 +23,10 @@ pub struct Attributes {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    pub born: Option<Time>,
+    pub flags: Flags,
+    /// Tells it from any other inode that has had its number.
+    pub generation: u32,
     /// Whether it has holes that a shared mapping could be filling, so that `allocated` may be too low.
     pub has_mappable_holes: bool,
     /// Whether a run of replication may change it.
@@ -43,6 +49,8 @@ impl Attributes {
             atime,
             mtime,
             ctime,
+            born,
+            flags,
             ..
         } = *inode;
         Attributes {
@@ -57,6 +65,15 @@ impl Attributes {
             atime,
             mtime,
             ctime,
+            born,
+            flags,
+            // The number of a file that a crash took is given again, but at another time. The kernel
+            // never asks for the root's generation, and takes it to be 0.
+            generation: (born.filter(|_| ino != ROOT)).map_or(0, |it| {
+                (it.seconds as u32)
+                    .wrapping_mul(SECOND as u32)
+                    .wrapping_add(it.nanos)
+            }),
             has_mappable_holes: false,
             may_be_replaced: false,
         }

@@ -8,8 +8,8 @@ use twox_hash::XxHash3_64;
 use super::state::Namespace;
 use super::timeline::SECOND;
 use crate::catalog::{
-    Access, Body, ContentId, Entry, EntryKey, Fate, HistoryId, HistoryKey, Ino, Inode, LogicalTime,
-    Name, PastEntry, PastInode, PathHistory,
+    Access, Body, ContentId, Entry, EntryKey, Fate, Flags, HistoryId, HistoryKey, Ino, Inode,
+    LogicalTime, Name, PastEntry, PastInode, PathHistory,
 };
 use crate::fs::error::{Error, Result, refuse};
 
@@ -85,6 +85,8 @@ impl Namespace {
                 xattrs: Vec::new(),
                 path: None,
                 since: Some(self.timeline.stamp()),
+                born: Some(time),
+                flags: Flags::default(),
             };
             self.catalog.put(&root_history(), &history);
             self.insert_inode(ino, &root);
@@ -147,6 +149,13 @@ impl Namespace {
         if new == old {
             return Ok(new);
         }
+        match old.links.min(new.links) > 0 && old.charged_bytes() != new.charged_bytes() {
+            true => self.charging(ino, |ns| Ok(ns.replace_inode(ino, old, new))),
+            false => Ok(self.replace_inode(ino, old, new)),
+        }
+    }
+
+    fn replace_inode(&mut self, ino: Ino, old: Inode, mut new: Inode) -> Inode {
         let counters = &mut self.counters;
         counters.current_bytes = counters
             .current_bytes
@@ -169,13 +178,13 @@ impl Namespace {
                 self.counters.has_garbage = true;
             }
         }
-        Ok(new)
+        new
     }
 
     fn keep_past_state(&mut self, ino: Ino, since: LogicalTime, old: Inode, new: &mut Inode) {
         let is_directory = old.access.is_directory();
-        let described_alike =
-            old.access == new.access && old.xattrs == new.xattrs && old.body == new.body;
+        let described_alike = (&old.access, &old.xattrs, &old.body, old.flags)
+            == (&new.access, &new.xattrs, &new.body, new.flags);
         let ends = new.links == 0 || new.since.is_none();
         if !ends
             && described_alike
@@ -210,12 +219,14 @@ impl Namespace {
 
     pub(super) fn add_entry(&mut self, directory: Ino, name: &Name, ino: Ino) {
         let since = self.timeline.stamp();
+        self.listings.note_change(directory, name);
         self.catalog
             .put(&entry_key(directory, name), &Entry { ino, since });
     }
 
     pub(super) fn remove_entry(&mut self, directory: Ino, name: &Name, entry: Entry) {
         let (key, until) = (entry_key(directory, name), self.timeline.stamp());
+        self.listings.note_change(directory, name);
         self.catalog.remove::<Entry>(&key);
         self.catalog.put(
             &(key, entry.since),
@@ -226,10 +237,16 @@ impl Namespace {
         );
     }
 
-    /// Notes that a directory's names changed, and that it gained or lost subdirectories.
-    pub(super) fn touch_directory(&mut self, ino: Ino, subdirectories: i32) -> Result<()> {
+    /// Notes that a directory's names changed, and that it gained or lost subdirectories, if its flags `allow` it.
+    pub(super) fn touch_directory(
+        &mut self,
+        ino: Ino,
+        subdirectories: i32,
+        allow: fn(Flags) -> Result<()>,
+    ) -> Result<()> {
         let time = self.time();
         let touched = self.update_inode(ino, |directory| {
+            allow(directory.flags)?;
             directory.links = directory
                 .links
                 .checked_add_signed(subdirectories)

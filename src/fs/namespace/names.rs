@@ -8,7 +8,7 @@ use nix::libc::{self, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID};
 use super::inodes::{ROOT, is_history};
 use super::state::Namespace;
 use super::xattrs::DEFAULT_ACL;
-use crate::catalog::{Access, Body, ContentId, Entry, Ino, Inode, Name};
+use crate::catalog::{Access, Body, ContentId, Entry, Flags, Ino, Inode, Name};
 use crate::fs::error::{Error, Result, refuse};
 
 pub const VERSIONS: &str = ".versions";
@@ -77,6 +77,7 @@ impl Namespace {
             Some(name) => self.directory_without(directory, name)?,
             None => self.directory(directory)?,
         };
+        parent.flags.allow_adding()?;
         let kind = creation.mode & S_IFMT;
         let mut access = Access {
             mode: creation.mode,
@@ -131,12 +132,14 @@ impl Namespace {
                 .collect(),
             path: name.clone().map(|name| (directory, name)),
             since: (kind != S_IFREG).then(|| self.timeline.stamp()),
+            born: Some(time),
+            flags: Flags::default(),
         };
         match &name {
             Some(name) => {
                 self.insert_inode(ino, &inode);
                 self.add_entry(directory, name, ino);
-                self.touch_directory(directory, i32::from(kind == S_IFDIR))?;
+                self.touch_directory(directory, i32::from(kind == S_IFDIR), Flags::allow_adding)?;
             }
             None => drop(self.orphans.insert(ino, inode.clone())),
         }
@@ -144,6 +147,10 @@ impl Namespace {
     }
 
     pub fn link(&mut self, ino: Ino, directory: Ino, name: &Name) -> Result<()> {
+        self.charging(ino, |ns| ns.add_link(ino, directory, name))
+    }
+
+    fn add_link(&mut self, ino: Ino, directory: Ino, name: &Name) -> Result<()> {
         let key = (
             self.directory_without(directory, name)?.history()?,
             name.clone(),
@@ -154,6 +161,7 @@ impl Namespace {
             _ if inode.access.is_directory() => refuse(libc::EPERM),
             MAX_LINKS.. => refuse(libc::EMLINK),
             _ => {
+                inode.flags.allow_changing()?;
                 inode.links += 1;
                 inode.ctime = time;
                 inode.path = path;
@@ -161,7 +169,7 @@ impl Namespace {
             }
         })?;
         self.add_entry(directory, name, ino);
-        self.touch_directory(directory, 0)?;
+        self.touch_directory(directory, 0, Flags::allow_adding)?;
         if inode.access.is_file() {
             self.attach_history(&key, ino, &inode.access)?;
             self.add_version(&key, ino, &inode)?;
@@ -176,7 +184,7 @@ impl Namespace {
             .ok_or(Error::Posix(libc::ENOENT))?;
         let is_unkept = self.detach_history(directory, name, &self.inode(entry.ino)?.access)?;
         let left = self.unname(directory, name, entry, is_directory)?;
-        self.touch_directory(directory, -i32::from(is_directory))?;
+        self.touch_directory(directory, -i32::from(is_directory), Flags::allow_changing)?;
         if is_unkept && left.links == 0 {
             self.reclaimable.note_unkept(entry.ino);
         }
@@ -191,11 +199,27 @@ impl Namespace {
         entry: Entry,
         is_directory: bool,
     ) -> Result<Inode> {
+        if is_directory {
+            self.set_quota(entry.ino, None)?;
+        }
+        self.charging(entry.ino, |ns| {
+            ns.drop_link(directory, name, entry, is_directory)
+        })
+    }
+
+    fn drop_link(
+        &mut self,
+        directory: Ino,
+        name: &Name,
+        entry: Entry,
+        is_directory: bool,
+    ) -> Result<Inode> {
         let is_occupied = is_directory && self.catalog.any::<Entry>(&entry.ino)?;
         let time = self.time();
         self.remove_entry(directory, name, entry);
         let path = self.replace_path(entry.ino, Some(&(directory, name.clone())), None)?;
         self.update_inode(entry.ino, |inode| {
+            inode.flags.allow_changing()?;
             match (is_directory, inode.access.is_directory()) {
                 (true, false) => refuse(libc::ENOTDIR),
                 (false, true) => refuse(libc::EISDIR),

@@ -4,7 +4,7 @@ use nix::libc;
 
 use super::retention::Crossing;
 use super::state::Namespace;
-use crate::catalog::{Arrival, Body, ContentId, Ino, Inode, Path, Rename, Version};
+use crate::catalog::{Arrival, Body, ContentId, Flags, Ino, Inode, Path, Rename, Version};
 use crate::fs::error::{Error, Need, Result, refuse};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,24 +128,32 @@ impl Namespace {
             None => self.move_history(keys, (crossing, arrival), source.ino, &moved, false)?,
         }
         self.add_entry(to.0, &to.1, source.ino);
-        self.touch_directory(to.0, gained)?;
-        self.touch_directory(from.0, -lost)
+        let allow = match target {
+            Some(_) => Flags::allow_changing,
+            None => Flags::allow_adding,
+        };
+        self.touch_directory(to.0, gained, allow)?;
+        self.touch_directory(from.0, -lost, Flags::allow_changing)
     }
 
     fn move_inode(&mut self, ino: Ino, from: &Path, to: &Path) -> Result<Inode> {
-        let time = self.time();
-        let path = self.replace_path(ino, Some(from), Some(to.clone()))?;
-        let moved = self.update_inode(ino, |inode| {
-            inode.path = path;
-            inode.ctime = time;
-            Ok(())
-        })?;
-        let mut ancestor = Some(to.0).filter(|_| moved.access.is_directory() && from.0 != to.0);
-        while let Some(directory) = ancestor {
-            if directory == ino {
+        let changes_parent = from.0 != to.0 && self.inode(ino)?.access.is_directory();
+        if changes_parent {
+            if self.is_at_or_below(to.0, ino)? {
                 return refuse(libc::EINVAL);
             }
-            ancestor = self.inode(directory)?.parent();
+            self.charge_move(ino, from.0, to.0)?;
+        }
+        let time = self.time();
+        let moved = self.charging(ino, |ns| {
+            let path = ns.replace_path(ino, Some(from), Some(to.clone()))?;
+            ns.update_inode(ino, |inode| {
+                (inode.path, inode.ctime) = (path, time);
+                inode.flags.allow_changing()
+            })
+        })?;
+        if changes_parent {
+            self.quotas.clear();
         }
         Ok(moved)
     }

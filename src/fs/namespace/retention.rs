@@ -37,6 +37,10 @@ impl Policy {
             monthly: self.monthly.max(other.monthly),
             deleted: self.deleted.max(other.deleted),
             reclaim: self.reclaim && other.reclaim,
+            max_history: self
+                .max_history
+                .zip(other.max_history)
+                .map(|(a, b)| a.max(b)),
         }
     }
 

@@ -8,11 +8,13 @@ use nix::libc;
 
 use super::garbage::{Collected, PendingGarbage};
 use super::layouts::Layouts;
+use super::listing_cache::Listings;
+use super::quota_cache::QuotaCache;
 use super::reclaimable::Reclaimable;
 use super::timeline::Timeline;
 use crate::catalog::{
     Batch, Catalog, Counters, Ino, Inode, LogicalTime, PendingComparison, PendingMerge, Policy,
-    PolicyTerms, Role, Row, Snapshot, Time,
+    PolicyTerms, Quota, Role, Row, Snapshot, Time,
 };
 use crate::content::Extent;
 use crate::fs::error::{Error, Result};
@@ -55,6 +57,8 @@ pub struct Namespace {
     /// Inodes without a name that are still in use. They have no row, so a crash leaves nothing to clean up.
     pub(super) orphans: BTreeMap<Ino, Inode>,
     pub(super) layouts: Layouts,
+    pub(super) listings: Listings,
+    pub(super) quotas: QuotaCache,
     pub(super) reclaimable: Reclaimable,
     progress: Progress,
     garbage: PendingGarbage,
@@ -82,6 +86,8 @@ impl Namespace {
             orphans: BTreeMap::new(),
             reclaimable: Reclaimable::default(),
             layouts: Layouts::default(),
+            listings: Listings::default(),
+            quotas: QuotaCache::default(),
             garbage: PendingGarbage::default(),
             merging: Merging::Nothing,
             signals,
@@ -108,6 +114,8 @@ impl Namespace {
         self.snapshots = snapshots.map(|(_, snapshot)| snapshot.0).collect();
         self.snapshots.sort_unstable();
         self.has_policies = catalog.any::<Policy>(&())? || catalog.any::<PolicyTerms>(&())?;
+        (self.listings, self.quotas) = Default::default();
+        self.quotas.may_have_any = catalog.any::<Quota>(&())?;
         // A replica leaves merges to its source.
         if !self.is_replica
             && (catalog.any::<PendingMerge>(&())? || catalog.any::<PendingComparison>(&())?)
@@ -138,6 +146,7 @@ impl Namespace {
         self.torn = false;
         if result.is_err() {
             self.catalog.roll_back();
+            self.quotas.clear();
             self.counters = Counters {
                 last_id: self.counters.last_id,
                 next_slot: self.counters.next_slot,

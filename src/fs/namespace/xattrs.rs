@@ -15,6 +15,8 @@ pub(super) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 const CAPABILITIES: &[u8] = b"security.capability";
 /// In history, the mode as it was saved, with the setuid and setgid bits that `stat` does not show there.
 const SAVED_MODE: &[u8] = b"user.varvefs.mode";
+/// The letters of the flags that `chattr` has set, for `restore`, which need not open a file for them.
+const FLAGS: &[u8] = b"user.varvefs.flags";
 
 const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
@@ -46,6 +48,7 @@ impl Inode {
             return Ok(format!("{:o}", self.access.mode & 0o7777).into_bytes());
         }
         let value = self.find_xattr(name.as_bytes()).map(<[u8]>::to_vec);
+        let value = value.or_else(|| (name.as_bytes() == FLAGS).then(|| self.flags.letters()));
         value.ok_or(Error::Posix(libc::ENODATA))
     }
 
@@ -129,6 +132,7 @@ impl Namespace {
             None if value.is_none() && is_acl(name) => Ok(()),
             None if value.is_none() || flags & libc::XATTR_REPLACE != 0 => refuse(libc::ENODATA),
             _ => {
+                inode.flags.allow_changing()?;
                 inode.ctime = time;
                 inode.put_xattr(who, name, value)
             }

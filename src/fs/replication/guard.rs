@@ -319,7 +319,9 @@ impl<'a> Guard<'a> {
                 None => {}
             }
             let past = self.past_of(old, newer as u64, has_left, new_place.as_ref(), &news)?;
-            let may_be_reclaimed = old_place.policy.reclaim && !self.has_erased;
+            let may_be_reclaimed = (old_place.policy.reclaim
+                || old_place.policy.max_history.is_some())
+                && !self.has_erased;
             if may_be_reclaimed
                 || !self.ages.keeps(old_place.policy, &past)
                 || self.is_elsewhere(id, old, old_place.policy)?

@@ -83,6 +83,7 @@ impl Limits {
             && inode.links < 1 << 31
             && [inode.atime, inode.mtime, inode.ctime]
                 .into_iter()
+                .chain(inode.born)
                 .all(is_time)
             && inode.path.as_ref().is_none_or(is_path)
             && are_stamps(inode.since)
@@ -158,6 +159,7 @@ impl Limits {
                 Displaced::TABLE => is(key, value, |id, it: Displaced| {
                     self.ids([id.0]) && are_stamps([it.0])
                 }),
+                Quota::TABLE => is(key, value, |ino, _: Quota| self.ids([ino.0])),
                 Erasures::TABLE => is(key, value, |(), _: Erasures| true),
                 _ => false,
             }

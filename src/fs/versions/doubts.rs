@@ -150,7 +150,13 @@ impl Versions {
                 return Ok(Vec::new());
             };
             let view = inodes.view(ns);
-            let root = view.show_past(Moment { stamp, spelling: 0 }, ROOT);
+            let root = view.show_past(
+                Moment {
+                    stamp,
+                    ..Moment::default()
+                },
+                ROOT,
+            );
             (stamp, listable(&view, who, root)?)
         };
         let (mut ahead, mut found) = (

@@ -119,6 +119,7 @@ impl Versions {
                 let is_alike = |(other, kept): &(Ino, Inode)| {
                     (*other, &kept.access, &kept.body, &kept.xattrs)
                         == (ino, &inode.access, &inode.body, &inode.xattrs)
+                        && kept.flags == inode.flags
                         && (kept.links == inode.links || inode.access.is_directory())
                 };
                 let Some(until) = until.filter(|_| kept.as_ref().is_some_and(is_alike)) else {

@@ -10,22 +10,56 @@ use crate::fs::write::AddEntry;
 
 impl View<'_> {
     /// Lists `.versions` itself, and returns whether `add` took it.
-    pub fn list_root(&self, add: impl FnOnce(&Attributes) -> bool) -> Result<bool> {
+    pub fn list_root(
+        &self,
+        is_counted: bool,
+        add: impl FnOnce(&Attributes) -> bool,
+    ) -> Result<bool> {
         let root = self.show_root()?;
-        Ok(add(&root.attributes()) && self.inodes.hold(root).is_ok())
+        self.offer(root, None, is_counted, add)
     }
 
     /// Passes a file of a replica to `add` as a virtual inode, and returns whether it was taken.
-    pub fn show_replicated(&self, ino: Ino, add: impl FnOnce(&Attributes) -> bool) -> Result<bool> {
-        let inode = self.ns.inode(ino)?;
-        let shown = VirtualInode {
-            subject: Subject::Replicated(ino, inode.content()),
-            inode,
-            former: Vec::new(),
+    pub fn show_replicated(
+        &self,
+        ino: Ino,
+        is_counted: bool,
+        add: impl FnOnce(&Attributes) -> bool,
+    ) -> Result<bool> {
+        let shown = VirtualInode::replicated(ino, self.ns.inode(ino)?);
+        self.offer(shown, None, is_counted, add)
+    }
+
+    /// Returns whether `add` took the inode. That is a lookup if it `is_counted`.
+    fn offer(
+        &self,
+        shown: VirtualInode,
+        directory: Option<Ino>,
+        is_counted: bool,
+        add: impl FnOnce(&Attributes) -> bool,
+    ) -> Result<bool> {
+        let ino = self.number(&shown, directory)?;
+        let is_taken = add(&shown.attributes(ino));
+        if is_taken && is_counted {
+            self.hold_as(ino, shown)?;
+        }
+        Ok(is_taken)
+    }
+
+    /// Refuses a file that has been closed to `who` since it was looked up. A file handle leads to
+    /// it without a lookup.
+    pub fn require_readable(&self, who: &Caller, ino: Ino) -> Result<()> {
+        let shown = self.inodes.get(ino)?;
+        let is_closed = match shown.subject {
+            _ if who.uid == 0 => false,
+            Subject::Version {
+                history, number, ..
+            } => self.is_version_closed(who, (history, number))?,
+            _ => self.is_closed_since(who, &shown, None, READ)?,
         };
-        match add(&shown.attributes()) {
-            true => self.inodes.hold(shown).map(|_| true),
-            false => Ok(false),
+        match is_closed {
+            true => refuse(libc::EACCES),
+            false => Ok(()),
         }
     }
 
@@ -79,38 +113,46 @@ impl View<'_> {
                     self.look_in_history(who, (key, *horizon), &parent.former, name)?
                 }
                 Subject::Moments => self.show_moment(name)?,
+                Subject::Bursts => self.look_in_bursts(who, &parent, name)?,
                 Subject::Past { .. } => self.look_in_past(who, &parent, name)?,
                 Subject::Version { .. } | Subject::Replicated(..) => None,
             }
         };
-        found.map(|shown| self.inodes.hold(shown)).transpose()
+        found
+            .map(|shown| self.hold(shown, Some(directory)))
+            .transpose()
     }
 
-    /// Each entry that `add` takes, but for `.` and `..`, counts as a lookup.
-    pub fn list(&self, who: &Caller, directory: Ino, after: u64, add: AddEntry) -> Result<()> {
+    /// Each entry that `add` takes, but for `.` and `..`, is a lookup if it `is_counted`.
+    pub fn list(
+        &self,
+        who: &Caller,
+        directory: Ino,
+        (after, is_counted): (u64, bool),
+        add: AddEntry,
+    ) -> Result<()> {
         let parent = self.enter(who, directory, READ)?;
-        let own = parent.attributes();
+        let own = parent.attributes(directory);
         if (after < 1 && !add(1, ".".as_ref(), &own)) || (after < 2 && !add(2, "..".as_ref(), &own))
         {
             return Ok(());
         }
-        let (after, mut taken) = (after.max(2), Vec::new());
+        let (after, mut offered) = (after.max(2), Ok(true));
         let add: Add = &mut |position, name, shown| {
-            let is_taken = add(position, name, &shown.attributes());
-            taken.extend(is_taken.then(|| shown.clone()));
-            is_taken
+            offered = self.offer(shown.clone(), Some(directory), is_counted, |it| {
+                add(position, name, it)
+            });
+            matches!(offered, Ok(true))
         };
         let listed = match &parent.subject {
             Subject::PathHistory(key, horizon) => {
                 self.list_history(who, (key, *horizon), &parent.former, after, add)
             }
             Subject::Moments => self.list_moments(after, add),
+            Subject::Bursts => self.list_bursts(who, &parent, after, add),
             Subject::Past { .. } => self.list_past(who, &parent, after, add),
             Subject::Version { .. } | Subject::Replicated(..) => Ok(()),
         };
-        for shown in taken {
-            self.inodes.hold(shown)?;
-        }
-        listed
+        listed.and(offered.map(drop))
     }
 }

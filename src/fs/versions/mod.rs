@@ -5,12 +5,15 @@
 //! needed for as long as any inode, version or past inode does. [`View`] shows them to the kernel,
 //! and [`Versions`] answers the commands.
 
+mod bursts;
+mod caps;
 mod changes;
 mod closing;
 mod doubts;
 mod expiry;
 mod find;
 mod forget;
+mod handles;
 mod inodes;
 mod listing;
 mod locks;
@@ -19,15 +22,18 @@ mod lookup;
 mod merger;
 mod moments;
 mod numbered;
+mod numbers;
 mod paths;
 mod policy;
 mod preview;
 mod prune;
+mod quotas;
 mod selection;
 mod sharing;
 mod snapshots;
 mod totals;
 mod usage;
+mod viewpoints;
 mod walk;
 
 pub use self::log::{Change, ChangeKind, Log, VersionInfo};

@@ -4,15 +4,21 @@
 //! checks the permissions of that moment; this adds those that came later.
 
 use nix::libc;
-use twox_hash::XxHash3_64;
 
+use super::bursts::name_of_second;
 use super::closing::{is_closed_where_it_went, is_shut_away};
 use super::inodes::{Add, Moment, Subject, View, VirtualInode};
 use super::paths::{hidden_before, is_out_of_reach};
-use crate::catalog::{Access, Entry, Ino, LogicalTime, Name, PastEntry, PathHistory, Snapshot};
+use super::viewpoints::lasting_hash;
+use crate::catalog::{
+    Access, Entry, Ino, LogicalTime, Name, PastEntry, PathHistory, Snapshot, Viewpoint,
+};
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Caller, READ, ROOT, SEARCH, SECOND};
 use crate::fs::when::parse_time;
+
+/// With the number of a viewpoint, it names a moment whose own name has moved on.
+const ALIAS: &str = ".viewpoint-";
 
 impl View<'_> {
     pub(super) fn show_past(&self, moment: Moment, ino: Ino) -> Result<Option<VirtualInode>> {
@@ -31,43 +37,96 @@ impl View<'_> {
         }))
     }
 
-    fn stamp_named(&self, name: &Name) -> Result<Option<LogicalTime>> {
-        if let Some(Snapshot(stamp)) = self.ns.catalog().get(name)? {
-            return Ok(Some(stamp));
+    /// Nothing has happened since the last stamp, so all later times are one moment.
+    fn stamp_at(&self, time: i64) -> Option<LogicalTime> {
+        let timeline = self.ns.timeline();
+        timeline.stamp_at(time).map(|it| it.min(timeline.last()))
+    }
+
+    fn viewpoint_named(&self, name: &Name) -> Result<Option<Viewpoint>> {
+        if self.ns.catalog().get::<Snapshot>(name)?.is_some() {
+            return Ok(Some(Viewpoint::Snapshot(name.clone())));
+        }
+        let Some(text) = name.as_os_str().to_str() else {
+            return Ok(None);
+        };
+        if let Some(number) = text.strip_prefix(ALIAS).and_then(|it| it.parse().ok()) {
+            let found = self
+                .inodes
+                .viewpoints
+                .get(self.ns, number)?
+                .map(|it| it.viewpoint);
+            return Ok(found.filter(|it| matches!(it, Viewpoint::Time(..) | Viewpoint::Stamp(..))));
         }
         // `2h` is looked up again at each step of a walk, and should not be another tree each time.
         let now = self.ns.timeline().wall();
         let second = now - now.rem_euclid(SECOND as i64);
-        let Some(text) = name.as_os_str().to_str() else {
+        let Ok(mut time) = parse_time(text, second) else {
             return Ok(None);
         };
-        let Ok(time) = parse_time(text, second) else {
-            return Ok(None);
-        };
-        let time = if time == second {
-            parse_time(text, now).unwrap_or(time)
-        } else {
-            time
-        };
-        // Nothing has happened since the last stamp, so all later times are one moment.
+        if time <= now && parse_time(text, second - SECOND as i64).is_ok_and(|it| it == time) {
+            return Ok(Some(Viewpoint::Time(name.clone(), time)));
+        }
+        if time == second {
+            time = parse_time(text, now).unwrap_or(time);
+        }
         Ok(self
-            .ns
-            .timeline()
             .stamp_at(time)
-            .map(|stamp| stamp.min(self.ns.timeline().last())))
+            .map(|it| Viewpoint::Stamp(name.clone(), it)))
+    }
+
+    /// The name that leads to a viewpoint's tree.
+    pub(super) fn name_of_moment(&self, number: u16) -> Result<Option<Name>> {
+        let Some(visit) = self.inodes.viewpoints.get(self.ns, number)? else {
+            return Ok(None);
+        };
+        Ok(match &visit.viewpoint {
+            Viewpoint::Snapshot(name) | Viewpoint::Time(name, _)
+                if self.viewpoint_named(name)?.as_ref() == Some(&visit.viewpoint) =>
+            {
+                Some(name.clone())
+            }
+            Viewpoint::Second(second) => Some(name_of_second(*second)),
+            _ => Some(Name(format!("{ALIAS}{number}").into())),
+        })
+    }
+
+    pub(super) fn moment_of(&self, viewpoint: &Viewpoint) -> Result<Option<Moment>> {
+        let (snapshot, other) = match *viewpoint {
+            Viewpoint::Snapshot(ref name) => (
+                self.ns.catalog().get::<Snapshot>(name)?.map(|it| it.0),
+                None,
+            ),
+            Viewpoint::Time(_, time) => (None, self.stamp_at(time)),
+            Viewpoint::Stamp(_, stamp) => (None, Some(stamp)),
+            Viewpoint::Second(second) => {
+                let time = second
+                    .checked_mul(SECOND as i64)
+                    .filter(|&it| it <= self.ns.timeline().wall());
+                (
+                    self.snapshot_of_second(second),
+                    time.and_then(|it| self.stamp_at(it)),
+                )
+            }
+            Viewpoint::Inherited { .. } => (None, None),
+        };
+        let Some(stamp) = snapshot.or(other) else {
+            return Ok(None);
+        };
+        Ok(Some(Moment {
+            stamp,
+            viewpoint: self.inodes.viewpoints.number(self.ns, viewpoint)?,
+            spelling: lasting_hash(viewpoint),
+            is_snapshot: snapshot.is_some(),
+        }))
+    }
+
+    pub(super) fn show_tree(&self, viewpoint: &Viewpoint) -> Result<Option<VirtualInode>> {
+        (self.moment_of(viewpoint)?).map_or(Ok(None), |moment| self.show_past(moment, ROOT))
     }
 
     pub(super) fn show_moment(&self, name: &Name) -> Result<Option<VirtualInode>> {
-        let Some(stamp) = self.stamp_named(name)? else {
-            return Ok(None);
-        };
-        self.show_past(
-            Moment {
-                stamp,
-                spelling: XxHash3_64::oneshot(&name.0),
-            },
-            ROOT,
-        )
+        (self.viewpoint_named(name)?).map_or(Ok(None), |it| self.show_tree(&it))
     }
 
     pub(super) fn list_moments(&self, after: u64, add: Add) -> Result<()> {

@@ -9,15 +9,14 @@ use nix::libc;
 
 use super::closing::{is_closed_where_it_went, is_shut_away};
 use super::inodes::{Add, Subject, View, VirtualInode};
-use super::paths::{hidden_before, visible_history};
+use super::paths::{hidden_before, is_out_of_reach, visible_history};
 use crate::catalog::{
-    Access, Body, Fate, Former, HistoryId, HistoryKey, Horizon, Inode, LogicalTime, Name,
+    Access, Body, Fate, Flags, Former, HistoryId, HistoryKey, Horizon, Inode, LogicalTime, Name,
     PathHistory, Time, Version,
 };
 use crate::fs::error::{Error, Result, refuse};
-use crate::fs::namespace::{Caller, READ, newest_version, root_history};
+use crate::fs::namespace::{Caller, READ, SEARCH, newest_version, root_history};
 
-const MOMENTS: &[u8] = b".at";
 /// In a listing, the position of a version is its number plus 2, and that of a history is its id plus this.
 const HISTORIES: u64 = 1 << 61;
 
@@ -35,6 +34,18 @@ fn read_only(access: Access, body: Body, time: Time) -> Inode {
         xattrs: Vec::new(),
         path: None,
         since: None,
+        born: None,
+        flags: Flags::default(),
+    }
+}
+
+impl Name {
+    pub(super) fn moments() -> Name {
+        Name(b".at".into())
+    }
+
+    pub(super) fn bursts() -> Name {
+        Name(b".moments".into())
     }
 }
 
@@ -57,7 +68,28 @@ impl View<'_> {
             .ok_or_else(|| Error::dangling("the history of the root"))
     }
 
-    fn show_history(
+    pub(super) fn show_moments(&self) -> Result<VirtualInode> {
+        Ok(VirtualInode {
+            subject: Subject::Moments,
+            ..self.show_root()?
+        })
+    }
+
+    pub(super) fn show_history(
+        &self,
+        place: Place,
+        history: &PathHistory,
+        above: &[Former],
+    ) -> Result<Option<VirtualInode>> {
+        match self.show_path(place, history, above)? {
+            Some(_) if place.0.1 == Name::bursts() && *place.0 == self.bursts_key()? => {
+                self.show_bursts().map(Some)
+            }
+            shown => Ok(shown),
+        }
+    }
+
+    pub(super) fn show_path(
         &self,
         (key, horizon): Place,
         history: &PathHistory,
@@ -93,7 +125,11 @@ impl View<'_> {
         }))
     }
 
-    fn show_version(&self, (history, number): (HistoryId, u64), version: Version) -> VirtualInode {
+    pub(super) fn show_version(
+        &self,
+        (history, number): (HistoryId, u64),
+        version: Version,
+    ) -> VirtualInode {
         let Version {
             content,
             size,
@@ -121,7 +157,6 @@ impl View<'_> {
                 history,
                 number,
                 saved,
-                mtime: (mtime.seconds, mtime.nanos),
             },
             inode,
             former: Vec::new(),
@@ -167,6 +202,21 @@ impl View<'_> {
             )?)
     }
 
+    /// The same, and by its path's permissions, for a version that is known only by its key.
+    pub(super) fn is_version_closed(&self, who: &Caller, key: (HistoryId, u64)) -> Result<bool> {
+        let (catalog, ns) = (self.ns.catalog(), self.ns);
+        let Some(((_, history), version)) = catalog.history_by_id(key.0)?.zip(catalog.get(&key)?)
+        else {
+            return Ok(false);
+        };
+        let access = ns.history_access(&history)?;
+        Ok(
+            access.is_some_and(|it| !it.of_history().allows(who, SEARCH))
+                || is_out_of_reach(ns, who, key.0)?
+                || self.is_closed(who, &history, &version, hidden_before(&history.former, who))?,
+        )
+    }
+
     pub(super) fn look_in_history(
         &self,
         who: &Caller,
@@ -174,11 +224,11 @@ impl View<'_> {
         former: &[Former],
         name: &Name,
     ) -> Result<Option<VirtualInode>> {
-        if *key == root_history() && name.0 == MOMENTS {
-            return Ok(Some(VirtualInode {
-                subject: Subject::Moments,
-                ..self.show_root()?
-            }));
+        if *key == root_history() && *name == Name::moments() {
+            return self.show_moments().map(Some);
+        }
+        if *key == root_history() && *name == Name::bursts() {
+            return self.show_bursts().map(Some);
         }
         let Some((history, horizon)) = self.ns.history_in(key, above)? else {
             return Ok(None);
@@ -221,7 +271,7 @@ impl View<'_> {
         let is_mixed =
             history.last_number > 0 && self.ns.catalog().any::<PathHistory>(&history.id)?;
         let is_hidden = |name: &Name, shown: &VirtualInode| -> Result<bool> {
-            let is_contested = is_mixed || (*key == root_history() && name.0 == MOMENTS);
+            let is_contested = is_mixed || (*key == root_history() && *name == Name::moments());
             Ok(is_contested
                 && self
                     .look_in_history(&Caller::ROOT, place, former, name)?

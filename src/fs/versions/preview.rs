@@ -12,7 +12,7 @@ use crate::catalog::{HistoryId, Version};
 use crate::content::Ranges;
 use crate::fs::error::Result;
 
-const MAX_LISTED: usize = 10_000;
+pub(super) const MAX_LISTED: usize = 10_000;
 
 /// What went, or would go.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

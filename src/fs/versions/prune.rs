@@ -126,7 +126,12 @@ impl Versions {
             retention: above.under(policy, terms),
             ..top
         };
-        self.sum_up(self.prune_below(who, top, None, None, true)?, true)
+        let by_age = self.sum_up(self.prune_below(who, top.clone(), None, None, true)?, true)?;
+        let cap = policy.and_then(|it| it.max_history);
+        let by_size = cap.map(|cap| self.preview_cap(top, cap)).transpose()?;
+        Ok(by_size
+            .filter(|it| it.bytes > by_age.bytes)
+            .unwrap_or(by_age))
     }
 
     /// What would go at once if the snapshot were deleted.
@@ -194,6 +199,7 @@ impl Versions {
                 Ok(())
             })?;
         }
+        self.apply_caps()?;
         self.expire_renames()?;
         self.thin_past_trees()
     }

@@ -97,7 +97,10 @@ impl Entries<'_> {
 impl Versions {
     /// The largest entry first. Only what `who` may see is counted.
     pub fn usage(&self, who: &Caller, directory: &Path) -> Result<Vec<EntryUsage>> {
-        let top = self.resolve_directory(who, directory)?;
+        self.usage_below(who, self.resolve_directory(who, directory)?)
+    }
+
+    pub(super) fn usage_below(&self, who: &Caller, top: PathInfo) -> Result<Vec<EntryUsage>> {
         self.count_all()?;
         let mut entries = Entries {
             who,

@@ -10,6 +10,7 @@ use nix::libc;
 use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::handles::{Author, Handle};
+use super::quotas::MAPPED_OVERDRAFT;
 use crate::catalog::Ino;
 use crate::content::Run;
 use crate::fs::error::{Error, Need, Result};
@@ -46,6 +47,12 @@ impl Files {
             return Ok(());
         }
         self.admit()?;
+        let flags = self.handles.flags(handle.ino);
+        match flags.is_append_only && offset >= self.live_attributes(handle.ino)?.size {
+            true => flags.allow_adding()?,
+            false => flags.allow_changing()?,
+        }
+        self.require_quota(handle.ino, (offset..offset + length, length), None)?;
         self.require_room(length, rows_for(length))?;
         self.accept(Author::Handle(handle), offset, bytes)?;
         self.buffers.note_bytes(handle.ino, offset + length);
@@ -66,6 +73,12 @@ impl Files {
             Err(Error::ReadOnly) => {}
             outcome => outcome?,
         }
+        self.handles.flags(ino).allow_changing()?;
+        self.require_quota(
+            ino,
+            (offset..offset + length, length),
+            Some(MAPPED_OVERDRAFT),
+        )?;
         let limit = self.gauges.capacity().loan();
         let overdraft = match self.require_room(length, rows_for(length)) {
             Ok(()) => 0,
@@ -189,7 +202,12 @@ impl Files {
     ) -> Result<()> {
         let (ino, end) = (handle.ino, end_of(offset, length)?);
         self.admit_growth()?;
+        match how.zero {
+            true => self.handles.flags(ino).allow_changing()?,
+            false => self.handles.flags(ino).allow_adding()?,
+        }
         if !how.zero {
+            self.require_quota(ino, (offset..end, length), None)?;
             let unwritten = length - self.allocated_within(ino, offset..end)?;
             if unwritten > 0 {
                 self.require_room(unwritten, 0)?;
@@ -218,7 +236,7 @@ impl Files {
         Ok(())
     }
 
-    fn allocated_within(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+    pub(super) fn allocated_within(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
         if let Some(buffer) = self.buffers.get(ino) {
             return Ok(buffer.allocated_within(range));
         }
@@ -230,6 +248,7 @@ impl Files {
     pub fn copy_range(&mut self, from: (Ino, u64), to: (Handle, u64), length: u64) -> Result<u64> {
         let (author, ino) = (Author::Handle(to.0), to.0.ino);
         self.admit()?;
+        self.handles.flags(ino).allow_changing()?;
         self.settle_before(author)?;
         self.require_drained(from.0)?;
         self.require_drained(ino)?;
@@ -237,6 +256,8 @@ impl Files {
         let (length, rows) = (range.end - range.start, runs.len() as u64 * RUN_BYTES);
         let end = end_of(to.1, length)?;
         if length > 0 {
+            let filled = runs.iter().map(|run| run.length).sum();
+            self.require_quota(ino, (to.1..end, filled), None)?;
             self.require_room(0, rows)?;
             let buffer = self.change_buffer(author)?;
             buffer.clear(to.1..end);

@@ -52,6 +52,11 @@ impl WriteBuffers {
         self.by_ino.insert(ino, buffer);
     }
 
+    /// Each file that is in a save, and its size less its holes.
+    pub fn allocations(&self) -> impl Iterator<Item = (Ino, u64)> {
+        (self.by_ino.iter()).map(|(ino, buffer)| (*ino, buffer.allocated.min(buffer.size)))
+    }
+
     pub fn dirty_bytes(&self) -> u64 {
         self.dirty_bytes
     }

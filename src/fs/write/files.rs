@@ -152,6 +152,11 @@ impl Files {
         }
     }
 
+    /// Whether rows that nothing depends on can be written now.
+    pub(in crate::fs) fn has_room_for_rows(&self, bytes: u64) -> bool {
+        self.admit_rows().and(self.require_room(0, bytes)).is_ok()
+    }
+
     fn unjournaled_bytes(&self) -> u64 {
         self.ns.catalog().unjournaled_bytes() + self.buffers.unrecorded_bytes()
     }
@@ -239,6 +244,10 @@ impl Files {
     /// Whether a run of replication may change the tree, so that nothing about it may be cached.
     pub fn may_be_replaced(&self) -> bool {
         self.ns.may_be_replaced()
+    }
+
+    pub(in crate::fs) fn is_open(&self, ino: Ino) -> bool {
+        self.handles.is_open(ino)
     }
 
     /// Whether the file is open for writing.

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::read_ahead::ReadAhead;
-use crate::catalog::{ContentId, Ino, LogicalTime};
+use crate::catalog::{ContentId, Flags, Ino, LogicalTime};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Opening {
@@ -46,6 +46,8 @@ pub struct Open {
     pub(super) is_synced: bool,
     /// Of a file in `.versions`: its content and size, which compaction keeps meanwhile.
     pub past: Option<(ContentId, u64)>,
+    /// Those of its inode, while it has a handle that writes.
+    pub(super) flags: Flags,
     pub(super) read_ahead: ReadAhead,
 }
 
@@ -108,6 +110,16 @@ impl Handles {
 
     pub fn is_open(&self, ino: Ino) -> bool {
         self.files.contains_key(&ino)
+    }
+
+    pub fn flags(&self, ino: Ino) -> Flags {
+        self.get(ino).map(|open| open.flags).unwrap_or_default()
+    }
+
+    pub fn set_flags(&mut self, ino: Ino, flags: Flags) {
+        self.get_mut(ino)
+            .into_iter()
+            .for_each(|open| open.flags = flags);
     }
 
     pub fn has_writer(&self, ino: Ino) -> bool {

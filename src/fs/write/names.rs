@@ -9,11 +9,12 @@ use nix::libc::{self, S_IFMT, S_IFREG};
 use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::handles::{Author, Handle, Opening};
-use crate::catalog::{Entry, Ino, Name};
+use super::quotas::within_quotas;
+use crate::catalog::{Entry, Flags, Ino, Name};
 use crate::fs::error::{Error, Need, Result, refuse};
 use crate::fs::namespace::{
-    Attributes, Caller, Comparison, Creation, Renaming, SetAttributes, changeable, check_xattr,
-    is_history,
+    Attributes, Caller, Comparison, Creation, Namespace, Renaming, SetAttributes, changeable,
+    check_xattr, is_history,
 };
 
 /// About what a new name adds to the journal.
@@ -99,7 +100,8 @@ impl Files {
         self.admit()?;
         self.require_room(0, NAME_BYTES)?;
         self.settle(ino)?;
-        self.ns.atomically(|ns| ns.link(ino, directory, &name))?;
+        let link = |ns: &mut Namespace| ns.link(ino, directory, &name);
+        (self.ns).atomically(|ns| within_quotas(ns, &self.buffers, [directory; 2], link))?;
         self.buffers.note_naming(ino);
         self.live_attributes(ino)
     }
@@ -118,7 +120,7 @@ impl Files {
         mover: u32,
         from: (Ino, &OsStr),
         to: (Ino, &OsStr),
-        how: Renaming,
+        (how, whiteout): (Renaming, Option<Creation>),
         known: Option<Comparison>,
     ) -> Result<()> {
         let from = (from.0, changeable(from.0, from.1)?);
@@ -139,7 +141,12 @@ impl Files {
         }
         self.ns.atomically(|ns| {
             ns.share_if_equal(source, &to, known)?;
-            ns.rename(mover, &from, &to, how)?;
+            within_quotas(ns, &self.buffers, [from.0, to.0], |ns| {
+                ns.rename(mover, &from, &to, how)
+            })?;
+            if let Some(whiteout) = whiteout {
+                ns.make(from.0, Some(from.1.clone()), &whiteout)?;
+            }
             self.buffers
                 .get_mut(source)
                 .map_or(Ok(()), |buffer| buffer.rebase(ns, source))
@@ -173,6 +180,7 @@ impl Files {
             true => self.admit()?,
             false => self.admit_growth()?,
         }
+        self.ns.inode(ino)?.flags.allow_setting(&set)?;
         self.settle(ino)?;
         if let Some(size) = set.size {
             let handle = set.handle.map(|number| Handle { ino, number });
@@ -182,6 +190,18 @@ impl Files {
         self.buffers.note_times_set(ino);
         self.settle_soon(ino);
         self.live_attributes(ino)
+    }
+
+    pub fn set_flags(&mut self, ino: Ino, flags: Flags) -> Result<()> {
+        // Taking a flag away may be what a full store needs, to have the file deleted.
+        match flags == Flags::default() {
+            true => self.admit()?,
+            false => self.admit_growth()?,
+        }
+        self.settle(ino)?;
+        self.ns.atomically(|ns| ns.set_flags(ino, flags))?;
+        self.handles.set_flags(ino, flags);
+        Ok(())
     }
 
     /// Without a value it removes the attribute. `flags` are those of setxattr(2).

@@ -27,10 +27,16 @@ pub enum Notice {
 impl Files {
     /// Each success must be matched by a notice that the handle was released.
     pub(in crate::fs) fn open_live(&mut self, ino: Ino, opening: Opening) -> Result<Handle> {
-        if opening != Opening::Read {
-            self.admit()?;
+        let now = self.ns.timeline().peek();
+        if opening == Opening::Read {
+            return Ok(self.handles.add(ino, opening, now));
         }
-        Ok(self.handles.add(ino, opening, self.ns.timeline().peek()))
+        self.admit()?;
+        let flags = self.ns.inode(ino)?.flags;
+        flags.allow_adding()?;
+        let handle = self.handles.add(ino, opening, now);
+        self.handles.set_flags(ino, flags);
+        Ok(handle)
     }
 
     /// Opens a file under `.versions`. Compaction keeps its content until the handle is released.
