@@ -135,12 +135,13 @@ fn hostile_names_stay_text_through_every_link_and_form() {
         ["<b>old</b>", "new"]
             .iter()
             .for_each(|text| fs::write(&file, text).unwrap());
+        let now = jiff::Timestamp::now();
         browser.go("folder");
         is_sound();
         browser.click(shown);
         browser.wait_for("document.querySelector('.crumbs')");
         browser.eval("document.getElementById('at').focus()");
-        browser.press(&format!("now{ENTER}"));
+        browser.press(&format!("{now}{ENTER}"));
         browser.sees("You are looking at the past");
         assert_eq!(browser.texts("h1, .entry a"), [shown, shown]);
         browser.eval("document.querySelector('.entry a').click()");

@@ -177,7 +177,7 @@ fn another_user_sees_and_restores_only_what_they_may() {
     rig.shell(
         "cd mnt; mkdir -m 700 closed; mkdir -m 711 blind; mkdir later again; echo 1 > public; echo 2 > public
          for dir in closed blind later again; do mkdir $dir/sub; for name in a b; do echo hush > $dir/hush-$name; done; rm $dir/hush-b; done
-         chmod 700 again; (umask 077; echo hush > private); varvefs snapshot . then; chmod 700 later; rm -r again; mkdir again",
+         chmod 700 again; (umask 077; echo hush > private); head -c 777 /dev/zero > shut; varvefs snapshot . then; : > shut; chmod 600 shut; chmod 700 later; rm -r again; mkdir again",
     )
     .ok();
     let as_nobody = [
@@ -209,6 +209,13 @@ fn another_user_sees_and_restores_only_what_they_may() {
         web.get(&format!("folder?path={path}&at=then"))
             .is(403, "closed to you");
     }
+    roots.get("folder?at=then").is(200, "777 B");
+    assert!(
+        !web.get("folder?at=then")
+            .is(200, "shut")
+            .text()
+            .contains("777 B")
+    );
     web.get("folder?path=closed/sub").is(403, "closed to you");
     web.get("folder?path=blind/sub")
         .is(200, "This folder is empty");

@@ -43,7 +43,12 @@ fn a_folder_lists_what_the_mount_has_now_and_at_a_moment_and_on_request_what_is_
         list("path=d&at=then&deleted=true"),
         "binned old zoo -early F2 f10 gone link moved thrown"
     );
-    assert_eq!(list("path=d&at=now"), list("path=d"));
+    assert_eq!(list("path=d&at=0s"), list("path=d"));
+    assert!(
+        !web.get("folder?at=now")
+            .text()
+            .contains("looking at the past")
+    );
     assert_eq!(list("path=d/old/deep&deleted=true"), "-x");
     assert_eq!(list("path=d/binned&last=true"), "y");
     assert_eq!(list("path=d/old&last=true"), "deep");

@@ -50,3 +50,18 @@ fn what_cannot_be_exact_or_undone_is_said_before_and_left_alone() {
         .is(200, "keeps no history to undo this");
     assert!(!page.text().contains("method=\"post\""));
 }
+
+#[test]
+fn a_deleted_link_and_a_folder_in_the_trash_come_back_from_their_rows() {
+    let (web, rig) = &scene("mkdir .Trash d; echo 1 > d/f; ln -s d/f link; rm link; mv d .Trash");
+    web.get("file?path=link").is(404, "has no versions");
+    let rows = web
+        .get("folder?deleted=true")
+        .all("href=\"restore?path=", "\"");
+    assert_eq!(rows, ["d", "link"]);
+    for path in rows {
+        web.submit(&web.form(&format!("path={path}")))
+            .is(200, "Restored");
+    }
+    assert_eq!(rig.shell("cat mnt/link").ok(), "1\n");
+}

@@ -57,6 +57,8 @@ pub struct Listed {
     pub name: OsString,
     pub kind: EntryKind,
     pub is_deleted: bool,
+    /// Whether it has been closed to the caller since the moment. Its size and time are then 0.
+    pub is_closed: bool,
     pub size: u64,
     /// Of its deletion, or else its mtime. In nanoseconds since 1970.
     pub time: i64,
@@ -72,6 +74,8 @@ impl Listed {
 struct Directory<'a> {
     who: &'a Caller,
     stamp: Option<LogicalTime>,
+    /// How it is shown under `.versions/.at`.
+    past: Option<VirtualInode>,
     /// Its history, if the caller may list that.
     history: Option<PathInfo>,
 }
@@ -152,12 +156,14 @@ impl Directory<'_> {
                 .filter(|it| it.1.saved >= info.hidden_before)
                 .count();
         }
+        let is_closed = ino.is_some() && self.is_closed(ns, name)?;
         let listed = |kind, size, time| Listed {
             name: name.as_os_str().into(),
             is_deleted: ino.is_none(),
             kind,
-            size,
-            time,
+            is_closed,
+            size: if is_closed { 0 } else { size },
+            time: if is_closed { 0 } else { time },
             versions,
         };
         let Some(ino) = *ino else {
@@ -187,6 +193,14 @@ impl Directory<'_> {
         }))
     }
 
+    fn is_closed(&self, ns: &Namespace, name: &Name) -> Result<bool> {
+        let inodes = VirtualInodes::default();
+        match (self.past.as_ref()).map(|it| inodes.view(ns).look_in_past(self.who, it, name)) {
+            Some(Err(Error::Posix(libc::EACCES))) => Ok(true),
+            found => found.transpose().map(|_| false),
+        }
+    }
+
     fn inode(&self, ns: &Namespace, ino: Ino) -> Result<Option<Inode>> {
         (self.stamp).map_or_else(|| ns.find_inode(ino), |stamp| ns.inode_at(ino, stamp))
     }
@@ -206,6 +220,7 @@ impl Versions {
             Err(Error::Posix(_) | Error::Refused(..)) => None,
             found => Some(found?),
         };
+        let mut past = None;
         let (ino, stamp) = match &request.moment {
             None => match present_directory(&self.committer.namespace(), who, path) {
                 Err(error) if error.errno() == libc::ENOENT && history.is_some() => (None, None),
@@ -216,12 +231,14 @@ impl Versions {
                 let Subject::Past { moment, ino, .. } = shown.subject else {
                     return Err(unknown());
                 };
+                past = Some(shown);
                 (Some(ino), Some(moment.stamp))
             }
         };
         let directory = Directory {
             who,
             stamp,
+            past,
             history,
         };
         let mut names = ino.map_or(Ok(Vec::new()), |ino| self.names_at(ino, stamp))?;

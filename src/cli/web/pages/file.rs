@@ -15,6 +15,7 @@ use crate::cli::web::content::{Kind, State};
 use crate::cli::web::link::{Asked, Link};
 use crate::cli::web::problem::{Problem, Result};
 use crate::cli::web::site::Site;
+use crate::daemon::failure::shown;
 use crate::daemon::protocol::Request;
 use crate::fs::{Log, Selection, VersionInfo};
 
@@ -61,7 +62,13 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
     let nothing = Request::NewestLog(target.relative(), Selection::QUICK, 0);
     let history = match target.ask(nothing).map_err(Problem::from) {
         Ok(Log::File { .. }) => History::of(&target)?,
-        Ok(Log::Directory(_)) if matches!(which, State::Now) => return folder::page(site, asked),
+        Ok(Log::Directory(_)) if matches!(which, State::Now) => {
+            let cause = "was a symbolic link or a special file, which has no versions. Its folder can bring it back: choose “Show deleted” there";
+            return folder::page(site, asked).map_err(|problem| match problem.is_absent() {
+                true => Problem::absent(format!("{} {cause}", shown(&target.typed))),
+                false => problem,
+            });
+        }
         // The tree of a moment may have a file whose history has gone elsewhere since.
         Err(problem) if matches!(which, State::Now) => return Err(problem),
         _ => None,
@@ -107,7 +114,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
             .and_then(|it| it.to_str())
             .is_some_and(|it| ["jpg", "jpeg", "png", "webp"].contains(&&*it.to_ascii_lowercase()));
     let length = content.as_ref().ok().map(|it| it.metadata.len());
-    let shown = content.and_then(|content| preview(path, &which, &content));
+    let viewed = content.and_then(|content| preview(path, &which, &content));
     let then = match &which {
         State::At(then) => Some(then),
         _ => None,
@@ -137,7 +144,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
                     }
                     @if let Some(index) = index { (neighbours(path, &history, index)) }
                 }
-                @match &shown { Ok(shown) => (shown), Err(problem) => (frame::trouble(problem, html! {})) }
+                @match &viewed { Ok(viewed) => (viewed), Err(problem) => (frame::trouble(problem, html! {})) }
             }
             section.card.versions #versions {
                 div.card-head { h2 { "Versions" span.muted { (grouped(history.versions.len())) } } }
@@ -148,7 +155,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
         }
     };
     let whole = frame::page(site, Tab::Files, &title(site, path), main);
-    match shown {
+    match viewed {
         Ok(_) => Ok(whole),
         Err(problem) => Err(problem.shown_in(whole)),
     }

@@ -31,6 +31,11 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
     let path = &asked.path()?;
     let target = site.target(path)?;
     let (then, mistake) = match Then::asked(&target, asked) {
+        Ok(Some(then))
+            if then.moment.time.is_some() && asked.at()?.is_some_and(|it| it == "now") =>
+        {
+            (None, None)
+        }
         Ok(then) => (then, None),
         Err(problem) => (None, Some(problem)),
     };
@@ -183,13 +188,14 @@ impl View<'_> {
             EntryKind::File => (Icon::File, Some(at(Link::file(&path)))),
             EntryKind::Link | EntryKind::Special => (Icon::Link, None),
         };
-        let is_file = entry.kind == EntryKind::File;
+        let is_file = entry.kind == EntryKind::File && !entry.is_closed;
         html! {
             tr.gone[entry.is_deleted] {
                 td { div.entry {
                     @if let Some(link) = link { a href=(link) { (icon) (name(&entry.name)) } }
                     @else { span { (icon) (name(&entry.name)) } span.badge { @if entry.kind == EntryKind::Link { "link" } @else { "special" } } }
                     @if entry.is_deleted { span.badge.bad { "deleted" } }
+                    @if entry.is_closed { span.badge { "closed to you" } }
                 } }
                 td.number.wide { @if is_file { (entry.versions) @if entry.versions == Listed::MANY_VERSIONS { "+" } } }
                 td.number.size { @if is_file { (size(entry.size)) } }
