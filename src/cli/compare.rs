@@ -19,6 +19,18 @@ pub fn next_data(file: &File, from: u64) -> Option<u64> {
     }
 }
 
+/// Fails if any of the file's bytes cannot be read.
+pub fn read_through(file: &File) -> io::Result<()> {
+    let (mut buffer, mut at) = (vec![0; 256 << 10], 0);
+    while let Some(start) = next_data(file, at) {
+        match file.read_at(&mut buffer, start)? {
+            0 => break,
+            count => at = start + count as u64,
+        }
+    }
+    Ok(())
+}
+
 /// Compares `length` bytes of each file from its offset. `visit` gets the runs that differ, in
 /// order and counted from those offsets, and says whether to go on.
 pub fn differences(

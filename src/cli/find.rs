@@ -2,9 +2,8 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -12,7 +11,7 @@ use clap::builder::styling::{AnsiColor, Style};
 use nix::libc;
 use serde_json::{Value, json};
 
-use super::compare::next_data;
+use super::compare::read_through;
 use super::log::put_name;
 use super::target::{Target, VERSIONS};
 use super::terminal::{Brush, Progress, note, page_lines, print_json};
@@ -93,20 +92,10 @@ fn is_damaged(root: &Path, found: &Found) -> bool {
         (false, _) if found.size > 0 => root.join(&found.path),
         _ => return false,
     };
-    read_through(&path).is_err_and(|error| error.raw_os_error() == Some(libc::EIO))
-}
-
-fn read_through(path: &Path) -> io::Result<()> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
-    let file = File::options().read(true).custom_flags(flags).open(path)?;
-    let (mut buffer, mut at) = (vec![0; 256 << 10], 0);
-    while let Some(start) = next_data(&file, at) {
-        match file.read_at(&mut buffer, start)? {
-            0 => break,
-            count => at = start + count as u64,
-        }
-    }
-    Ok(())
+    let file = File::options().read(true).custom_flags(flags).open(path);
+    (file.and_then(|it| read_through(&it)))
+        .is_err_and(|error| error.raw_os_error() == Some(libc::EIO))
 }
 
 fn as_json(root: &Path, found: &Found) -> Value {

@@ -220,6 +220,8 @@ fn another_user_sees_and_restores_only_what_they_may() {
     web.get("folder?path=blind/sub")
         .is(200, "This folder is empty");
     web.get("download?path=public&version=1").is(200, "1");
+    web.get("restore?path=public&version=1")
+        .is(200, "you may not change it");
     web.submit(&web.form("path=public&version=1"))
         .is(200, "1 path could not be restored");
     assert_eq!(rig.versions("public").len(), 2);

@@ -2,12 +2,12 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
 
 use nix::libc;
 
-use crate::client::{Reply, scene};
+use crate::client::{Reply, Web, begin, scene};
 use crate::rig::{PROGRAM, noise, wait_until};
 
 /// The names in a folder's table, a deleted one with a minus.
@@ -155,6 +155,7 @@ fn a_download_has_the_real_name_and_any_range_of_the_bytes() {
             .text()
             .contains("%22a%250D%250AX:%20%25FF%C3%A9.bin&amp;version=1")
     );
+    web.get("search?q=a%5Cr%5CnX:+%5Cxff").is(200, "1 result");
     let whole = web.get(address).is(200, "");
     assert!(whole.body == bytes && whole.header("x").is_empty());
     assert_eq!(
@@ -223,4 +224,31 @@ fn a_running_scrub_shows_on_the_health_page() {
             && text.contains("data-again")
     });
     scrubs.map(|mut it| it.wait());
+}
+
+#[test]
+fn a_download_of_a_file_that_is_written_meanwhile_breaks_off() {
+    let (web, rig) = &scene("truncate -s 200M f");
+    let (_, mut body) = begin(&web.host, &web.request("GET", "download?path=f", "", ""));
+    rig.shell("echo x | dd of=mnt/f conv=notrunc").ok();
+    let mut bytes = Vec::new();
+    let _ = body.read_to_end(&mut bytes);
+    assert!(bytes.len() < 200 << 20);
+}
+
+#[test]
+fn both_ends_of_a_replica_show_its_last_run() {
+    let (web, rig) = &scene("echo 1 > f; echo 2 > f");
+    web.get("health").is(200, "There is none");
+    rig.shell(
+        "mkdir far copy; varvefs init far; varvefs mount far copy; varvefs replicate mnt copy",
+    )
+    .ok();
+    web.get("health")
+        .is(200, "It is replicated to")
+        .is(200, " ago");
+    let copy = Web::start(rig.command(PROGRAM).args(["web", "copy"]));
+    copy.get("health").is(200, "read-only replica of");
+    copy.get("file?path=f&version=1").is(200, "<li>1</li>");
+    copy.get("restore?path=f&version=1").is(409, "is a replica");
 }

@@ -16,6 +16,8 @@ pub struct Emptying {
     pub before: i64,
     /// The files that got a version after that, each with the last moment before it went.
     pub saved_later: BTreeMap<OsString, i64>,
+    /// All that was deleted, each with the last moment before it went.
+    pub deleted: Vec<(OsString, i64)>,
     /// The last deletion that a save sets apart from these.
     pub earlier: Option<(OsString, i64)>,
     /// Whether the directory was renamed away whole.
@@ -52,6 +54,11 @@ pub fn last_emptying(
                 let emptying = found.get_or_insert_default();
                 emptying.before = change.time - 1;
                 emptying.saved_later.extend(saves.drain(..));
+                if change.kind == ChangeKind::Deleted {
+                    emptying
+                        .deleted
+                        .push((change.path.clone(), change.time - 1));
+                }
                 next = Some(change);
             }
             (ChangeKind::Saved { .. }, Some(deletion)) => {
@@ -100,6 +107,13 @@ mod tests {
         let wanted = Emptying {
             before: HOUR - 1,
             saved_later: [("open".into(), 2 * HOUR + 4)].into(),
+            deleted: [
+                ("", 3 * HOUR - 1),
+                ("open", 2 * HOUR + 4),
+                ("first", HOUR - 1),
+            ]
+            .map(|(path, time)| (path.into(), time))
+            .into(),
             earlier: Some(("unwanted".into(), 1)),
             has_left: false,
         };

@@ -75,7 +75,6 @@ impl Entry {
     }
 
     /// Opens a regular file, and nothing else, for reading.
-    #[cfg(feature = "web")]
     pub fn read(&self) -> io::Result<Option<File>> {
         let is_file = self.metadata.is_file();
         is_file.then(|| File::open(self.path())).transpose()
@@ -104,7 +103,11 @@ impl Entry {
 
     /// Whether this user may add and remove names in this directory.
     pub fn is_writable(&self) -> bool {
-        access(&self.path(), AccessFlags::W_OK | AccessFlags::X_OK).is_ok()
+        self.allows(AccessFlags::W_OK | AccessFlags::X_OK)
+    }
+
+    pub fn allows(&self, wanted: AccessFlags) -> bool {
+        access(&self.path(), wanted).is_ok()
     }
 
     /// Whether this user owns it and is not root, and its mode denies the owner some access.

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::entry::Entry;
@@ -20,6 +21,20 @@ pub fn open_past(target: &Target, source: &Source) -> Result<Entry> {
     open_in_history(target, &source.path)?.ok_or_else(|| target.absent_at(&source.words))
 }
 
+/// A directory that is gone, in the last tree that had it. It may have been closed after the file in it was saved.
+fn before_it_went(target: &Target, path: &Path) -> Option<PathBuf> {
+    let root = target.root().ok()?;
+    if Entry::below(&root, path).ok()?.is_some() {
+        return None;
+    }
+    // Its history has the time at which it went.
+    let history = Entry::below(&root, &Path::new(VERSIONS).join(path))
+        .ok()??
+        .metadata;
+    let went = (history.mtime().checked_mul(1_000_000_000)?).checked_add(history.mtime_nsec())?;
+    Some(target.tree_at_time(went - 1).ok()?.join(path))
+}
+
 /// Puts all of the source at `top`, which is a path from the restorer's root.
 pub fn bring_back(
     target: &Target,
@@ -35,7 +50,8 @@ pub fn bring_back(
             let stored = walked
                 .strip_prefix(top)
                 .map_or(walked.to_owned(), |it| relative.join(it));
-            [tree.join(&stored), history.join(stored)]
+            let last = before_it_went(target, &stored).unwrap_or_default();
+            [last, tree.join(&stored), history.join(stored)]
         };
         match parent(restorer.root(), &to, models, restorer.is_dry_run())? {
             Some((directory, name)) => restorer.run(past, &directory, &name, &to),
@@ -47,7 +63,13 @@ pub fn bring_back(
     for (path, time) in &source.then {
         let tree = target.tree_at_time(*time)?;
         match open_in_history(target, &tree.join(path))? {
-            Some(past) => bring(restorer, &past, &tree, path)?,
+            Some(past) => {
+                let outcome = bring(restorer, &past, &tree, path);
+                restorer.record(
+                    &top.join(path.strip_prefix(relative).unwrap_or(path)),
+                    outcome,
+                );
+            }
             None => restorer.warn(format!(
                 "{} was deleted, and is no longer kept",
                 shown(target.as_typed(path))
@@ -62,7 +84,7 @@ pub fn bring_back(
 fn parent(
     root: &Path,
     path: &Path,
-    models: impl Fn(&Path) -> [PathBuf; 2],
+    models: impl Fn(&Path) -> [PathBuf; 3],
     dry_run: bool,
 ) -> Result<Option<(Entry, OsString)>> {
     let mut directory = Entry::existing(root).at(root)?;

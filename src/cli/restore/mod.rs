@@ -154,6 +154,7 @@ impl Restore {
             dry_run: self.dry_run,
             may_lose_history: self.yes,
             only_missing: self.missing,
+            is_thorough: false,
         };
         let progress = Progress::start("Restoring");
         let mut restorer = Restorer::new(target, root.clone(), manner, doubts, &progress);

@@ -10,10 +10,12 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use nix::unistd::getuid;
+use nix::libc;
+use nix::unistd::{AccessFlags, getuid};
 
 use super::entry::Entry;
 use super::source::Doubts;
+use crate::cli::compare::read_through;
 use crate::cli::target::{Target, VERSIONS};
 use crate::daemon::failure::{Exit, Failure, Result, shown};
 use crate::daemon::protocol::Request;
@@ -66,8 +68,12 @@ pub struct Step {
     pub action: Action,
     /// From the restorer's root.
     pub path: PathBuf,
-    /// A directory is created or removed with all that is in it, which gets no steps of its own.
+    /// A directory is created with all that is in it, which gets no steps of its own.
     pub is_directory: bool,
+    /// The size and the mtime of the file that comes back.
+    pub likeness: Option<(u64, i64, i64)>,
+    /// The mode now and afterwards, if others gain rights or the owner changes.
+    pub opens: Option<[u32; 2]>,
 }
 
 /// Hears how a restore is getting on.
@@ -82,6 +88,9 @@ pub struct Manner {
     pub may_lose_history: bool,
     /// Whether all that is there stays as it is.
     pub only_missing: bool,
+    /// A dry run then names all that is removed, and what the user may not change. No file is given up for
+    /// one that cannot be read whole, or if the user could not bring it back.
+    pub is_thorough: bool,
 }
 
 pub struct Restorer<'a> {
@@ -98,6 +107,8 @@ pub struct Restorer<'a> {
     taken: HashSet<u64>,
     /// The last directory whose policy was found to keep history.
     undoable: Option<PathBuf>,
+    /// Once something could not be put back for lack of room, what is removed could not be either.
+    lacks_room: bool,
     watcher: &'a dyn Watcher,
     summary: Summary,
 }
@@ -133,6 +144,7 @@ impl<'a> Restorer<'a> {
             first_names: HashMap::new(),
             taken: HashSet::new(),
             undoable: None,
+            lacks_room: false,
             watcher,
             summary: Summary::default(),
         }
@@ -157,14 +169,23 @@ impl<'a> Restorer<'a> {
 
     /// For a dry run, in a directory that is gone.
     pub fn plan_creation(&mut self, past: &Entry, path: &Path) {
-        self.plan(Action::Create, past, path);
+        self.plan(Action::Create, past, None, path);
     }
 
-    fn plan(&mut self, action: Action, subject: &Entry, path: &Path) {
+    fn plan(&mut self, action: Action, subject: &Entry, live: Option<Entry>, path: &Path) {
+        let (found, comes_back) = (&subject.metadata, action != Action::Remove);
+        let opens = || {
+            let (now, then) = (live?.attributes().ok()?, subject.attributes().ok()?);
+            let is_wider = then.mode & !now.mode & 0o077 != 0 || then.owner != now.owner;
+            (is_wider && !found.is_symlink()).then_some([now.mode, then.mode])
+        };
         self.summary.planned.push(Step {
             action,
             path: path.to_owned(),
             is_directory: subject.is_directory(),
+            likeness: (comes_back && found.is_file())
+                .then(|| (found.len(), found.mtime(), found.mtime_nsec())),
+            opens: comes_back.then(opens).flatten(),
         });
     }
 
@@ -195,8 +216,9 @@ impl<'a> Restorer<'a> {
         self.summary
     }
 
-    fn record(&mut self, path: &Path, outcome: Result<()>) {
+    pub fn record(&mut self, path: &Path, outcome: Result<()>) {
         if let Err(failure) = outcome {
+            self.lacks_room |= matches!(failure.errno, Some(libc::ENOSPC | libc::EDQUOT));
             self.summary.failures += 1;
             if self.summary.failure != Some(Exit::Unavailable) {
                 self.summary.failure = Some(failure.exit);
@@ -208,7 +230,21 @@ impl<'a> Restorer<'a> {
     /// Whether to go ahead with a change.
     fn proceed(&mut self, action: Action, subject: &Entry, to: Destination) -> bool {
         if self.manner.dry_run {
-            self.plan(action, subject, to.path);
+            let live = || to.directory.child(to.name).ok().flatten();
+            let live = self.manner.is_thorough.then(live).flatten();
+            let may_overwrite =
+                |it: &Entry| action != Action::Remove && it.allows(AccessFlags::W_OK);
+            if self.manner.is_thorough
+                && !(to.directory.is_writable()
+                    || to.directory.lacks_owner_access()
+                    || live.as_ref().is_some_and(may_overwrite))
+            {
+                self.warn(format!(
+                    "{}: you may not change it, so this will fail",
+                    shown(self.root.join(to.path))
+                ));
+            }
+            self.plan(action, subject, live, to.path);
         } else {
             (self.watcher).count(self.summary.restored, self.summary.removed);
         }
@@ -243,6 +279,7 @@ impl<'a> Restorer<'a> {
         }
         self.check_undoable(&live, to)?;
         if self.proceed(Action::Replace, past, to) {
+            self.check_whole(past)?;
             live.overwrite(past)?;
             self.summary.restored += 1;
         }
@@ -371,6 +408,9 @@ impl<'a> Restorer<'a> {
         if !self.proceed(action, past, to) {
             return Ok(());
         }
+        if live.is_some() {
+            self.check_whole(past)?;
+        }
         let temporary = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
         let outcome = make(&temporary).and_then(|()| {
             if live.is_some_and(|live| live.is_directory()) {
@@ -466,7 +506,15 @@ impl<'a> Restorer<'a> {
             return Ok(());
         };
         self.check_undoable(&live, to)?;
+        if self.lacks_room {
+            return Err(Failure::new(
+                "not removed, since there would be no room to undo that; make room, and restore again",
+            ));
+        }
         if !self.proceed(Action::Remove, &live, to) {
+            if self.manner.is_thorough && live.is_directory() {
+                self.for_each_child(&live, to, &live.names()?, Self::remove);
+            }
             return Ok(());
         }
         if live.is_directory() {
@@ -480,8 +528,24 @@ impl<'a> Restorer<'a> {
         Ok(())
     }
 
+    /// A copy shares the stored bytes without reading them, so it would succeed for a damaged file.
+    fn check_whole(&self, past: &Entry) -> Result<()> {
+        if self.manner.is_thorough
+            && let Some(file) = past.read()?
+        {
+            let about = "left alone, since the earlier version cannot be read whole";
+            read_through(&file).map_err(|error| Failure::from(error).about(about))?;
+        }
+        Ok(())
+    }
+
     /// Where no history is kept, a file that is replaced or removed is gone for good.
     fn check_undoable(&mut self, live: &Entry, to: Destination) -> Result<()> {
+        if self.manner.is_thorough && live.metadata.is_file() && !live.allows(AccessFlags::R_OK) {
+            return Err(Failure::new(
+                "left alone, since you may not read it, and so could not undo this",
+            ));
+        }
         let directory = to.path.parent().unwrap_or(to.path);
         if self.manner.may_lose_history
             || !live.metadata.is_file()
@@ -494,7 +558,7 @@ impl<'a> Restorer<'a> {
             self.target.ask(Request::Policy(directory.into()))?;
         if policy.deleted == 0 || (policy.all == 0 && policy.last < 2) {
             return Err(Failure::new(
-                "left alone, since the policy here keeps no history to undo this from; --yes goes ahead",
+                "left alone, since the policy here keeps no history to undo this from; `varvefs restore --yes` goes ahead",
             ));
         }
         self.undoable = Some(directory.to_owned());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::deletions::last_emptying;
@@ -109,7 +110,7 @@ impl Source {
             Log::Directory(changes) => Ok(changes),
             Log::File { .. } => Ok(Vec::new()),
         };
-        let Some(emptying) = last_emptying(&target.location.relative, older)? else {
+        let Some(mut emptying) = last_emptying(&target.location.relative, older)? else {
             return Ok(None);
         };
         let remark = emptying.earlier.as_ref().map(|(path, time)| {
@@ -125,6 +126,14 @@ impl Source {
                 "What was deleted earlier stays deleted, such as {path} at {time}; `varvefs restore {words}` brings that back too."
             )
         });
+        // The log has only the last deletion of a path. One that came back meanwhile may be absent at the moment.
+        let tree = target.tree_at_time(emptying.before)?;
+        let is_absent = |(path, _): &(OsString, i64)| {
+            tree.join(path)
+                .symlink_metadata()
+                .is_err_and(|it| it.kind() == ErrorKind::NotFound)
+        };
+        (emptying.saved_later).extend(emptying.deleted.into_iter().filter(is_absent));
         let then = emptying
             .saved_later
             .into_iter()

@@ -4,7 +4,7 @@
 //! in a sandbox.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fs::Metadata;
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -73,14 +73,18 @@ fn disposition(manner: &str, name: &OsStr) -> String {
     format!("{manner}; filename=\"{plain}\"; filename*=UTF-8''{full}")
 }
 
-/// A read that fails breaks the connection off, so the client sees that it lacks bytes.
-fn stream(file: File, range: Range<u64>) -> Body {
-    let file = Arc::new(file);
+/// A read that fails, or a write to the file meanwhile, breaks the connection off, so the client sees that it lacks bytes.
+fn stream(content: Content, range: Range<u64>) -> Body {
+    let changed = |found: &Metadata| (found.mtime(), found.mtime_nsec());
+    let (file, at_first) = (Arc::new(content.file), changed(&content.metadata));
     Body::from_stream(futures_util::stream::try_unfold(range, move |left| {
         let file = file.clone();
         let read = move || {
             let mut piece = vec![0; PIECE.min(left.end - left.start) as usize];
             file.read_exact_at(&mut piece, left.start)?;
+            if !piece.is_empty() && changed(&file.metadata()?) != at_first {
+                return Err(io::Error::other("the file has changed"));
+            }
             let rest = left.start + piece.len() as u64..left.end;
             io::Result::Ok((!piece.is_empty()).then_some((piece, rest)))
         };
@@ -140,7 +144,7 @@ pub fn respond(content: Content, is_preview: bool, request: &HeaderMap) -> Resul
     };
     let response = response.header(header::CONTENT_LENGTH, range.end - range.start);
     Ok(response
-        .body(stream(content.file, range))
+        .body(stream(content, range))
         .map_err(Failure::new)?)
 }
 

@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
@@ -18,10 +19,11 @@ use crate::cli::restore::restorer::{Manner, Restorer, Summary, Watcher};
 use crate::cli::restore::source::{Asked, Doubts, Source};
 use crate::cli::restore::{Entry, STACK, job};
 use crate::cli::target::Target;
-use crate::cli::units::{local_time, now};
+use crate::cli::terminal::note;
+use crate::cli::units::{exact_time, local_time, now};
 use crate::daemon::failure::{At, Failure, shown};
 use crate::daemon::protocol::Request;
-use crate::fs::Doubt;
+use crate::fs::{ChangeKind, Doubt, Log, Selection, SnapshotInfo};
 
 const REMEMBERED: usize = 100;
 const MOST_WARNINGS: usize = 200;
@@ -32,8 +34,9 @@ pub enum Goal {
     Latest,
     Version(u64),
     Moment(OsString),
-    /// For undoing the restore of a path that was not there.
-    Gone,
+    /// Undoes the restore of a path that was not there. The folders that were made for it, from this one
+    /// down, go too if nothing else is in them.
+    Gone(PathBuf),
 }
 
 #[derive(Clone)]
@@ -41,6 +44,8 @@ pub struct Order {
     pub path: PathBuf,
     pub goal: Goal,
     pub only_missing: bool,
+    /// Files that come back afterwards, each as it was at its own time.
+    pub then: Vec<(PathBuf, i64)>,
 }
 
 /// What a restore, or its dry run, has done so far.
@@ -73,18 +78,25 @@ pub struct Outcome {
     /// What the path goes back to. `None` if it is removed.
     pub words: Option<String>,
     pub is_directory: bool,
+    /// When a single file was last changed. In a tree that is left out, or one busy file would hold off every restore.
+    changed: Option<(i64, i64)>,
 }
 
 impl Outcome {
     pub fn fingerprint(&self) -> String {
         let mut hasher = DefaultHasher::new();
-        (&self.summary.planned, &self.words).hash(&mut hasher);
+        (&self.summary.planned, &self.words, self.changed).hash(&mut hasher);
         format!("{:016x}", hasher.finish())
     }
 }
 
 fn live(target: &Target, path: &Path) -> Result<Option<Entry>> {
     Ok(Entry::below(&target.root()?, path).at(path)?)
+}
+
+fn changed(target: &Target) -> Result<Option<(i64, i64)>> {
+    let file = live(target, &target.location.relative)?.filter(|it| !it.is_directory());
+    Ok(file.map(|it| (it.metadata.ctime(), it.metadata.ctime_nsec())))
 }
 
 impl Order {
@@ -126,14 +138,15 @@ impl Order {
             dry_run,
             may_lose_history: false,
             only_missing: self.only_missing,
+            is_thorough: true,
         };
         let asked = match &self.goal {
             Goal::Latest => Asked::Nothing,
             Goal::Version(number) => Asked::Version(*number),
             Goal::Moment(when) => Asked::Moment(when),
-            Goal::Gone => return self.remove(target, manner, tally),
+            Goal::Gone(top) => return self.remove(target, top, manner, tally),
         };
-        let source = Source::of(target, asked, self.only_missing).map_err(|failure| {
+        let mut source = Source::of(target, asked, self.only_missing).map_err(|failure| {
             match failure.errno {
                 // The log could be had, and lacks what was asked for.
                 None if !failure.is_hung && !matches!(self.goal, Goal::Moment(_)) => {
@@ -142,6 +155,7 @@ impl Order {
                 _ => failure.into(),
             }
         })?;
+        source.then.extend(self.then.iter().cloned());
         let past = job::open_past(target, &source)?;
         let mut doubts = Doubts::new();
         if let Some(time) = source.moment.as_ref().and_then(|it| it.time) {
@@ -162,35 +176,82 @@ impl Order {
             summary: restorer.finish(),
             words: Some(source.words),
             is_directory: past.is_directory(),
+            changed: changed(target)?,
         })
     }
 
-    fn remove(&self, target: &Target, manner: Manner, tally: &Mutex<Tally>) -> Result<Outcome> {
+    fn remove(
+        &self,
+        target: &Target,
+        top: &Path,
+        manner: Manner,
+        tally: &Mutex<Tally>,
+    ) -> Result<Outcome> {
         let is_directory = live(target, &self.path)?.is_some_and(|it| it.is_directory());
         let mut restorer = Restorer::new(target, target.root()?, manner, Doubts::new(), tally);
-        if let (Some(parent), Some(name)) = (self.path.parent(), self.path.file_name())
+        let mut path = self.path.as_path();
+        while path != top
+            && let Some(parent) = path.parent()
+            && let Some(directory) = live(target, parent)?
+            && (directory.names().at(parent)?.iter()).all(|name| Some(&**name) == path.file_name())
+        {
+            path = parent;
+        }
+        if let (Some(parent), Some(name)) = (path.parent(), path.file_name())
             && let Some(directory) = live(target, parent)?
         {
-            restorer.take_away(&directory, name, &self.path);
+            restorer.take_away(&directory, name, path);
         }
         Ok(Outcome {
             summary: restorer.finish(),
             words: None,
             is_directory,
+            changed: changed(target)?,
         })
     }
 
-    /// The order that leads back to how things are now.
-    fn reverse(&self, target: &Target) -> Result<Order> {
-        let (path, goal) = match self.first_absent(target)? {
-            Some(path) => (path, Goal::Gone),
-            None => (self.path.clone(), Goal::Moment(local_time(now()).into())),
-        };
+    /// The order that leads back to how things are at this time, which is now.
+    fn reverse(&self, target: &Target, time: i64) -> Result<Order> {
+        let absent = self.first_absent(target)?;
         Ok(Order {
-            path,
-            goal,
+            path: self.path.clone(),
+            goal: absent.map_or_else(|| Goal::Moment(local_time(time).into()), Goal::Gone),
             only_missing: false,
+            then: Vec::new(),
         })
+    }
+
+    /// What a program had written to an open file is in no tree of the time when a restore `began`. It became a
+    /// version just before the restore replaced or removed the file, and undoing has to bring that back.
+    fn add_unsaved(&mut self, target: &Target, began: i64) -> Result<()> {
+        if matches!(self.goal, Goal::Gone(_)) {
+            return Ok(());
+        }
+        let since = Selection {
+            since: began + 1,
+            ..Selection::QUICK
+        };
+        match target.ask(Request::Log(target.relative(), since)) {
+            Ok(Log::File { versions, deleted })
+                if versions.len() + usize::from(deleted.is_some()) > 1 =>
+            {
+                self.goal = Goal::Version(versions[0].version);
+            }
+            Ok(Log::Directory(mut changes)) => {
+                changes.sort_by(|one, other| one.path.cmp(&other.path));
+                for same in changes.chunk_by(|one, other| one.path == other.path) {
+                    if let [first, next, ..] = same
+                        && matches!(first.kind, ChangeKind::Saved { .. })
+                    {
+                        self.then.push((first.path.clone().into(), next.time - 1));
+                    }
+                }
+            }
+            // A link has no log.
+            Err(failure) if failure.errno.is_none() => return Err(failure.into()),
+            _ => {}
+        }
+        Ok(())
     }
 }
 
@@ -234,16 +295,36 @@ impl Job {
             .fingerprint()
             != plan
         {
+            // The list differs too if the daemon has died meanwhile.
+            target.ask::<Vec<SnapshotInfo>>(Request::Snapshots)?;
             return Ok(Ending::Outdated);
         }
-        *self.undo.lock() = Some(self.order.reverse(target)?);
+        let (began, path) = (now(), shown(&target.typed));
+        let mut undo = self.order.reverse(target, began)?;
+        *self.undo.lock() = Some(undo.clone());
+        // The page forgets its restores when the command ends, which may be in the middle of one.
+        note(match undo.goal {
+            Goal::Gone(_) => format!("Restoring {path}. To undo: delete it again"),
+            _ => format!(
+                "Restoring {path}. To undo: varvefs restore --at {} {}",
+                exact_time(began),
+                target.word()
+            ),
+        });
         let Outcome {
             summary,
             words,
             is_directory,
+            ..
         } = self.order.run(target, false, &self.tally)?;
         self.tally.count(summary.restored, summary.removed);
         summary.owner_warnings().for_each(|it| self.tally.warn(it));
+        undo.add_unsaved(target, began)?;
+        *self.undo.lock() = Some(undo);
+        if summary.restored + summary.removed > 0 {
+            target.ask::<()>(Request::Sync)?;
+        }
+        note(format!("The restore of {path} has ended."));
         Ok(Ending::Done {
             words,
             is_directory,

@@ -19,6 +19,10 @@ async function load(target, address) {
     line.className = "mistake";
     line.textContent = "The server does not answer. Is varvefs web still running?";
   }
+  if (target.dataset.again !== undefined && part.matches(".card")) {
+    // This is an error in the place of something that is being followed, and it may pass.
+    part.dataset.again = 3;
+  }
   if (part.innerHTML === target.innerHTML) {
     // Nothing is new, so what the user has selected stays selected.
     target.removeAttribute("aria-busy");

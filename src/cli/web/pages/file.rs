@@ -122,7 +122,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
     let actions = html! {
         @if length.is_some() {
             a.button href=(which.link("download", path)) { (Icon::Download) "Download" }
-            @if !is_present && !matches!(which, State::Now) { a.button.primary href=(which.link("restore", path)) { (Icon::Restore) "Restore this version…" } }
+            @if !is_present && (index.is_some() || then.is_some()) { a.button.primary href=(which.link("restore", path)) { (Icon::Restore) "Restore this version…" } }
         }
     };
     let main = html! {
@@ -149,7 +149,7 @@ pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
             section.card.versions #versions {
                 div.card-head { h2 { "Versions" span.muted { (grouped(history.versions.len())) } } }
                 @if is_unsaved { p.aside { a href=(Link::file(path)) { "The file as it is now" } " is in no version yet, since it is being written or no history is kept here." } }
-                @else if history.versions.is_empty() { p.aside { "No versions are kept under this name." } }
+                @else if history.versions.is_empty() { p.aside { "No versions are listed: the name has no history, or is now that of a folder." } }
                 (list(path, &history, (&which, index), asked.page(), has_thumbnails))
             }
         }

@@ -3,14 +3,17 @@
 use std::path::Path;
 
 use maud::{Markup, html};
+use nix::sys::statvfs::{FsFlags, statvfs};
 
 use super::frame::{self, Tab};
 use super::icons::Icon;
 use super::parts::{bar, later, name, sentence};
+use crate::cli::replicate::report::status_lines;
 use crate::cli::status::{
     PATIENCE, advice, catalog_advice, last_scrub, protection, repair_progress, space_advice,
 };
-use crate::cli::units::{count, quoted, size, word};
+use crate::cli::target::Target;
+use crate::cli::units::{count, local_time, now, quoted, size, word};
 use crate::cli::web::link::{Asked, Link};
 use crate::cli::web::problem::Result;
 use crate::cli::web::site::Site;
@@ -50,16 +53,44 @@ fn work(report: &Report, jobs: Vec<(Kind, (u64, u64))>) -> Vec<Work> {
     all
 }
 
+pub fn report(target: &Target) -> Result<Report> {
+    Ok(Client::impatient(&target.location.mount, PATIENCE)?.ask(&Request::Status)?)
+}
+
+/// Why nothing can be restored now.
+pub fn obstacle(target: &Target, report: &Report) -> Option<&'static str> {
+    let mount = statvfs(&target.location.mount.point);
+    Some(match () {
+        _ if report.replication.source.is_some() => "This store is a replica, so it is read-only.",
+        _ if mount.is_ok_and(|it| it.flags().contains(FsFlags::ST_RDONLY)) => {
+            "The store is mounted read-only."
+        }
+        _ if !report.status.writable => "The store is read-only until its disks are seen to.",
+        _ if report.usage.is_some_and(|it| it.free_bytes == 0) => {
+            "The store is full, and has no room for a restore or its undoing."
+        }
+        _ => return None,
+    })
+}
+
 pub fn page(site: &Site, _: &Asked) -> Result<Markup> {
     let target = site.target(Path::new(""))?;
-    let report: Report =
-        Client::impatient(&target.location.mount, PATIENCE)?.ask(&Request::Status)?;
+    let report = report(&target)?;
     let (status, mount) = (&report.status, quoted(&shown(&site.root)));
     let work = work(&report, target.ask(Request::Jobs)?);
     let mut steps = advice(status, Some(&mount));
     steps.extend(catalog_advice(&report));
     steps.extend(report.usage.and_then(|usage| space_advice(&usage, &mount)));
+    let damaged = status.last_scrub.as_ref().map_or(0, |it| it.damaged);
+    steps.extend((damaged > 0).then(|| {
+        format!("The last scrub left {} damaged. `varvefs scrub {mount}` names each; restore a sound version, or a copy from elsewhere.", count(damaged, "file"))
+    }));
+    let (replicas, seen) = (
+        status_lines(&report.replication),
+        local_time(now() / 1_000_000_000 * 1_000_000_000),
+    );
     let (class, icon, title) = match status.state {
+        Health::Healthy if damaged > 0 => ("warn", Icon::Warning, "Damaged files"),
         Health::Healthy => ("good", Icon::Done, "Healthy"),
         Health::Degraded => ("warn", Icon::Warning, "Degraded"),
         Health::Repairing => ("warn", Icon::Clock, "Repairing"),
@@ -69,7 +100,7 @@ pub fn page(site: &Site, _: &Asked) -> Result<Markup> {
     let main = html! {
         div data-part data-again=[is_moving.then_some(SECONDS_BETWEEN_LOOKS)] {
             section class={ "card verdict " (class) } {
-                div.summary { (icon) div { h1 { (title) } p { (sentence(&protection(status))) } } }
+                div.summary { (icon) div { h1 { (title) } p { (sentence(&protection(status))) " " (obstacle(&target, &report).unwrap_or_default()) } } }
                 @if !steps.is_empty() { div.steps { h2 { "What to do" } ol { @for step in &steps { li { (sentence(step)) } } } } }
                 @for (words, (done, total)) in &work {
                     div.work {
@@ -81,10 +112,13 @@ pub fn page(site: &Site, _: &Asked) -> Result<Markup> {
             div.tiles {
                 @if let Some(usage) = &report.usage { (space(usage)) }
                 section.card.tile { h2 { "Scrub" } p { (last_scrub(status)) } }
-                section.card.tile { h2 { "Replica" } p { "No replica is on record." } }
+                section.card.tile { h2 { "Replica" }
+                    @for line in &replicas { p { (line) } }
+                    @if replicas.is_empty() { p { "There is none. " code { "varvefs replicate" } " keeps a copy elsewhere." } }
+                }
             }
             section.card {
-                div.card-head { h2 { "Disks" span.muted { (status.data) " data + " (status.parity) " parity, code " (status.code) } } }
+                div.card-head { h2 { "Disks" span.muted { (status.data) " data + " (status.parity) " parity, code " (status.code) } } span.muted.count { "as of " (seen) } }
                 ul.disks { @for node in &status.nodes { (disk(node)) } }
             }
         }

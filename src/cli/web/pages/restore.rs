@@ -1,10 +1,13 @@
 //! A restore in three steps: what it would change, the order to go ahead, and what it did.
 
+use std::path::Path;
 use std::time::Duration;
 
+use axum::http::StatusCode;
 use maud::{Markup, html};
 
 use super::frame::{self, Tab};
+use super::health::{obstacle, report};
 use super::icons::Icon;
 use super::parts::{below, grouped, heading, hidden, many, sentence, state, title};
 use crate::cli::restore::restorer::{Action, Step};
@@ -17,6 +20,7 @@ use crate::cli::web::restores::{Ending, Goal, Order, Tally};
 use crate::cli::web::site::Site;
 
 const MOST_STEPS: usize = 500;
+const MOST_OPENINGS: usize = 10;
 /// A restore that ends within this time shows no progress.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Each action with its class, its word, and its word in a sum. What takes something away is listed first.
@@ -54,6 +58,7 @@ fn order(site: &Site, asked: &Asked) -> Result<(Order, Target)> {
             path,
             goal,
             only_missing: asked.missing,
+            then: Vec::new(),
         },
         target,
     ))
@@ -65,7 +70,7 @@ fn link(order: &Order, undoes: Option<u64>) -> Link {
         (_, Some(id)) => Link::to("restore", "").with("undo", id),
         (Goal::Version(number), _) => link.with("version", number),
         (Goal::Moment(when), _) => link.at(Some(when)),
-        (Goal::Latest | Goal::Gone, _) => link,
+        (Goal::Latest | Goal::Gone(_), _) => link,
     }
 }
 
@@ -73,7 +78,7 @@ fn warnings(tally: &Tally) -> Markup {
     html! {
         @if !tally.warnings.is_empty() {
             section.card.warnings {
-                div.card-head { h2 { (Icon::Warning) "Where it is not exact" } }
+                div.card-head { h2 { (Icon::Warning) "Warnings" } }
                 ul.notes { @for it in &tally.warnings { li { (sentence(it)) } } }
                 @if tally.more_warnings > 0 { p.aside { "And " (grouped(tally.more_warnings)) " more." } }
             }
@@ -81,8 +86,29 @@ fn warnings(tally: &Tally) -> Markup {
     }
 }
 
+/// What the restore would open to other users, or give to another owner.
+fn openings(site: &Site, top: &Path, steps: &[Step]) -> Markup {
+    let opened = Vec::from_iter(steps.iter().filter_map(|it| Some((&it.path, it.opens?))));
+    html! {
+        @if !opened.is_empty() {
+            div.caution {
+                p { strong { "Old permissions come back too, and may open " (many(opened.len(), "path")) " to other users." } }
+                @for (path, [now, then]) in opened.iter().take(MOST_OPENINGS) {
+                    p { (below(site, top, path)) ": " @if now == then { "another owner or group" } @else { (format!("mode {now:o} becomes {then:o}")) } }
+                }
+            }
+        }
+    }
+}
+
 pub fn preview(site: &Site, asked: &Asked) -> Result<Markup> {
     let (order, target) = order(site, asked)?;
+    if let Some(cause) = obstacle(&target, &report(&target)?) {
+        return Err(Problem::new(
+            StatusCode::CONFLICT,
+            format!("{cause} Any version can still be downloaded."),
+        ));
+    }
     let (outcome, tally) = order.rehearse(&target)?;
     let (path, own, steps) = (
         &order.path,
@@ -106,10 +132,11 @@ pub fn preview(site: &Site, asked: &Asked) -> Result<Markup> {
         .flat_map(|kind| of(kind.0).map(move |step| (kind, step)));
     let main = html! {
         (heading(site, path, |it| Link::folder(it), html! {}))
+        (warnings(&tally))
         section.card {
             div.card-head {
                 h2 { @match &outcome.words {
-                    None => "Undo the restore, and remove what it brought back",
+                    None => "Undo the restore, and remove this again",
                     Some(words) if asked.undo.is_some() => { "Undo the restore, and go back to " (words) },
                     Some(_) if order.only_missing && matches!(order.goal, Goal::Latest) => "Bring back what was deleted",
                     Some(words) => { "Restore to " (words) },
@@ -120,12 +147,13 @@ pub fn preview(site: &Site, asked: &Asked) -> Result<Markup> {
             }
             @if steps.is_empty() {
                 @let cause = match () {
-                    _ if outcome.summary.failures > 0 => "What differs cannot be restored from here, for the reasons below.",
+                    _ if outcome.summary.failures > 0 => "What differs cannot be restored from here, for the reasons above.",
                     _ if order.only_missing => "Nothing is missing.",
                     _ => "It is already as it was.",
                 };
                 (state(Icon::Done, "Nothing would change", html! { p { (cause) } a.button href=(back) { "Go back" } }))
             } @else {
+                (openings(site, path, steps))
                 form.confirm method="post" action="restore" {
                     (hidden(&own.with("plan", outcome.fingerprint())))
                     div {
@@ -143,7 +171,8 @@ pub fn preview(site: &Site, asked: &Asked) -> Result<Markup> {
                             span class={ "badge " (class) } { (word) }
                             span.what {
                                 (below(site, path, &step.path))
-                                @if step.is_directory && *action != Action::SetAttributes { " " span.muted { "a folder, with all that is in it" } }
+                                @if step.is_directory && *action == Action::Create { " " span.muted { "a folder, with all that was in it" } }
+                                @else if step.is_directory { " " span.muted { "a folder" } }
                             }
                         }
                     }
@@ -152,7 +181,6 @@ pub fn preview(site: &Site, asked: &Asked) -> Result<Markup> {
             }
         }
     };
-    let main = html! { (main) (warnings(&tally)) };
     Ok(frame::page(
         site,
         Tab::Files,
@@ -186,7 +214,7 @@ pub fn result(site: &Site, asked: &Asked) -> Result<Markup> {
     );
     let undo = html! {
         @if tally.restored + tally.removed > 0 {
-            a.button href=(Link::to("restore", "").with("undo", job.id)) { (Icon::Restore) @if job.undoes.is_some() { "Restore it again…" } @else { "Undo…" } }
+            a.button href=(Link::to("restore", "").with("undo", job.id)) { (Icon::Restore) @if job.undoes.is_some() { "Undo this too…" } @else { "Undo…" } }
         }
     };
     let outcome = match &ending {

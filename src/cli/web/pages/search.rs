@@ -1,5 +1,7 @@
 //! The present and deleted paths whose names match.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use maud::{Markup, html};
@@ -17,13 +19,34 @@ use crate::fs::Found;
 
 const ROWS: usize = 200;
 
+/// Reads the escapes with which names are shown. Any other backslash stands for itself.
+fn unescaped(pattern: &str) -> OsString {
+    let (mut bytes, mut rest) = (Vec::new(), pattern.as_bytes());
+    let hex = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
+    while let [first, after @ ..] = rest {
+        let (byte, after) = match (first, after) {
+            (b'\\', [b'n', after @ ..]) => (b'\n', after),
+            (b'\\', [b'r', after @ ..]) => (b'\r', after),
+            (b'\\', [b't', after @ ..]) => (b'\t', after),
+            (b'\\', [b'\\', after @ ..]) => (b'\\', after),
+            (b'\\', [b'x', high, low, after @ ..]) if let Some(byte) = hex(&[*high, *low]) => {
+                (byte, after)
+            }
+            _ => (*first, after),
+        };
+        bytes.push(byte);
+        rest = after;
+    }
+    OsString::from_vec(bytes)
+}
+
 pub fn page(site: &Site, asked: &Asked) -> Result<Markup> {
     let (pattern, page) = (asked.pattern()?, asked.page().unwrap_or(0));
     let mut found: Vec<Found> = match pattern.is_empty() {
         true => Vec::new(),
         false => site
             .target(Path::new(""))?
-            .ask(Request::Find("".into(), pattern.into()))?,
+            .ask(Request::Find("".into(), unescaped(pattern)))?,
     };
     found.retain(|it| it.is_deleted || !asked.deleted);
     let own = Link::to("search", "")
