@@ -135,6 +135,10 @@ fn hostile_names_stay_text_through_every_link_and_form() {
         ["<b>old</b>", "new"]
             .iter()
             .for_each(|text| fs::write(&file, text).unwrap());
+        // The daemon hears of a close only after it has returned.
+        wait_until("both saves have ended", || {
+            rig.versions(file.strip_prefix(&rig.root).unwrap()).len() == 2
+        });
         let now = jiff::Timestamp::now();
         browser.go("folder");
         is_sound();
