@@ -100,3 +100,28 @@ fn another_filesystem_mounted_in_the_tree_is_left_alone() {
         .fails(1, "mounted here");
     assert_eq!(rig.shell("cat mnt/usb/f").ok(), "kept\n");
 }
+
+#[test]
+fn a_restore_whose_result_fits_a_quota_succeeds_and_one_that_does_not_leaves_the_file() {
+    let rig = Rig::mounted(2, 1);
+    rig.shell(
+        "head -c 800K /dev/urandom > old; cd mnt; mkdir -p q/a q/z; varvefs quota q 1MiB; cp ../old q/a/f; varvefs snapshot . then
+         mv q/a/f q/z/f; varvefs restore --at then q; cmp ../old q/a/f; test ! -e q/z/f
+         for path in q q/a/f; do head -c 800K /dev/urandom > q/a/f; varvefs restore --at then $path; cmp ../old q/a/f; done
+         echo small > q/a/f; head -c 800K /dev/urandom > q/z/other",
+    )
+    .ok();
+    rig.run(&["restore", "--at", "then", "mnt/q/a"])
+        .fails(1, "uota exceeded");
+    assert_eq!(rig.shell("ls -A mnt/q/a; cat mnt/q/a/f").ok(), "f\nsmall\n");
+}
+
+#[test]
+fn a_restore_leaves_nothing_behind_in_an_append_only_directory() {
+    let rig = Rig::mounted(2, 1);
+    rig.shell("cd mnt; mkdir d; echo 1 > d/f; echo 2 > d/f; chattr +a d")
+        .ok();
+    rig.run(&["restore", "mnt/d/f", "1"])
+        .fails(1, "append-only");
+    assert_eq!(rig.shell("ls -A mnt/d").ok(), "f\n");
+}

@@ -106,6 +106,26 @@ impl Entry {
         self.allows(AccessFlags::W_OK | AccessFlags::X_OK)
     }
 
+    /// Whether this is a directory in which names can be made, but not renamed or removed.
+    pub fn is_append_only(&self) -> bool {
+        const APPEND: libc::c_long = 0x20;
+        let mut flags: libc::c_long = 0;
+        File::open(self.path()).is_ok_and(|directory| {
+            // SAFETY: the kernel writes at most a long to `flags`.
+            let failed =
+                unsafe { libc::ioctl(directory.as_raw_fd(), libc::FS_IOC_GETFLAGS, &mut flags) };
+            failed == 0 && flags & APPEND != 0
+        })
+    }
+
+    /// The bytes that may still be written here, within any quota.
+    pub fn room(&self) -> io::Result<u64> {
+        let found = nix::sys::statvfs::statvfs(&self.path())?;
+        Ok(found
+            .blocks_available()
+            .saturating_mul(found.fragment_size()))
+    }
+
     pub fn allows(&self, wanted: AccessFlags) -> bool {
         access(&self.path(), wanted).is_ok()
     }

@@ -1,7 +1,7 @@
 //! Makes a live tree equal to a past one, entry by entry.
 //!
-//! Nothing is removed unless the past directory was listed whole, a file is replaced only by a
-//! finished copy, and other filesystems mounted in the tree are left alone. A failure costs only
+//! Nothing is removed unless the past directory was listed whole, a file is replaced by a finished
+//! copy wherever that can be, and other filesystems mounted in the tree are left alone. A failure costs only
 //! its own entry.
 
 use std::collections::{HashMap, HashSet};
@@ -109,6 +109,12 @@ pub struct Restorer<'a> {
     undoable: Option<PathBuf>,
     /// Once something could not be put back for lack of room, what is removed could not be either.
     lacks_room: bool,
+    /// Set in the first pass over a tree, with whether a quota has got in its way.
+    met_quota: Option<bool>,
+    /// Each is reported once, though a tree may be gone through twice.
+    failed: HashSet<PathBuf>,
+    /// The last directory that was found not to be append-only.
+    renamable: Option<u64>,
     watcher: &'a dyn Watcher,
     summary: Summary,
 }
@@ -145,6 +151,9 @@ impl<'a> Restorer<'a> {
             taken: HashSet::new(),
             undoable: None,
             lacks_room: false,
+            met_quota: None,
+            failed: HashSet::new(),
+            renamable: None,
             watcher,
             summary: Summary::default(),
         }
@@ -160,11 +169,18 @@ impl<'a> Restorer<'a> {
             name,
             path,
         };
-        let outcome = match self.overwrite_if_better(past, to) {
-            Ok(false) => self.restore(past, to),
-            outcome => outcome.map(drop),
-        };
-        self.record(path, outcome);
+        // What exceeds a quota may fit once the rest has been removed or has shrunk, so it gets a second pass.
+        self.met_quota = past.is_directory().then_some(false);
+        loop {
+            let outcome = match self.overwrite_if_better(past, to) {
+                Ok(false) => self.restore(past, to),
+                outcome => outcome.map(drop),
+            };
+            self.record(path, outcome);
+            if self.met_quota.take() != Some(true) {
+                return;
+            }
+        }
     }
 
     /// For a dry run, in a directory that is gone.
@@ -218,7 +234,13 @@ impl<'a> Restorer<'a> {
 
     pub fn record(&mut self, path: &Path, outcome: Result<()>) {
         if let Err(failure) = outcome {
-            self.lacks_room |= matches!(failure.errno, Some(libc::ENOSPC | libc::EDQUOT));
+            if failure.errno == Some(libc::EDQUOT) && self.met_quota.is_some() {
+                return self.met_quota = Some(true);
+            }
+            if !self.failed.insert(path.to_owned()) {
+                return;
+            }
+            self.lacks_room |= failure.errno == Some(libc::ENOSPC);
             self.summary.failures += 1;
             if self.summary.failure != Some(Exit::Unavailable) {
                 self.summary.failure = Some(failure.exit);
@@ -404,6 +426,13 @@ impl<'a> Restorer<'a> {
         if let Some(live) = &live {
             self.check_undoable(live, to)?;
         }
+        let directory = Some(to.directory.metadata.ino());
+        if self.renamable != directory && to.directory.is_append_only() {
+            return Err(Failure::new(
+                "left alone, since its directory is append-only; root can lift that with `chattr -a`",
+            ));
+        }
+        self.renamable = directory;
         let action = live.as_ref().map_or(Action::Create, |_| Action::Replace);
         if !self.proceed(action, past, to) {
             return Ok(());
@@ -413,12 +442,32 @@ impl<'a> Restorer<'a> {
         }
         let temporary = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
         let outcome = make(&temporary).and_then(|()| {
-            if live.is_some_and(|live| live.is_directory()) {
+            if live.as_ref().is_some_and(Entry::is_directory) {
                 self.remove(to)?;
             }
             Ok(to.directory.rename(&temporary, to.name)?)
         });
-        outcome.inspect_err(|_| _ = to.directory.unlink(&temporary))?;
+        if let Err(failure) = outcome {
+            let _ = to.directory.unlink(&temporary);
+            // A quota may hold the old bytes or the new, though not both side by side.
+            let is_plain = |it: &Entry| it.metadata.is_file() && it.metadata.nlink() == 1;
+            let fits = |live: &Entry| {
+                let growth = past
+                    .metadata
+                    .blocks()
+                    .saturating_sub(live.metadata.blocks());
+                to.directory.room().is_ok_and(|room| growth * 512 <= room)
+            };
+            match live.filter(|live| {
+                failure.errno == Some(libc::EDQUOT)
+                    && is_plain(live)
+                    && is_plain(past)
+                    && fits(live)
+            }) {
+                Some(live) => live.overwrite(past)?,
+                None => return Err(failure),
+            }
+        }
         self.summary.restored += 1;
         Ok(())
     }

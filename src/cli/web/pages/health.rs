@@ -27,6 +27,9 @@ use crate::store::{Health, NodeState, NodeStatus};
 /// Asking wakes the disks, so the page asks again only while there is something to follow.
 const SECONDS_BETWEEN_LOOKS: u32 = 3;
 
+/// A store with less counts as full, since its last bytes come and go with each commit.
+const LEAST_ROOM: u64 = 1 << 20;
+
 /// A sentence, and how much of how much is done.
 type Work = (String, (u64, u64));
 
@@ -66,7 +69,7 @@ pub fn obstacle(target: &Target, report: &Report) -> Option<&'static str> {
             "The store is mounted read-only."
         }
         _ if !report.status.writable => "The store is read-only until its disks are seen to.",
-        _ if report.usage.is_some_and(|it| it.free_bytes == 0) => {
+        _ if report.usage.is_some_and(|it| it.free_bytes < LEAST_ROOM) => {
             "The store is full, and has no room for a restore or its undoing."
         }
         _ => return None,
