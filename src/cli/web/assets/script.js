@@ -23,14 +23,8 @@ async function load(target, address) {
     // This is an error in the place of something that is being followed, and it may pass.
     part.dataset.again = 3;
   }
-  if (part.innerHTML === target.innerHTML) {
-    // Nothing is new, so what the user has selected stays selected.
-    target.removeAttribute("aria-busy");
-    part = target;
-  } else {
-    target.replaceWith(part);
-    [...part.querySelectorAll("a")].find((link) => link.getAttribute("href") === focused)?.focus();
-  }
+  target.replaceWith(part);
+  [...part.querySelectorAll("a")].find((link) => link.getAttribute("href") === focused)?.focus();
   prepare(part);
 }
 
@@ -38,7 +32,8 @@ function prepare(part) {
   // A chart is one stop for Tab, and the arrow keys move within it.
   [...part.querySelectorAll(".chart a")].reverse().forEach((bar, index) => bar.setAttribute("tabindex", index ? -1 : 0));
   if (part.dataset.again !== undefined) {
-    const again = () => (document.hidden ? setTimeout(again, 1000) : load(part, location.href));
+    // Somebody may be copying a command.
+    const again = () => (document.hidden || !getSelection().isCollapsed ? setTimeout(again, 1000) : load(part, location.href));
     setTimeout(again, 1000 * part.dataset.again);
   }
 }

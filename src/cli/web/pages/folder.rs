@@ -193,7 +193,7 @@ impl View<'_> {
             tr.gone[entry.is_deleted] {
                 td { div.entry {
                     @if let Some(link) = link { a href=(link) { (icon) (name(&entry.name)) } }
-                    @else { span { (icon) (name(&entry.name)) } span.badge { @if entry.kind == EntryKind::Link { "link" } @else { "special" } } }
+                    @else { span { (icon) (name(&entry.name)) } span.badge { @if entry.kind == EntryKind::Link { "link" } @else { "link or device" } } }
                     @if entry.is_deleted { span.badge.bad { "deleted" } }
                     @if entry.is_closed { span.badge { "closed to you" } }
                 } }

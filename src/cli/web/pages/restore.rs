@@ -78,7 +78,7 @@ fn warnings(tally: &Tally) -> Markup {
     html! {
         @if !tally.warnings.is_empty() {
             section.card.warnings {
-                div.card-head { h2 { (Icon::Warning) "Warnings" } }
+                div.card-head { h2 { (Icon::Warning) (many(tally.warnings.len() + tally.more_warnings as usize, "warning")) } }
                 ul.notes { @for it in &tally.warnings { li { (sentence(it)) } } }
                 @if tally.more_warnings > 0 { p.aside { "And " (grouped(tally.more_warnings)) " more." } }
             }
