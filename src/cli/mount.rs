@@ -27,6 +27,7 @@ Mount options:
   suid, dev          honour setuid bits and device files (root only)
   noexec, noatime, sync, nofail, x-*, ...   as for any filesystem
   show-versions      list .versions in the root; it can be entered either way
+  nfs                for a mount that is exported: show the past with no wider modes than the present
   degraded           declare the absent nodes lost for good, and write without them
   salvage            with more nodes lost than parity allows, read what is still whole
   wait=SECONDS       wait this long for absent nodes before going on without them

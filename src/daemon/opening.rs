@@ -63,6 +63,7 @@ fn open_fs(settings: &Settings, store: &Arc<Store>) -> Result<Arc<Fs>> {
     let options = Options {
         catalog,
         show_versions: settings.show_versions,
+        narrow_past: settings.is_for_nfs,
         owner: (getuid().as_raw(), getgid().as_raw()),
     };
     let fs = Fs::open(store.clone(), options)?;

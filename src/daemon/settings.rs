@@ -42,6 +42,7 @@ pub struct Settings {
     pub encrypted: bool,
     pub foreground: bool,
     pub show_versions: bool,
+    pub is_for_nfs: bool,
     pub open: OpenOptions,
     /// How long to wait for nodes that are not there yet.
     pub wait: Duration,
@@ -123,6 +124,7 @@ impl Settings {
             ("degraded", None) => self.open.degraded = true,
             ("salvage", None) => self.open.salvage = true,
             ("show-versions" | "show_versions", None) => self.show_versions = true,
+            ("nfs", None) => self.is_for_nfs = true,
             ("node", Some(node)) => self.add_node(node)?,
             ("catalog", Some(directory)) => self.set_catalog(directory.as_ref())?,
             ("on-event" | "on_event", Some(program)) => self.set_event_program(program.as_ref())?,

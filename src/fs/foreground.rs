@@ -27,6 +27,7 @@ pub struct Foreground {
     gauges: Gauges,
     signals: Arc<Signals>,
     shows_versions: bool,
+    narrows_past: bool,
 }
 
 /// What a call carries from one attempt to the next.
@@ -56,7 +57,7 @@ impl Foreground {
         files: Arc<FilesLock>,
         gauges: Gauges,
         signals: Arc<Signals>,
-        shows_versions: bool,
+        (shows_versions, narrows_past): (bool, bool),
     ) -> Foreground {
         Foreground {
             files,
@@ -64,6 +65,7 @@ impl Foreground {
             gauges,
             signals,
             shows_versions,
+            narrows_past,
         }
     }
 
@@ -159,6 +161,9 @@ impl Operation<'_> {
 
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
         match is_history(ino) {
+            true if self.foreground.narrows_past => {
+                (self.foreground.inodes.view(self.files.view())).narrowed_attributes(ino)
+            }
             true => self.foreground.inodes.attributes(ino),
             false => self.files.live_attributes(ino),
         }

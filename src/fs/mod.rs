@@ -53,6 +53,8 @@ pub struct Options {
     pub catalog: Option<PathBuf>,
     /// Whether the root lists `.versions`.
     pub show_versions: bool,
+    /// Whether the past is shown with no wider modes than the present allows.
+    pub narrow_past: bool,
     /// The user and group that mounted. They own the root of a new store.
     pub owner: (u32, u32),
 }
@@ -98,7 +100,12 @@ impl Fs {
         let versions = Arc::new(Versions::new(committer.clone(), options.owner.0));
         let compactor = Arc::new(Compactor::new(committer.clone(), versions.clone()));
         Ok(Arc::new(Fs {
-            foreground: Foreground::new(files, gauges, signals, options.show_versions),
+            foreground: Foreground::new(
+                files,
+                gauges,
+                signals,
+                (options.show_versions, options.narrow_past),
+            ),
             upkeep: Upkeep::new(committer.clone(), versions.clone(), compactor.clone()),
             replication: Replication::new(committer.clone(), versions.clone(), compactor.clone()),
             census: Arc::new(Census::new(committer.clone(), versions.clone())),

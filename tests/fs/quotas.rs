@@ -5,7 +5,7 @@ use std::path::Path;
 
 use fastrand::Rng;
 use nix::libc;
-use varvefs::fs::{Caller, Opening, Policy, Renaming};
+use varvefs::fs::{Caller, Handle, Opening, Policy, Renaming};
 
 use crate::calls::Calls;
 use crate::rig::{Rig, errno, user};
@@ -131,6 +131,9 @@ fn whatever_happens_a_quota_counts_as_du_does_and_never_grows_past_its_limit() {
                 outcome != libc::EIO && (outcome != libc::EDQUOT || step != 9),
                 "seed {seed}"
             );
+            // A file without a name would count once it is written to, where `du` does not see it.
+            let is_unnamed = |it: &mut Handle| rig.fs.attributes(it.ino).unwrap().links == 0;
+            open.extract_if(.., is_unnamed).for_each(|it| rig.close(it));
             refusals += u32::from(outcome == libc::EDQUOT);
             for (directory, (limit, used)) in quotas(&rig).into_iter().filter(|_| step != 13) {
                 assert!(
@@ -224,4 +227,87 @@ fn moving_another_s_files_under_a_cap_does_not_cost_them_their_history() {
         [rig.numbers("q/shared/theirs"), rig.numbers("q/shared/own")],
         [vec![1, 2], vec![2]]
     );
+}
+
+fn save_noise(rig: &mut Rig, uid: u32, path: &str, (count, kib): (u64, u64)) {
+    rig.who = user(uid);
+    (0..count).for_each(|turn| rig.save(path, noise(u64::from(uid) << 8 | turn, kib)));
+    rig.who = Caller::ROOT;
+}
+
+#[test]
+fn under_one_cap_a_flood_takes_only_its_owner_s_history_whatever_policy_it_hides_under() {
+    for inner in [
+        None,
+        Some(Policy::ALL),
+        Some(capped(1 << 20)),
+        Some(capped(60)),
+    ] {
+        let mut rig = Rig::new();
+        rig.mkdir("q");
+        rig.set_policy("q", capped(100));
+        save_noise(&mut rig, 2, "q/modest", (3, 10));
+        rig.who = user(1);
+        rig.mkdir("q/own");
+        inner.inspect(|it| rig.set_policy("q/own", *it));
+        save_noise(&mut rig, 1, "q/own/flood", (9, 50));
+        rig.compact();
+        assert_eq!(rig.numbers("q/modest"), [1, 2, 3]);
+        assert_eq!(rig.numbers("q/own/flood"), [8, 9]);
+    }
+}
+
+#[test]
+fn what_a_snapshot_pins_for_one_user_leaves_another_an_equal_part_of_the_cap() {
+    let mut rig = Rig::new();
+    rig.set_policy("", capped(100));
+    save_noise(&mut rig, 1, "pinned", (1, 500));
+    rig.snapshot("kept");
+    rig.rm("pinned");
+    save_noise(&mut rig, 2, "modest", (5, 20));
+    rig.compact();
+    assert_eq!(rig.numbers("modest"), [3, 4, 5]);
+}
+
+#[test]
+fn a_user_neither_lifts_the_operator_s_cap_nor_caps_another_s_files() {
+    let mut rig = Rig::new();
+    rig.who = user(1);
+    ["home", "home/open"]
+        .into_iter()
+        .for_each(|it| rig.mkdir(it));
+    rig.set_policy("home/open", capped(0));
+    rig.who = Caller::ROOT;
+    rig.set_policy("home", capped(100));
+    for policy in [None, Some(Policy::ALL), Some(capped(1000))] {
+        let lifted = rig
+            .fs
+            .versions()
+            .set_policy(&user(1), "home".as_ref(), policy);
+        assert_eq!(errno(lifted), libc::EPERM);
+    }
+    save_noise(&mut rig, 1, "home/open/own", (3, 10));
+    save_noise(&mut rig, 2, "home/open/theirs", (3, 10));
+    rig.compact();
+    assert_eq!(rig.numbers("home/open/own"), [3]);
+    assert_eq!(rig.numbers("home/open/theirs"), [1, 2, 3]);
+}
+
+#[test]
+fn open_files_without_a_name_are_held_to_the_quota_until_they_are_gone() {
+    let rig = Rig::new();
+    rig.mkdir("q");
+    assert_eq!(set_quota(&rig, "q", Some(100 * KIB)), 0);
+    let handles = ["q/a", "q/b"].map(|path| {
+        let handle = rig.begin_save(path, "").unwrap();
+        rig.rm(path);
+        handle
+    });
+    let write = |number: usize| errno(rig.fs.write(handles[number], 0, &noise(1, 60)));
+    assert_eq!([write(0), write(1)], [0, libc::EDQUOT]);
+    rig.fs.sync().unwrap();
+    assert_eq!(errno(rig.begin_save("q/c", noise(2, 60))), libc::EDQUOT);
+    rig.close(handles[0]);
+    rig.fs.evict(handles[0].ino);
+    assert_eq!(write(1), 0);
 }

@@ -134,11 +134,13 @@ fn time_machine_sees_its_quota_and_is_held_to_it() {
 }
 
 #[test]
-fn ganesha_serves_files_and_their_history() {
+fn ganesha_serves_files_and_their_history_but_not_the_past_of_what_is_closed() {
     let rig = shared();
+    rig.unmount();
+    rig.mount(&["-o", "allow_other,nfs"]);
     inside(
         &rig,
-        "echo one > note; varvefs snapshot . then; echo two > note",
+        "mkdir shut; echo one | tee note secret > shut/in; varvefs snapshot . then; echo two > note; chmod go= secret shut",
     );
     fs::write(rig.path("large"), noise(1, 5 << 20)).unwrap();
     // Debian's libnfs cannot write 4 KiB at once with version 4, to any filesystem.
@@ -156,12 +158,15 @@ fn ganesha_serves_files_and_their_history() {
         ganesha.nfsd -F -f ganesha.conf -L ganesha.log -p /run/pid > /dev/null & trap 'kill -KILL $!' EXIT
         until nfs-cat "$(at note)" 2> /dev/null; do kill -0 $!; sleep 0.1; done
         nfs-cp small "$(at projects/small)" > /dev/null; cmp small mnt/projects/small; nfs-cat "$(at large)" | cmp - mnt/large
-        nfs-cat "$(at .versions/note/1)"; nfs-cat "$(at .versions/.at/then/note)"; nfs-ls "$(at projects/)" | grep -c small"#;
+        nfs-cat "$(at .versions/note/1)"; nfs-cat "$(at .versions/.at/then/note)"; nfs-ls "$(at projects/)" | grep -c small
+        for path in secret shut/in; do nfs-cat "$(at .versions/.at/then/$path)&uid=2001&gid=2001" 2>&1 | grep -o 'ERR_ACCESS\|one'; done"#;
     fs::write(rig.scratch.join("script"), script).unwrap();
     assert_eq!(
         rig.shell("unshare --net --mount bash -eu script").ok(),
-        "two\none\none\n1\n"
+        "two\none\none\n1\nERR_ACCESS\nERR_ACCESS\n"
     );
+    let modes = "varvefs restore --at then . >&2; stat -c %a secret shut";
+    assert_eq!(inside(&rig, modes), "644\n755\n");
 }
 
 #[test]
@@ -242,4 +247,16 @@ fn overlayfs_keeps_a_container_s_changes_here() {
         inside(&rig, "stat -c '%F %t:%T' upper/a"),
         "character special file 0:0\n"
     );
+}
+
+#[test]
+fn the_pages_of_a_mapping_are_kept_although_a_quota_has_filled_since_its_room_was_asked_for() {
+    let rig = mounted();
+    let told = inside(
+        &rig,
+        r#"varvefs quota . 1MiB >&2; fallocate -l 900K a; head -c 900K /dev/urandom > b
+        python3 -c 'import mmap; f = open("a", "r+b"); m = mmap.mmap(f.fileno(), 0); f.close(); m[:] = b"x" * len(m); m.close()'
+        varvefs sync . >&2; tr -dc x < a | wc -c; echo more >> b || echo refused"#,
+    );
+    assert_eq!(told, "921600\nrefused\n");
 }

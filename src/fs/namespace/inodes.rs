@@ -103,6 +103,7 @@ impl Namespace {
 
     /// The kernel has forgotten the inode, so one without a name is gone.
     pub fn evict(&mut self, ino: Ino) {
+        self.unnamed.remove(&ino);
         let (orphan, is_unkept) = (self.orphans.remove(&ino), self.reclaimable.take_unkept(ino));
         if let Some(Body::File { allocated, .. }) = orphan.filter(|_| is_unkept).map(|it| it.body) {
             self.note_garbage();

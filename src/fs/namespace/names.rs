@@ -141,7 +141,11 @@ impl Namespace {
                 self.add_entry(directory, name, ino);
                 self.touch_directory(directory, i32::from(kind == S_IFDIR), Flags::allow_adding)?;
             }
-            None => drop(self.orphans.insert(ino, inode.clone())),
+            None => {
+                let quotas = self.quotas_over(directory)?;
+                self.note_unnamed(ino, quotas);
+                self.orphans.insert(ino, inode.clone());
+            }
         }
         Ok((ino, inode))
     }

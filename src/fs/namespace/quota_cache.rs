@@ -16,6 +16,13 @@ pub struct Charge {
     pub quotas: Arc<[Ino]>,
 }
 
+/// A file without a name, which stays in the quotas that it was last in.
+pub(super) struct Unnamed {
+    pub quotas: Arc<[Ino]>,
+    /// It counts only once it is written to, so that a deletion makes room at once.
+    pub counts: bool,
+}
+
 #[derive(Default)]
 pub(super) struct QuotaCache {
     /// False only if no directory has a quota.

@@ -6,7 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::quota_cache::{Charge, remember};
+use super::quota_cache::{Charge, Unnamed, remember};
 use super::state::Namespace;
 use crate::catalog::{Body, Entry, Ino, Inode, Quota};
 use crate::fs::error::Result;
@@ -120,7 +120,48 @@ impl Namespace {
             let part = |it: &Charge| u64::from(it.quotas.contains(&quota)) * it.bytes;
             self.recount(quota, part(&before), part(&after))?;
         }
+        if self.orphans.get(&ino).is_some_and(|it| it.links == 0) {
+            self.note_unnamed(ino, before.quotas);
+        }
         Ok(done)
+    }
+
+    pub(super) fn note_unnamed(&mut self, ino: Ino, quotas: Arc<[Ino]>) {
+        if !quotas.is_empty() {
+            self.unnamed.insert(
+                ino,
+                Unnamed {
+                    quotas,
+                    counts: false,
+                },
+            );
+        }
+    }
+
+    /// The quotas that hold a write to the file. One without a name counts in them from now on.
+    pub fn quotas_for_write(&mut self, ino: Ino) -> Result<Arc<[Ino]>> {
+        let named = self.charge(ino)?.quotas;
+        Ok(
+            match self.unnamed.get_mut(&ino).filter(|_| named.is_empty()) {
+                Some(unnamed) => {
+                    unnamed.counts = true;
+                    unnamed.quotas.clone()
+                }
+                None => named,
+            },
+        )
+    }
+
+    /// The files without a name that count in a quota, each with what it has stored.
+    pub fn unnamed_in(&self, quota: Ino) -> Result<Vec<(Ino, u64)>> {
+        let mut found = Vec::new();
+        for (&ino, _) in
+            (self.unnamed.iter()).filter(|(_, it)| it.counts && it.quotas.contains(&quota))
+        {
+            let inode = self.find_inode(ino)?.filter(|it| it.links == 0);
+            found.extend(inode.map(|it| (ino, it.charged_bytes())));
+        }
+        Ok(found)
     }
 
     fn recount(&mut self, directory: Ino, less: u64, more: u64) -> Result<()> {

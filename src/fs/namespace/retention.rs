@@ -3,6 +3,8 @@
 //! Only the operator and a file's owner can shorten its keeping. Another user's policy only lengthens
 //! it, and what another user moves is kept as long as it was before.
 
+use std::collections::BTreeSet;
+
 use super::state::Namespace;
 use crate::catalog::{Access, HistoryId, Ino, PathHistory, Policy, PolicyTerms};
 use crate::fs::error::Result;
@@ -91,6 +93,30 @@ impl Retention {
             (Some(policy), Some(author)) => below.lengthen(policy, (author, policy)),
             (Some(policy), None) => (below.owners, below.others) = (Vec::new(), policy),
             (None, _) => {}
+        }
+        // Caps nest: no nearer policy lifts one, and a user's holds only for that user.
+        if let Some(policy) = policy {
+            let cap = |uid: Option<u32>| {
+                let own = policy
+                    .max_history
+                    .filter(|_| terms.author.is_none() || terms.author == uid);
+                own.or(uid.map_or(self.others, |it| self.of_owner(it)).max_history)
+            };
+            let named = self.owners.iter().chain(&below.owners).map(|it| it.0);
+            let capped = |uid| {
+                (
+                    uid,
+                    Policy {
+                        max_history: cap(Some(uid)),
+                        ..below.of_owner(uid)
+                    },
+                )
+            };
+            let named = BTreeSet::from_iter(named);
+            let mut owners = Vec::from_iter(named.into_iter().map(capped));
+            below.others.max_history = cap(None);
+            owners.retain(|it| it.1 != below.others);
+            below.owners = owners;
         }
         for (mover, floor) in terms.floors {
             below.lengthen(floor, (mover, below.of_owner(mover)));

@@ -9,7 +9,7 @@ use nix::libc;
 use super::garbage::{Collected, PendingGarbage};
 use super::layouts::Layouts;
 use super::listing_cache::Listings;
-use super::quota_cache::QuotaCache;
+use super::quota_cache::{QuotaCache, Unnamed};
 use super::reclaimable::Reclaimable;
 use super::timeline::Timeline;
 use crate::catalog::{
@@ -59,6 +59,7 @@ pub struct Namespace {
     pub(super) layouts: Layouts,
     pub(super) listings: Listings,
     pub(super) quotas: QuotaCache,
+    pub(super) unnamed: BTreeMap<Ino, Unnamed>,
     pub(super) reclaimable: Reclaimable,
     progress: Progress,
     garbage: PendingGarbage,
@@ -88,6 +89,7 @@ impl Namespace {
             layouts: Layouts::default(),
             listings: Listings::default(),
             quotas: QuotaCache::default(),
+            unnamed: BTreeMap::new(),
             garbage: PendingGarbage::default(),
             merging: Merging::Nothing,
             signals,

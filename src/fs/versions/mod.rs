@@ -21,6 +21,7 @@ mod log;
 mod lookup;
 mod merger;
 mod moments;
+mod narrowing;
 mod numbered;
 mod numbers;
 mod paths;

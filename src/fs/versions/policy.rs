@@ -172,6 +172,12 @@ impl Versions {
                     "the directory was moved meanwhile; try again".into(),
                 ));
             }
+            let terms = ns.catalog().get::<PolicyTerms>(&id)?.unwrap_or_default();
+            let cap = ns.catalog().get::<Policy>(&id)?.and_then(|it| it.max_history);
+            if who.uid != 0 && terms.author.is_none() && cap.is_some() {
+                let cause = "permission denied: root or the user who mounted the store has capped the history here, and only they may change this policy; set yours on a folder inside";
+                return Err(Error::Refused(libc::EPERM, cause.into()));
+            }
             let before = ns.retention_at(id)?;
             ns.set_policy(id, policy, Some(who.uid).filter(|&uid| uid != 0))?;
             match ns.retention_at(id)?.covers(&before) {

@@ -118,8 +118,9 @@ impl Versions {
             .nth_back(1)
             .map(|it| it.retention)
             .unwrap_or_default();
+        let author = Some(who.uid).filter(|&uid| uid != 0);
         let terms = PolicyTerms {
-            author: Some(who.uid).filter(|&uid| uid != 0),
+            author,
             floors: Vec::new(),
         };
         let top = PathInfo {
@@ -128,7 +129,9 @@ impl Versions {
         };
         let by_age = self.sum_up(self.prune_below(who, top.clone(), None, None, true)?, true)?;
         let cap = policy.and_then(|it| it.max_history);
-        let by_size = cap.map(|cap| self.preview_cap(top, cap)).transpose()?;
+        let by_size = cap
+            .map(|cap| self.preview_cap(top, cap, author))
+            .transpose()?;
         Ok(by_size
             .filter(|it| it.bytes > by_age.bytes)
             .unwrap_or(by_age))

@@ -10,7 +10,6 @@ use nix::libc;
 use super::buffer::WriteBuffer;
 use super::files::Files;
 use super::handles::{Author, Handle};
-use super::quotas::MAPPED_OVERDRAFT;
 use crate::catalog::Ino;
 use crate::content::Run;
 use crate::fs::error::{Error, Need, Result};
@@ -52,7 +51,7 @@ impl Files {
             true => flags.allow_adding()?,
             false => flags.allow_changing()?,
         }
-        self.require_quota(handle.ino, (offset..offset + length, length), None)?;
+        self.require_quota(handle.ino, (offset..offset + length, length), false)?;
         self.require_room(length, rows_for(length))?;
         self.accept(Author::Handle(handle), offset, bytes)?;
         self.buffers.note_bytes(handle.ino, offset + length);
@@ -74,11 +73,7 @@ impl Files {
             outcome => outcome?,
         }
         self.handles.flags(ino).allow_changing()?;
-        self.require_quota(
-            ino,
-            (offset..offset + length, length),
-            Some(MAPPED_OVERDRAFT),
-        )?;
+        self.require_quota(ino, (offset..offset + length, length), true)?;
         let limit = self.gauges.capacity().loan();
         let overdraft = match self.require_room(length, rows_for(length)) {
             Ok(()) => 0,
@@ -207,7 +202,7 @@ impl Files {
             false => self.handles.flags(ino).allow_adding()?,
         }
         if !how.zero {
-            self.require_quota(ino, (offset..end, length), None)?;
+            self.require_quota(ino, (offset..end, length), false)?;
             let unwritten = length - self.allocated_within(ino, offset..end)?;
             if unwritten > 0 {
                 self.require_room(unwritten, 0)?;
@@ -257,7 +252,7 @@ impl Files {
         let end = end_of(to.1, length)?;
         if length > 0 {
             let filled = runs.iter().map(|run| run.length).sum();
-            self.require_quota(ino, (to.1..end, filled), None)?;
+            self.require_quota(ino, (to.1..end, filled), false)?;
             self.require_room(0, rows)?;
             let buffer = self.change_buffer(author)?;
             buffer.clear(to.1..end);

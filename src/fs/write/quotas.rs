@@ -13,8 +13,9 @@ use crate::catalog::Ino;
 use crate::fs::error::{Result, refuse};
 use crate::fs::namespace::{Namespace, charged_bytes, is_history};
 
-/// The pages of shared mappings, whose refusal a program may never hear of, may pass a quota by one part in so many.
-pub(super) const MAPPED_OVERDRAFT: u64 = 16;
+/// A program may never hear that the pages of a shared mapping were refused. So they are taken up to twice
+/// the limit and this much more.
+const MAPPED_OVERDRAFT: u64 = 16 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QuotaUse {
@@ -33,6 +34,12 @@ fn use_of(ns: &mut Namespace, buffers: &WriteBuffers, directory: Ino) -> Result<
             let others = used_bytes.saturating_sub(charge.bytes);
             used_bytes = others.saturating_add(charged_bytes(allocated));
         }
+    }
+    for (ino, stored) in ns.unnamed_in(directory)? {
+        let buffered = buffers
+            .get(ino)
+            .map(|it| charged_bytes(it.allocated.min(it.size)));
+        used_bytes = used_bytes.saturating_add(buffered.unwrap_or(stored));
     }
     Ok(Some(QuotaUse {
         limit_bytes: quota.limit,
@@ -69,17 +76,17 @@ impl Files {
     }
 
     /// Refuses a change after which a range of the file has so many bytes that are no holes, if a
-    /// quota lacks the room. With an `overdraft`, that part of each limit is added to it.
+    /// quota lacks the room.
     pub(super) fn require_quota(
         &mut self,
         ino: Ino,
         (range, filled): (Range<u64>, u64),
-        overdraft: Option<u64>,
+        is_mapped: bool,
     ) -> Result<()> {
         if !self.ns.may_have_quotas() {
             return Ok(());
         }
-        let quotas = self.ns.charge(ino)?.quotas;
+        let quotas = self.ns.quotas_for_write(ino)?;
         if quotas.is_empty() {
             return Ok(());
         }
@@ -90,12 +97,15 @@ impl Files {
         let growth = filled.saturating_sub(self.allocated_within(ino, range)?);
         let more = charged_bytes(allocated + growth) - charged_bytes(allocated);
         for &quota in quotas.iter().filter(|_| more > 0) {
-            let QuotaUse {
+            let Some(QuotaUse {
                 limit_bytes,
                 used_bytes,
-            } = self.quota_use(quota)?.unwrap_or_default();
-            let limit = limit_bytes.saturating_add(overdraft.map_or(0, |part| limit_bytes / part));
-            if used_bytes.saturating_add(more) > limit {
+            }) = self.quota_use(quota)?
+            else {
+                continue;
+            };
+            let overdraft = u64::from(is_mapped) * limit_bytes.saturating_add(MAPPED_OVERDRAFT);
+            if used_bytes.saturating_add(more) > limit_bytes.saturating_add(overdraft) {
                 return refuse(libc::EDQUOT);
             }
         }
