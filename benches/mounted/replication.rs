@@ -31,6 +31,8 @@ fn measure(source: &Rig, command: &str, rounds: usize) -> ([f64; 3], [u64; 2]) {
     let run = || 1.0 / per_second(1, || _ = source.shell(&script).ok());
     drop_caches();
     let first = run();
+    // Later runs come an hour on, when the target has counted its totals.
+    target.run(&["usage", "mnt"]).ok();
     let changed = median((0..rounds).map(|round| {
         fs::write(
             source.path(path(0)),

@@ -72,6 +72,8 @@ pub struct Replica {
     pub since: Option<u64>,
     /// Whether the contents that no run has shown are being removed, and must not be used.
     pub is_discarding: bool,
+    /// Those of the source's time zone in winter and in summer, in seconds.
+    pub offsets: [i32; 2],
 }
 
 /// One state of a source.
@@ -85,6 +87,8 @@ pub struct Summary {
     pub digest: u64,
     pub last_id: u64,
     pub stamp: LogicalTime,
+    /// The stamp that a change would have got when the state was taken.
+    pub uptime: LogicalTime,
     pub inodes: u64,
     pub current_bytes: u64,
 }
@@ -96,7 +100,7 @@ pub struct RunTime {
     pub last: i64,
 }
 
-/// What the replica has seen of a version with this content, where later rows would let it go sooner.
+/// What the replica has seen of a version with this content, and its rows do not say.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stood {
     /// It was not replaced before this.
@@ -105,6 +109,8 @@ pub struct Stood {
     pub end: LogicalTime,
     /// It is listed only as a copy, of a save that no path has as its own any more.
     pub is_last_copy: bool,
+    /// The source could not read all of it.
+    pub is_damaged: bool,
 }
 
 impl Stood {
@@ -113,6 +119,7 @@ impl Stood {
             until: self.until.max(other.until),
             end: self.end.max(other.end),
             is_last_copy: self.is_last_copy || other.is_last_copy,
+            is_damaged: self.is_damaged || other.is_damaged,
         }
     }
 }

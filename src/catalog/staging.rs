@@ -33,14 +33,13 @@ fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-/// The row that these bytes are, if they are just what would be written for it.
+/// The row that these bytes are, if the key is just what would be written for it.
 pub fn exactly<R: Row>(key: &[u8], value: Option<&[u8]>) -> Option<StagedRow<R>> {
     let parsed = super::row::key_of::<R>(key).filter(|it| key_bytes::<R>(it) == key)?;
     let Some(value) = value else {
         return Some((parsed, None));
     };
-    let row: R = postcard::from_bytes(value).ok()?;
-    (postcard::to_stdvec(&row).ok()? == value).then_some((parsed, Some(row)))
+    Some((parsed, Some(postcard::from_bytes(value).ok()?)))
 }
 
 impl Catalog {
@@ -178,6 +177,10 @@ pub struct Side<'a> {
 }
 
 impl Side<'_> {
+    pub fn is_shown(&self) -> bool {
+        !self.has_staged
+    }
+
     fn range(&self, range: [&[u8]; 2], backwards: bool, limit: usize) -> Result<Vec<RawRow>> {
         if !self.has_staged {
             return self.tables.raw_range(range, backwards, limit);

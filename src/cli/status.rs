@@ -156,7 +156,11 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
     lines.push(last_scrub(status));
     lines.extend(status_lines(&report.replication));
     match (&report.usage, mountpoint) {
-        (Some(usage), Some(mountpoint)) => lines.extend(space(usage, mountpoint)),
+        (Some(usage), Some(mountpoint)) => lines.extend(space(
+            usage,
+            mountpoint,
+            report.replication.source.is_some(),
+        )),
         _ => lines.push("Mount it to see the space that files and history take.".into()),
     }
     lines
@@ -352,14 +356,17 @@ fn row(node: &NodeStatus, width: usize, brush: Brush) -> String {
     row.trim_end().to_owned()
 }
 
-fn space(usage: &Usage, mount: &str) -> Vec<String> {
+fn space(usage: &Usage, mount: &str, is_replica: bool) -> Vec<String> {
     let history = size(usage.history_bytes);
     let mut lines = vec![format!(
         "Current files take {}, history takes {history}, and {} is free.",
         size(usage.current_bytes),
         size(usage.free_bytes)
     )];
-    lines.extend(space_advice(usage, mount));
+    lines.extend(space_advice(usage, mount).map(|advice| match is_replica {
+        true => "Space is low. Prune the source and replicate with --yes, or add a disk with `varvefs node add`.".into(),
+        false => advice,
+    }));
     lines
 }
 

@@ -8,7 +8,7 @@ use std::io::{self, BufRead, Read, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::failure::Result;
+use super::failure::{Exit, Failure, Result};
 use crate::code::Family;
 use crate::crypto::Keyring;
 use crate::fs::replication::{ReplicationStatus, RunOptions};
@@ -90,6 +90,22 @@ pub enum Request {
     /// Once it is answered, the connection carries the frames of the run.
     Replicate(Run),
     Promote,
+}
+
+/// Why a run has ended, as it travels. It is a part of that protocol, which [`Failure`] is not.
+#[derive(Serialize, Deserialize)]
+pub struct Cause {
+    pub is_unavailable: bool,
+    pub message: String,
+}
+
+impl From<&Failure> for Cause {
+    fn from(failure: &Failure) -> Cause {
+        Cause {
+            is_unavailable: failure.exit == Exit::Unavailable,
+            message: failure.message.clone(),
+        }
+    }
 }
 
 /// One store's part in a run of replication.

@@ -1,6 +1,6 @@
 //! The daemon's end of a run of replication. Once the request is admitted, its connection carries frames.
 //!
-//! The command watches over the other side, so the daemon waits for as long as the command is there.
+//! The command watches over the other side, so the daemon waits for as long as the command shows signs of life.
 
 use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -13,8 +13,8 @@ use serde::de::DeserializeOwned;
 use super::failure::{Failure, Result};
 use super::jobs::Jobs;
 use super::liveness::is_timeout;
-use super::protocol::{self, Direction, Run, send};
-use crate::fs::replication::wire::{Frame, Kind, VERSION};
+use super::protocol::{self, Cause, Direction, Run, send};
+use crate::fs::replication::wire::{Frame, Kind, LONGEST_SILENCE, VERSION};
 use crate::fs::replication::{Link, Progress, Reply, Request};
 use crate::fs::{self, Fs};
 use crate::store::Event;
@@ -26,6 +26,8 @@ const BETWEEN_REPORTS: Duration = Duration::from_millis(100);
 struct Connection<'a> {
     reader: BufReader<&'a UnixStream>,
     jobs: &'a Jobs,
+    /// The store, if it is the run's target.
+    target: Option<&'a Fs>,
     reported: (Instant, Progress),
 }
 
@@ -34,8 +36,17 @@ impl Connection<'_> {
         &mut self,
         mut call: impl FnMut(&mut Self) -> io::Result<usize>,
     ) -> io::Result<usize> {
+        let start = Instant::now();
         loop {
             (self.jobs.check()).map_err(|it| io::Error::other(it.message))?;
+            if (self.target).is_some_and(|it| it.replication().is_being_promoted()) {
+                return Err(io::Error::other("the replica is being promoted"));
+            }
+            if self.target.is_some() && start.elapsed() > LONGEST_SILENCE {
+                return Err(io::Error::other(
+                    "the command has been silent for two minutes",
+                ));
+            }
             match call(self) {
                 Err(error) if is_timeout(&error) => {}
                 outcome => return outcome,
@@ -57,11 +68,14 @@ impl Connection<'_> {
     }
 
     fn take_frame(&mut self) -> fs::Result<Frame> {
-        let frame = Frame::read(&mut *self).map_err(broken)?;
+        let mut frame = Frame::read(&mut *self).map_err(broken)?;
+        while frame.kind == Kind::Ping {
+            frame = Frame::read(&mut *self).map_err(broken)?;
+        }
         match frame.kind {
             Kind::Message => Ok(frame),
             Kind::Failure => {
-                let failure: Failure = frame.value().map_err(broken)?;
+                let failure: Cause = frame.value().map_err(broken)?;
                 Err(fs::Error::Refused(libc::EPIPE, failure.message))
             }
             _ => Err(broken(io::Error::other("a message came out of turn"))),
@@ -143,6 +157,7 @@ pub fn take_part(fs: &Fs, jobs: &Jobs, reader: BufReader<&UnixStream>, run: &Run
     let mut connection = Connection {
         reader,
         jobs,
+        target: (run.direction == Direction::Receive).then_some(fs),
         reported: (Instant::now(), Progress::default()),
     };
     let (ended, way) = match run.direction {
@@ -158,7 +173,10 @@ pub fn take_part(fs: &Fs, jobs: &Jobs, reader: BufReader<&UnixStream>, run: &Run
             Frame::of(Kind::Outcome, &outcome),
             outcome.verdict.complaint().map(String::from),
         ),
-        Err(failure) => (Frame::of(Kind::Failure, &failure), Some(failure.message)),
+        Err(failure) => (
+            Frame::of(Kind::Failure, &Cause::from(&failure)),
+            Some(failure.message),
+        ),
     };
     if let Some(cause) = cause.filter(|_| !run.options.dry_run) {
         let detail = format!("replication {way} {} failed: {cause}", run.options.name);

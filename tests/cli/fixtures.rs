@@ -91,3 +91,24 @@ fn a_store_of_a_newer_format_or_with_an_unknown_feature_is_refused_and_left_unch
         assert_eq!(contents(), before);
     }
 }
+
+#[test]
+fn a_store_of_format_1_is_replicated_whole_before_and_after_its_upgrade() {
+    let (rig, replica) = (unpacked("format-1", "sec"), Rig::mounted(1, 0));
+    // The files of a replica have inode numbers of their own.
+    let describe = |rig: &Rig| {
+        let program = fixtures().join("describe");
+        rig.shell(&format!(
+            "'{}' mnt | grep -v '^[^ ]* [0-9]*$'",
+            program.display()
+        ))
+        .ok()
+    };
+    for options in ["ro", "rw"] {
+        rig.mount(&["-o", options]);
+        rig.run(&["replicate", "mnt", replica.root.to_str().unwrap()])
+            .ok();
+        assert_eq!(describe(&replica), describe(&rig));
+        rig.unmount();
+    }
+}

@@ -342,6 +342,13 @@ fn damage_on_the_source_exits_4_and_leaves_the_replica_s_bytes() {
         .run(&["replicate", "--yes", "mnt", "replica"])
         .fails(4, "photo, version 2");
     assert_eq!(fs::read(replica.path("photo")).unwrap(), b"good\n");
+    source
+        .run(&["replicate", "--allow-damaged", "mnt", "replica"])
+        .fails(4, "shows the run");
+    replica
+        .shell("grep good mnt/.versions/photo/1; cat mnt/photo > /dev/null")
+        .fails(1, "Input/output");
+    source.run(&["replicate", "mnt", "replica"]).ok();
 }
 
 #[test]
@@ -388,4 +395,28 @@ fn what_is_not_the_protocol_or_not_a_whole_store_or_not_the_owner_s_is_refused()
         .shell("setpriv --reuid 1234 ./program replicate mnt replica")
         .fails(1, "permission denied");
     replica.shell("touch mnt/still-ordinary").ok();
+}
+
+#[test]
+fn promotion_breaks_off_a_run_that_is_under_way() {
+    let (source, replica) = pair();
+    source
+        .shell("echo one > mnt/note; varvefs replicate mnt replica; varvefs status replica/")
+        .ok();
+    fs::write(source.path("large"), noise(1, 8 * MIB)).unwrap();
+    let mut run = source.command(PROGRAM);
+    run.args(["replicate", "--bwlimit", "500", "mnt", "replica"]);
+    let run = run.stderr(Stdio::piped()).spawn().unwrap();
+    let used = || {
+        replica.status()["nodes"][0]["written_bytes"]
+            .as_u64()
+            .unwrap()
+    };
+    let before = used();
+    wait_until("the run has begun", || used() > before);
+    replica
+        .shell("varvefs promote --yes mnt; touch mnt/new; test ! -e mnt/large")
+        .ok();
+    let said = String::from_utf8(run.wait_with_output().unwrap().stderr).unwrap();
+    assert!(said.contains("promoted"), "{said}");
 }

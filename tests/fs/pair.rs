@@ -34,7 +34,11 @@ pub fn everything(rig: &Rig) -> Everything {
             ahead.extend(rig.ls(&path).iter().map(|name| format!("{path}/{name}")));
         }
         bytes.extend(rig.fs.xattr_names(&rig.who, attributes.ino).unwrap());
-        (attributes.ino, attributes.may_be_replaced) = Default::default();
+        (
+            attributes.ino,
+            attributes.generation,
+            attributes.may_be_replaced,
+        ) = Default::default();
         found.insert(path, (attributes, bytes));
     }
     found

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_bytes::ByteBuf;
 use varvefs::catalog::{Fate, LogicalTime, PathHistory, Row, Version, exactly, row_hash};
-use varvefs::fs::replication::LossKind::{InSnapshot, LockedSnapshot, NewSource, Versions};
+use varvefs::fs::replication::LossKind::{Aged, InSnapshot, LockedSnapshot, NewSource, Versions};
 use varvefs::fs::replication::{Consent, LossKind, Part, Reply, Step, Verdict};
 use varvefs::fs::{Caller, Policy};
 use varvefs::node::Clock;
@@ -93,12 +93,11 @@ fn a_policy_is_not_shortened_unasked_not_even_by_moving_files_under_another() {
     pair.source.save("note", "text");
     pair.run();
     pair.source.mv("note", "cache/note");
-    pair.require_asking(&[("note", LossKind::Policy)]);
     let versions = pair.source.fs.versions();
     versions
         .set_policy(&Caller::ROOT, "work".as_ref(), None)
         .unwrap();
-    pair.require_asking(&[("work", LossKind::Policy)]);
+    pair.require_asking(&[("work", LossKind::Policy), ("note", LossKind::Policy)]);
     pair.source.mv("work", "cache/work");
     pair.require_asking(&[("work", LossKind::Policy)]);
 }
@@ -117,8 +116,8 @@ fn ages_are_judged_by_the_replica_s_clock_whatever_the_source_s_does() {
     pair.source.compact();
     assert_eq!(pair.source.numbers("work/thesis"), [0; 0]);
     let outcome = pair.try_run(&mut Wire::default()).unwrap();
-    assert_eq!(losses(&outcome), [("work/thesis", Versions(3))]);
-    pair.replica.wait(91 * DAY);
+    assert_eq!(losses(&outcome), [("work/thesis", Versions(3)), ("", Aged)]);
+    pair.replica.wait(400 * DAY);
     pair.run();
 }
 
@@ -151,7 +150,7 @@ fn a_snapshot_keeps_what_it_shows_and_a_locked_one_stays() {
         .versions()
         .delete_snapshot(root, "locked".as_ref())
         .unwrap();
-    pair.require_asking(&[("locked", LockedSnapshot)]);
+    pair.require_asking(&[("locked", LockedSnapshot), ("", Aged)]);
 }
 
 #[test]
@@ -381,4 +380,56 @@ fn an_edit_that_copies_the_wrong_bytes_is_noticed_and_sent_again_whole() {
         });
         assert!(cost > size && shifted == 1);
     }
+}
+
+#[test]
+fn an_inode_cannot_lose_its_name_as_a_step_to_losing_its_history() {
+    let told = Liar::new()
+        .tell(|_, it: varvefs::catalog::Inode| Some(varvefs::catalog::Inode { path: None, ..it }));
+    assert!(
+        told.unwrap_err()
+            .to_string()
+            .contains("no store could have")
+    );
+}
+
+#[test]
+fn a_cap_is_followed_only_where_the_history_can_have_reached_it() {
+    for (cap, verdict) in [(150_000, Verdict::Shown), (1 << 40, Verdict::Refused)] {
+        let (pair, source) = (Pair::new(), Policy::ALL);
+        let capped = |cap| Policy {
+            max_history: Some(cap),
+            ..source
+        };
+        pair.source.mkdir("above");
+        pair.source.mkdir("above/work");
+        pair.source.set_policy("above", capped(150_000));
+        pair.source.set_policy("above/work", capped(cap));
+        (0..4).for_each(|it| pair.source.save("above/work/file", noise(it, 100_000)));
+        pair.run();
+        pair.source.compact();
+        assert_eq!(pair.source.numbers("above/work/file"), [3, 4]);
+        assert_eq!(pair.try_run(&mut Wire::default()).unwrap().verdict, verdict);
+    }
+}
+
+#[test]
+fn another_time_zone_on_the_source_and_a_policy_on_an_empty_target_are_not_passed_over() {
+    let pair = with_a_thesis();
+    let mut forger = |reply: &mut Reply| {
+        if let Reply::Hello(source) = reply {
+            source.offsets[0] -= 3600;
+        }
+    };
+    let mut wire = Wire {
+        forger: Some(&mut forger),
+        ..Wire::default()
+    };
+    assert_eq!(
+        losses(&pair.try_run(&mut wire).unwrap()),
+        [("", LossKind::TimeZone)]
+    );
+    let target = Rig::numbered(2);
+    target.set_policy("", Policy::ALL);
+    assert!(refusal(&pair.source, &target).contains("has a policy"));
 }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use nix::libc;
-use varvefs::fs::replication::{Consent, LossKind, Request, Verdict};
+use varvefs::fs::replication::{Consent, Request, Verdict};
 use varvefs::fs::{Caller, Opening, Policy, Renaming};
 use varvefs::node::Clock;
 
@@ -253,9 +253,37 @@ fn damage_on_the_source_is_named_and_replaces_nothing() {
     assert_eq!(outcome.verdict, Verdict::Damaged);
     assert_eq!(outcome.damaged, [("photo".into(), Some(2))]);
     assert_eq!(pair.replica.cat("photo"), "good");
-    pair.source.rm("photo");
+    pair.source.save("note", "important");
+    wire.takes_damage = true;
+    let outcome = pair.try_run(&mut wire).unwrap();
+    assert_eq!(
+        (outcome.verdict, outcome.damaged_versions),
+        (Verdict::Shown, 1)
+    );
+    let (replica, wanted) = (&pair.replica, noise(1, 4 * MIB));
+    for _ in 0..2 {
+        assert_eq!(
+            replica.cat(".versions/photo/1") + &replica.cat("note"),
+            "goodimportant"
+        );
+        let (file, mut window) = (replica.open("photo", Opening::Read), vec![0; MIB]);
+        let errors = Vec::from_iter((0..4).map(|at| {
+            let read = replica.fs.read(file.ino, (at * MIB) as u64, &mut window);
+            errno(read.inspect(|_| assert!(window == wanted[at * MIB..][..MIB])))
+        }));
+        assert!(errors.contains(&libc::EIO) && errors[3] == 0, "{errors:?}");
+        replica.fs.release(file);
+        replica.compact();
+        replica
+            .fs
+            .versions()
+            .usage(&Caller::ROOT, "".as_ref())
+            .unwrap();
+    }
+    pair.source.save("photo", &wanted);
     pair.source.forget("photo");
-    pair.require_asking(&[("photo", LossKind::Versions(1))]);
+    wire.takes_damage = false;
+    pair.run_with(wire);
 }
 
 #[test]
@@ -327,4 +355,47 @@ fn a_replica_that_is_promoted_half_way_through_a_run_goes_on_from_the_last_whole
         pair.replica.cat("new4") + &pair.replica.cat("note"),
         "mineone"
     );
+}
+
+#[test]
+fn a_replica_that_a_run_has_filled_gives_that_up_once_the_source_has() {
+    let pair = Pair::new();
+    for node in &pair.replica.nodes {
+        pair.replica.world.set_capacity(node, 16 * MIB as u64);
+    }
+    pair.replica.fs.store().probe();
+    pair.source.save("note", "one");
+    pair.run();
+    (0..40).for_each(|it| pair.source.save(&format!("film{it}"), noise(it, MIB)));
+    assert_eq!(errno(pair.try_run(&mut Wire::default())), libc::ENOSPC);
+    assert_eq!(pair.replica.ls(""), ["note"]);
+    for name in (0..40).map(|it| format!("film{it}")) {
+        pair.source.rm(&name);
+        pair.source.forget(&name);
+    }
+    pair.source.save("shorter", noise(99, 10 * MIB));
+    pair.run();
+}
+
+#[test]
+fn a_name_that_has_had_very_many_permissions_still_travels() {
+    let pair = Pair::new();
+    for turn in 0..60u32 {
+        let users = (0..700).map(|it| (2, 1000 * turn + it));
+        let entries = [(1, 0)]
+            .into_iter()
+            .chain(users)
+            .chain([(4, 0), (0x10, 0), (0x20, 0)]);
+        let entry = |(tag, id): (u8, u32)| [[tag, 0, 5, 0], id.to_le_bytes()].concat();
+        let acl = Vec::from_iter([2, 0, 0, 0].into_iter().chain(entries.flat_map(entry)));
+        let (rig, name) = (&pair.source, "system.posix_acl_access".as_ref());
+        rig.mkdir("name");
+        (rig.fs
+            .set_xattr(&rig.who, rig.stat("name").unwrap().ino, name, Some(&acl), 0))
+        .unwrap();
+        rig.rm("name");
+        rig.save("name", "a file");
+        rig.rm("name");
+    }
+    pair.run();
 }

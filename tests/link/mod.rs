@@ -18,6 +18,7 @@ use varvefs::fs::{Error, Fs, Result};
 pub struct Wire<'a> {
     pub consent: Consent,
     pub dry_run: bool,
+    pub takes_damage: bool,
     /// The connection breaks once this many bytes have passed.
     pub breaks_at: Option<usize>,
     /// It is called before the source answers a request.
@@ -49,6 +50,7 @@ impl Wire<'_> {
             name: "the source".into(),
             dry_run: self.dry_run,
             consent: self.consent,
+            takes_damage: self.takes_damage,
         };
         let mut link = Direct {
             wire: self,

@@ -20,11 +20,10 @@ use super::address::Address;
 use crate::cli::target::Target;
 use crate::daemon::client::Client;
 use crate::daemon::failure::{At, Exit, Failure, Result, shown};
-use crate::daemon::protocol::{Request, Run};
-use crate::fs::replication::wire::{Frame, Kind, greet, read_greeting};
+use crate::daemon::protocol::{Cause, Direction, Request, Run};
+use crate::fs::replication::wire::{Frame, Kind, LONGEST_SILENCE, greet, read_greeting};
 
 const PING_EVERY: Duration = Duration::from_secs(15);
-const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 /// How long a side that has been hung up on gets to end.
 pub const FAREWELL: Duration = Duration::from_secs(5);
 /// Signs of life and reports of progress, of which more come only from a stream without end: at once, and each second.
@@ -129,11 +128,11 @@ pub fn broken(error: io::Error) -> Failure {
 
 /// What the other side gives as its reason, which can make this command neither succeed nor print without end.
 pub fn failure_in(frame: &Frame) -> Failure {
-    match frame.value::<Failure>() {
+    match frame.value::<Cause>() {
         Ok(failure) if frame.kind == Kind::Failure => {
-            let exit = match failure.exit {
-                Exit::Unavailable => Exit::Unavailable,
-                _ => Exit::Failed,
+            let exit = match failure.is_unavailable {
+                true => Exit::Unavailable,
+                false => Exit::Failed,
             };
             Failure::with(
                 exit,
@@ -200,7 +199,7 @@ impl Output {
         let (output, reason, (done, is_done)) =
             (self.clone(), reason.cloned(), std::sync::mpsc::channel());
         _ = thread::Builder::new().spawn(move || {
-            _ = reason.map(|it| output.send(Kind::Failure, &it));
+            _ = reason.map(|it| output.send(Kind::Failure, &Cause::from(&it)));
             *output.0.lock() = None;
             _ = done.send(());
         });
@@ -253,9 +252,13 @@ impl End {
         let (input, output) = client
             .open_stream(&Request::Replicate(run.clone()))
             .at(mount)?;
+        let output = Output::new(output);
+        if run.direction == Direction::Receive {
+            output.keep_alive()?;
+        }
         Ok(End {
             input: Input::new(input),
-            output: Output::new(output),
+            output,
             shell: None,
         })
     }

@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use clap::{Args, ValueHint};
 
-use super::terminal::{can_ask, confirm, note, print_json, print_lines};
+use super::terminal::{can_ask, confirm, note, print_json, print_lines, warn};
 use super::upkeep::InStore;
 use crate::daemon::failure::{Exit, Failure, Result, shown};
 use crate::daemon::protocol::{Direction, Report, Request, Run};
@@ -40,7 +40,7 @@ Exit status:
   0   the replica shows the run
   1   failed, or it would take history from the replica
   2   wrong usage
-  4   the source cannot read some versions, and the replica stays as it was")]
+  4   the source cannot read some versions; without --allow-damaged the replica stays as it was")]
 pub struct Replicate {
     /// The remote shell, with its options
     #[arg(short = 'e', long, value_name = "COMMAND", default_value = "ssh")]
@@ -57,6 +57,9 @@ pub struct Replicate {
     /// Let the replica give up whatever the source has given up
     #[arg(short, long)]
     yes: bool,
+    /// Go on although the source cannot read some versions. Those bytes stay unreadable on the replica
+    #[arg(long)]
+    allow_damaged: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -137,6 +140,11 @@ impl Replicate {
         }
         let losses = report::losses(&outcome, target).filter(|_| outcome.verdict != Verdict::Shown);
         match outcome.verdict {
+            Verdict::Shown if outcome.damaged_versions > 0 => {
+                note(report::damage(&outcome, source));
+                let cause = format!("{target} shows the run, and cannot read those parts either");
+                Err(Failure::with(Exit::Unavailable, cause))
+            }
             Verdict::Shown | Verdict::DryRun if self.json => Ok(()),
             Verdict::Shown | Verdict::DryRun => {
                 let lines = [report::summary(&outcome, sent, target)].into_iter();
@@ -153,7 +161,8 @@ impl Replicate {
                 note(report::damage(&outcome, source));
                 let cause = format!(
                     "{target} stays at its last run. Bring back the source's absent nodes, \
-                     or delete and `varvefs forget` those files there, and run this again"
+                     or delete and `varvefs forget` those files there, and run this again; \
+                     or add --allow-damaged to take all that can be read"
                 );
                 Err(Failure::with(Exit::Unavailable, cause))
             }
@@ -179,6 +188,7 @@ impl Replicate {
                     name: public_name(other, address),
                     dry_run: self.dry_run,
                     consent,
+                    takes_damage: self.allow_damaged,
                 },
             };
             match address.is_remote() {
@@ -218,6 +228,9 @@ impl Promote {
             ))?;
         }
         target.ask::<()>(Request::Promote)?;
+        if (report.replication.source).is_some_and(|it| it.time.is_none()) {
+            warn("its first run had not ended, so it is empty");
+        }
         print_lines([format!(
             "{} is now an ordinary store.",
             shown(&target.typed)

@@ -10,6 +10,7 @@ use super::end::{End, Input, Output, broken, failure_in};
 use crate::cli::terminal;
 use crate::cli::units::size;
 use crate::daemon::failure::{Failure, Result};
+use crate::daemon::protocol::Cause;
 use crate::fs::replication::wire::Kind;
 use crate::fs::replication::{Outcome, Progress};
 
@@ -78,7 +79,7 @@ pub fn relay(ends: [End; 2], names: [&str; 2]) -> Result<(Outcome, u64)> {
             // The source hangs up after a good run too, and the target may need it no longer.
             Ok(News::Ended(false, failure)) => {
                 let failure = failure.about(names[0]);
-                _ = outputs[1].send(Kind::Failure, &failure);
+                _ = outputs[1].send(Kind::Failure, &Cause::from(&failure));
                 source_failure = Some(failure);
             }
             Ok(News::Ended(true, failure)) => {

@@ -29,6 +29,8 @@ fn loss(loss: &Loss) -> String {
         LossKind::InSnapshot(name) => format!("{path}: the snapshot {} would lose it", shown(name)),
         LossKind::LockedSnapshot => format!("snapshot {path}: it is locked, and would go or be locked for less"),
         LossKind::NewSource => "the source was restored from this replica, and would take its old source's place".into(),
+        LossKind::Aged => "the source's history has aged by more than the time since the last run; is a clock wrong?".into(),
+        LossKind::TimeZone => "the source has another time zone, in which other versions are the last of their days".into(),
         LossKind::Unproven => "the source has been mounted too often since the last run to show that it was not rolled back".into(),
     }
 }
@@ -98,6 +100,8 @@ pub fn as_json(outcome: &Outcome, sent: u64, took: Duration) -> Value {
             LossKind::LockedSnapshot => ("locked-snapshot", json!({})),
             LossKind::NewSource => ("new-source", json!({})),
             LossKind::Unproven => ("unproven", json!({})),
+            LossKind::Aged => ("aged", json!({})),
+            LossKind::TimeZone => ("time-zone", json!({})),
         };
         (json["kind"], json["path"]) = (kind.into(), loss.path.to_string_lossy().into());
         json

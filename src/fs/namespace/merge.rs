@@ -82,6 +82,7 @@ impl Namespace {
         earlier.former.retain(|it| !later.former.contains(it));
         later.former.append(&mut earlier.former);
         later.former.sort_by_key(|former| former.until);
+        later.bound_former();
         // A path that is gone is kept from the last time that either had it.
         later.fate = match (earlier.fate, later.fate) {
             (fate, Fate::Expired) => fate,

@@ -10,6 +10,8 @@ use crate::catalog::{
 };
 use crate::fs::error::Result;
 
+const MAX_FORMER_BYTES: usize = 32 << 10;
+
 impl PathHistory {
     pub(crate) fn ended_before(&self, stamp: LogicalTime) -> bool {
         match self.fate {
@@ -39,6 +41,29 @@ impl PathHistory {
         if last.uid != next.uid || last.is_directory() != next.is_directory() || opens {
             let access = last.of_history();
             self.former.retain(|former| former.access != access);
+            self.former.push(Former { until, access });
+            self.bound_former();
+        }
+    }
+
+    /// Keeps the row short. Beyond a limit, what each former owner had is open to that owner alone.
+    pub(super) fn bound_former(&mut self) {
+        let sizes = self
+            .former
+            .iter()
+            .map(|it| size_of::<Former>() + it.access.acl.len());
+        if sizes.sum::<usize>() <= MAX_FORMER_BYTES {
+            return;
+        }
+        for Former { until, mut access } in std::mem::take(&mut self.former) {
+            (access.mode, access.acl) = (access.mode & !0o077, Vec::new());
+            if let Some(at) = self
+                .former
+                .iter()
+                .position(|it| it.access.uid == access.uid)
+            {
+                access.mode &= self.former.remove(at).access.mode;
+            }
             self.former.push(Former { until, access });
         }
     }

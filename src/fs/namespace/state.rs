@@ -108,7 +108,8 @@ impl Namespace {
             self.is_replica = true;
             if let Some((shown, _)) = replica.shown {
                 (counters.last_id, counters.stamp) = (shown.last_id, shown.stamp);
-                (counters.inodes, counters.current_bytes) = (shown.inodes, shown.current_bytes);
+                (counters.inodes, counters.current_bytes) =
+                    (shown.inodes, shown.current_bytes.min(1 << 62));
             }
         }
         self.timeline = self.timeline.restarted(counters.stamp, catalog.all(&())?);

@@ -5,7 +5,7 @@
 use jiff::Timestamp;
 use jiff::tz::Offset;
 
-use crate::catalog::{ClockAnchor, LogicalTime, Policy, RunTime, Tables};
+use crate::catalog::{ClockAnchor, LogicalTime, Policy, RunTime, Summary, Tables};
 use crate::fs::error::Result;
 use crate::fs::namespace::SECOND;
 
@@ -26,6 +26,12 @@ pub(super) struct Past {
     pub deleted: Option<i64>,
     /// How many versions are newer.
     pub newer: u64,
+}
+
+/// Whether a source has been mounted for longer since the last run than the replica's clock allows.
+pub(super) fn has_leapt((shown, asked): (Summary, i64), coming: &Summary, now: i64) -> bool {
+    let passed = now.saturating_sub(asked).max(0) as u64;
+    coming.uptime.0.saturating_sub(shown.uptime.0) > passed + passed / SLACK + 60 * SECOND
 }
 
 impl Ages<'_> {

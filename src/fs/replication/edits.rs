@@ -51,7 +51,7 @@ fn relatives(ns: &mut Namespace, want: &Want) -> Result<Vec<ContentId>> {
     unknown.sort_unstable_by_key(|it| std::cmp::Reverse(it.end - it.start));
     let longest = unknown.into_iter().take(RANGES_SOUGHT).collect();
     found.extend(ns.catalog().contents_near(&longest)?);
-    let edits = ns.catalog().holders_of(want.content)?.into_iter();
+    let edits = ns.catalog().likely_holders_of(want.content)?.into_iter();
     found.extend(edits.filter_map(|it| match it {
         Holder::Edit(edit) => Some(edit),
         _ => None,
@@ -126,7 +126,7 @@ impl Outbox<'_> {
         self.bytes += match &part {
             Part::Edit(edit) => edit.bytes.len() + edit.steps.len() * size_of::<Step>(),
             Part::Bookmark(layout) => size_of_val(layout.runs()),
-            Part::Gone | Part::Damaged => 1,
+            Part::Gone | Part::Damaged | Part::Lost(_) => size_of::<Part>(),
         };
         self.parts.push(part);
         if self.bytes >= FULL {
@@ -152,6 +152,7 @@ fn send_content(
     outbox: &mut Outbox,
 ) -> Result<bool> {
     let (mut offset, mut owes_bookmark) = (want.from, want.wants_bookmark);
+    let mut is_whole = true;
     while offset < want.size {
         let Some(mut editor) = Editor::new(committer, want, bases)? else {
             return give_up(committer, want, outbox);
@@ -165,6 +166,18 @@ fn send_content(
                 break;
             }
             match edit {
+                Err(error) if error.is_unavailable() && want.takes_damage => {
+                    let step = editor.steps_from(offset)[0];
+                    offset += step.length();
+                    is_whole = false;
+                    outbox.add(match step {
+                        Step::New(length) => Part::Lost(length),
+                        step => Part::Edit(Edit {
+                            steps: vec![step],
+                            ..Edit::default()
+                        }),
+                    })?;
+                }
                 Err(error) if error.is_unavailable() => return give_up(committer, want, outbox),
                 edit => {
                     let edit = edit?;
@@ -174,7 +187,7 @@ fn send_content(
             }
         }
     }
-    Ok(true)
+    Ok(is_whole)
 }
 
 fn give_up(committer: &Committer, want: &Want, outbox: &mut Outbox) -> Result<bool> {

@@ -15,9 +15,11 @@ use super::outcome::{MAX_LISTED, Outcome, Progress};
 use super::places::{Places, SHOWN_DEPTH, joined};
 use super::state::Site;
 use crate::catalog::{
-    Body, Bookmark, Content, ContentId, HistoryId, Ino, Inode, PastInode, Row, Tables, Version,
+    Body, Bookmark, Content, ContentId, HistoryId, Holder, Ino, Inode, PastInode, Row, Stood,
+    Tables, Version,
 };
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
+use crate::fs::namespace::{ContentHeader, Namespace};
 use crate::fs::write::Loan;
 use crate::store::StoreId;
 
@@ -47,6 +49,7 @@ pub(super) struct Shortfall {
 pub(super) struct ContentFetcher<'a> {
     site: &'a Site,
     source: StoreId,
+    takes_damage: bool,
     loan: Loan<'a>,
     borrowed: HashSet<ContentId>,
     /// Those that this sweep has asked for.
@@ -155,11 +158,27 @@ fn path_of(tables: &Tables, reference: &Reference) -> Result<OsString> {
     })
 }
 
+/// Whatever is an edit of it is laid out whole.
+fn remove_content(ns: &mut Namespace, id: ContentId) -> Result<()> {
+    for holder in ns.catalog().holders_of(id)? {
+        if let Holder::Edit(edit) = holder
+            && let Some(content) = ns.catalog().get::<Content>(&edit)?
+        {
+            ns.replace_content(edit, content, true)?;
+        }
+    }
+    ns.remove_row::<Content>(&id);
+    ns.forget_layout(id);
+    ns.note_garbage();
+    Ok(())
+}
+
 impl<'a> ContentFetcher<'a> {
-    pub fn new(site: &'a Site, source: StoreId) -> ContentFetcher<'a> {
+    pub fn new(site: &'a Site, source: StoreId, takes_damage: bool) -> ContentFetcher<'a> {
         ContentFetcher {
             site,
             source,
+            takes_damage,
             loan: site.committer.loan(),
             borrowed: HashSet::new(),
             asked: HashMap::new(),
@@ -186,7 +205,21 @@ impl<'a> ContentFetcher<'a> {
         Ok(content.map(|it| it.map_or(0, |it| it.layout.size())))
     }
 
-    /// The same, after seeing that compaction leaves the content alone.
+    /// How many of its bytes an edit may copy.
+    fn usable(&self, id: ContentId) -> Result<u64> {
+        let stood = self
+            .site
+            .committer
+            .namespace()
+            .catalog()
+            .get::<Stood>(&id)?;
+        let held = self
+            .held(id)?
+            .filter(|_| !stood.is_some_and(|it| it.is_damaged));
+        Ok(held.unwrap_or(0))
+    }
+
+    /// As `held`, after seeing that compaction leaves the content alone.
     fn hold(&mut self, reference: &Reference) -> Result<u64> {
         let id = reference.content;
         let held = match self.held(id)? {
@@ -252,7 +285,9 @@ impl<'a> ContentFetcher<'a> {
         is_plain: bool,
         outcome: &mut Outcome,
     ) -> Result<Shortfall> {
-        (outcome.damaged, outcome.damaged_versions) = (Vec::new(), 0);
+        if !self.takes_damage {
+            (outcome.damaged, outcome.damaged_versions) = (Vec::new(), 0);
+        }
         each_reference(self.site, &mut |reference| {
             let from = self.hold(&reference)?;
             if from < reference.size && self.is_first(&reference)? {
@@ -266,6 +301,39 @@ impl<'a> ContentFetcher<'a> {
         self.fetch_batch(link, outcome)?;
         self.asked = HashMap::new();
         Ok(std::mem::take(&mut self.shortfall))
+    }
+
+    /// Removes what earlier runs have brought and this one does not name.
+    pub fn drop_unwanted(&self) -> Result<()> {
+        let committer = &self.site.committer;
+        let has_version = |ns: &Namespace, id| {
+            Ok::<_, Error>(!ns.catalog().coming().versions_with(id)?.is_empty())
+        };
+        let mut others = HashSet::new();
+        each_reference(self.site, &mut |it| {
+            if it.version.is_none() && !has_version(&committer.namespace(), it.content)? {
+                others.insert(it.content);
+            }
+            Ok(())
+        })?;
+        let _between_passes = self.site.compactor.hold_off();
+        let mut after = ContentId(committer.namespace().counters().last_id);
+        loop {
+            let ids =
+                (committer.namespace().catalog()).slice::<ContentHeader>(&(), Some(&after))?;
+            if ids.is_empty() {
+                return Ok(());
+            }
+            for (id, _) in ids {
+                after = id;
+                committer.change(|ns| {
+                    if !others.contains(&id) && !has_version(ns, id)? {
+                        remove_content(ns, id)?;
+                    }
+                    Ok(())
+                })?;
+            }
+        }
     }
 
     fn want(&mut self, reference: Reference, from: u64, is_plain: bool) -> Result<()> {
@@ -293,6 +361,7 @@ impl<'a> ContentFetcher<'a> {
                 .flatten()
                 .is_some_and(|it| it.content() == reference.content),
             is_plain,
+            takes_damage: self.takes_damage,
         };
         self.batch.push((want, reference));
         Ok(())
@@ -312,7 +381,7 @@ impl<'a> ContentFetcher<'a> {
             candidates.len() <= MAX_CANDIDATES,
             "a list of the wrong length",
         )?;
-        let held = candidates.iter().map(|id| Ok(self.held(*id)?.unwrap_or(0)));
+        let held = candidates.iter().map(|id| self.usable(*id));
         let held = held.collect::<Result<Vec<_>>>()?;
         let mut bases = HashMap::from_iter(candidates.into_iter().zip(held.iter().copied()));
         link.send(&Request::Send(held))?;
@@ -360,6 +429,7 @@ impl<'a> ContentFetcher<'a> {
         outcome: &mut Outcome,
     ) -> Result<()> {
         let (mut may_bookmark, done) = (want.wants_bookmark, self.progress.done);
+        let mut is_damaged = false;
         while intake.offset < want.size {
             match next(link)? {
                 Part::Bookmark(layout) if std::mem::take(&mut may_bookmark) => {
@@ -392,16 +462,22 @@ impl<'a> ContentFetcher<'a> {
                     break;
                 }
                 Part::Damaged => {
-                    outcome.damaged_versions += 1;
-                    if outcome.damaged.len() < MAX_LISTED {
-                        let path = path_of(self.site.committer.namespace().catalog(), reference)?;
-                        outcome
-                            .damaged
-                            .push((path, reference.version.map(|it| it.1)));
-                    }
+                    is_damaged = true;
                     break;
                 }
+                Part::Lost(length) if want.takes_damage => {
+                    is_damaged = true;
+                    intake.take_lost(self.site, length)?;
+                }
+                Part::Lost(_) => return Err(out_of_turn()),
             }
+        }
+        outcome.damaged_versions += u64::from(is_damaged);
+        if is_damaged && outcome.damaged.len() < MAX_LISTED {
+            let path = path_of(self.site.committer.namespace().catalog(), reference)?;
+            outcome
+                .damaged
+                .push((path, reference.version.map(|it| it.1)));
         }
         Ok(())
     }

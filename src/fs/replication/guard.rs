@@ -3,14 +3,14 @@
 //! It compares the rows that are shown with those to come, and believes no reason that the source gives. A version
 //! is not lost while some listed path has its bytes, under a policy that keeps them as long.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::ages::{Ages, Past};
 use super::outcome::{LossKind, Losses};
 use super::places::{Place, Places};
 use super::snapshots::check_snapshots;
 use crate::catalog::{
-    Content, ContentId, Displaced, Erasures, Fate, HistoryId, Inode, LogicalTime, Name,
+    Content, ContentId, Counters, Displaced, Erasures, Fate, HistoryId, Inode, LogicalTime, Name,
     PathHistory, PendingComparison, Policy, PolicyTerms, Side, Stood, Summary, Tables, Version,
 };
 use crate::fs::error::{Error, Result};
@@ -33,6 +33,7 @@ pub(super) struct Judgement {
 /// A version in the list of its path.
 #[derive(Clone)]
 struct Standing {
+    history: HistoryId,
     number: u64,
     version: Version,
     /// When it was replaced, and when its path stopped being a file.
@@ -60,6 +61,8 @@ pub(super) struct Guard<'a> {
     coming: Places<'a>,
     /// Whether the source says that it has erased history since then.
     has_erased: bool,
+    /// No directory can have had more history than this, of the versions that the replica knows of.
+    most_history: u64,
     has_shorter_policy: bool,
     has_comparisons: bool,
     has_displaced: bool,
@@ -85,6 +88,18 @@ fn end_of(side: Side, history: &PathHistory) -> Result<Option<LogicalTime>> {
     })
 }
 
+/// Those that may be the inode's.
+fn histories_of(tables: &Tables, inode: &Inode) -> Result<BTreeSet<HistoryId>> {
+    let mut found = BTreeSet::from_iter(inode.history());
+    if let Some((directory, name)) = inode.path.clone()
+        && let Some(Ok(parent)) = tables.get::<Inode>(&directory)?.map(|it| it.history())
+    {
+        found.extend(tables.get::<PathHistory>(&(parent, name))?.map(|it| it.id));
+    }
+    found.extend(tables.versions_with(inode.content())?.iter().map(|it| it.0));
+    Ok(found)
+}
+
 fn are_equal(
     reader: &FileReader,
     tables: &Tables,
@@ -106,6 +121,14 @@ fn are_equal(
 impl<'a> Guard<'a> {
     pub fn new(ages: Ages<'a>, reader: &'a FileReader, last: (Summary, i64)) -> Result<Guard<'a>> {
         let tables = ages.tables;
+        let mut most_history = tables
+            .get::<Counters>(&())?
+            .unwrap_or_default()
+            .extent_bytes;
+        tables.each_staged::<Version, Error>(|_, new| {
+            most_history = most_history.saturating_add(new.map_or(0, |it| it.allocated));
+            Ok(())
+        })?;
         Ok(Guard {
             tables,
             reader,
@@ -114,6 +137,7 @@ impl<'a> Guard<'a> {
             shown: Places::new(tables.shown()),
             coming: Places::new(tables.coming()),
             has_erased: tables.is_staged::<Erasures>(&())?,
+            most_history,
             has_shorter_policy: false,
             has_comparisons: tables.any::<PendingComparison>(&())?,
             has_displaced: tables.any::<Displaced>(&())? || tables.is_staged::<Displaced>(&())?,
@@ -135,7 +159,6 @@ impl<'a> Guard<'a> {
         })?;
         tables.each_staged::<PathHistory, Error>(|key, new| {
             if let Some(id) = new.map(|it| it.id).filter(|it| it.0 <= last_id)
-                && tables.any::<PathHistory>(&id)?
                 && self.shown.row(id)?.is_some_and(|it| it.0.0 != key.0)
             {
                 self.check_policy(id)?;
@@ -152,15 +175,21 @@ impl<'a> Guard<'a> {
         tables.each_staged::<PathHistory, Error>(|key, _| {
             (tables.get::<PathHistory>(&key)?).map_or(Ok(()), |old| self.check_tree(old.id, go_on))
         })?;
-        // A history is shown only while the inode that it names is there.
+        // A history is shown only while the inode that it names is there, whose owner decides its policy.
         tables.each_staged::<Inode, Error>(|ino, new| {
-            if new.is_none()
-                && let Some((directory, name)) = tables.get::<Inode>(&ino)?.and_then(|it| it.path)
-                && let Some(Ok(parent)) = tables.get::<Inode>(&directory)?.map(|it| it.history())
-                && !tables.is_staged::<PathHistory>(&(parent, name.clone()))?
-                && let Some(old) = tables.get::<PathHistory>(&(parent, name))?
-            {
-                self.check_tree(old.id, go_on)?;
+            let old = (ino.0 <= last_id)
+                .then(|| tables.get::<Inode>(&ino))
+                .transpose()?;
+            let old = old
+                .flatten()
+                .filter(|old| new.is_none_or(|it| it.access.uid != old.access.uid));
+            for id in old.map_or(Ok(BTreeSet::new()), |it| histories_of(tables, &it))? {
+                if let Some((key, history)) = self.shown.row(id)?
+                    && history.fate == Fate::Live(ino)
+                    && !tables.is_staged::<PathHistory>(&key)?
+                {
+                    self.check_tree(id, go_on)?;
+                }
             }
             go_on()
         })?;
@@ -230,6 +259,7 @@ impl<'a> Guard<'a> {
             stood = self.tables.get(&version.content)?.unwrap_or_default();
         }
         Ok(Standing {
+            history: history.id,
             until: replaced
                 .or(end)
                 .map(|it| it.max(version.saved).max(stood.until)),
@@ -319,9 +349,8 @@ impl<'a> Guard<'a> {
                 None => {}
             }
             let past = self.past_of(old, newer as u64, has_left, new_place.as_ref(), &news)?;
-            let may_be_reclaimed = (old_place.policy.reclaim
-                || old_place.policy.max_history.is_some())
-                && !self.has_erased;
+            let is_capped = (old_place.policy.max_history).is_some_and(|it| it < self.most_history);
+            let may_be_reclaimed = (old_place.policy.reclaim || is_capped) && !self.has_erased;
             if may_be_reclaimed
                 || !self.ages.keeps(old_place.policy, &past)
                 || self.is_elsewhere(id, old, old_place.policy)?
@@ -439,7 +468,10 @@ impl<'a> Guard<'a> {
             let noted = self.judgement.stood.entry(new.version.content).or_default();
             *noted = noted.and(stood);
         }
-        if is_unnoted || !(self.has_shorter_policy || new_policy.covers(old_policy)) {
+        // A directory that has been named stands for the files that stay in it.
+        let is_named = self.has_shorter_policy
+            && (new.history, new.version.access.uid) == (id, old.version.access.uid);
+        if is_unnoted || !(is_named || new_policy.covers(old_policy)) {
             (self.judgement.losses).add(self.shown.path(id)?, LossKind::Policy);
         }
         Ok(())

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use super::messages::{Edit, MAX_RUNS, Step, malformed, require};
 use super::samples::{Gather, samples};
 use super::state::Site;
-use crate::catalog::{Content, ContentId, Stage};
+use crate::catalog::{Content, ContentId, Stage, Stood};
 use crate::content::{Layout, Run, Source, WINDOW};
 use crate::fs::error::Result;
 use crate::fs::namespace::Namespace;
@@ -76,6 +76,32 @@ impl Intake {
             true => self.flush(site),
             false => Ok(()),
         }
+    }
+
+    /// The next bytes get slots that no extent has, so reading them fails. Nothing is ever copied from the content.
+    pub fn take_lost(&mut self, site: &Site, length: u64) -> Result<()> {
+        let most = WINDOW.min(self.size - self.offset);
+        require((1..=most).contains(&length), "an edit beyond its file")?;
+        self.flush(site)?;
+        self.offset += length;
+        if self.has_failed {
+            return Ok(());
+        }
+        site.grow(Vec::new(), 0, |ns, _| {
+            let stood = ns
+                .catalog()
+                .get::<Stood>(&self.content)?
+                .unwrap_or_default();
+            ns.put_row(
+                &self.content,
+                &Stood {
+                    is_damaged: true,
+                    ..stood
+                },
+            );
+            let slot = ns.take_slots(length);
+            append(ns, self.content, &[Step::New(length)], slot)
+        })
     }
 
     fn copies_are_right(&self, site: &Site, edit: &Edit) -> Result<bool> {

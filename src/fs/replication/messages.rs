@@ -96,6 +96,8 @@ pub struct Want {
     pub wants_bookmark: bool,
     /// Whether it must be sent without reference to any other.
     pub is_plain: bool,
+    /// Whether it is wanted also with parts that are [`Part::Lost`].
+    pub takes_damage: bool,
 }
 
 /// The wants are answered in their order, each up to its size or until it is found `Gone` or `Damaged`.
@@ -106,6 +108,8 @@ pub enum Part {
     /// The source has dropped it since it sent the rows.
     Gone,
     Damaged,
+    /// The source cannot read the next so many bytes.
+    Lost(u64),
 }
 
 /// The next bytes of a content.

@@ -23,6 +23,7 @@ mod state;
 pub mod wire;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::compaction::Compactor;
 use super::error::Result;
@@ -59,6 +60,11 @@ impl Replication {
     /// Makes a replica an ordinary store, as it was after its last whole run.
     pub fn promote(&self) -> Result<()> {
         promotion::promote(&self.0)
+    }
+
+    /// Whether a run into this store has to be broken off.
+    pub fn is_being_promoted(&self) -> bool {
+        self.0.promotions.load(Relaxed) > 0
     }
 
     pub fn status(&self) -> Result<ReplicationStatus> {

@@ -15,6 +15,8 @@ pub struct RunOptions {
     pub name: String,
     pub dry_run: bool,
     pub consent: Consent,
+    /// Whether the run is shown also with versions that cannot be read whole.
+    pub takes_damage: bool,
 }
 
 /// What the replica may lose.
@@ -77,6 +79,10 @@ pub enum LossKind {
     NewSource,
     /// The last run is so long ago that the source cannot show that it has gone on from there.
     Unproven,
+    /// The source's history has aged by more than the time that has passed. A promotion would prune by that.
+    Aged,
+    /// Days and months, of which the policies keep the last versions, would end at other times.
+    TimeZone,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use crate::catalog::{Access, Fate, HistoryId, HistoryKey, Inode, Name, PathHisto
 use crate::fs::error::Result;
 use crate::fs::namespace::{Retention, root_history};
 
-const REMEMBERED: usize = 1 << 16;
+const REMEMBERED: usize = 1 << 12;
 /// No tree is deeper, and no path is shown with more than the second number of names.
 pub(super) const MAX_DEPTH: usize = 1 << 16;
 pub(super) const SHOWN_DEPTH: usize = 32;
@@ -95,7 +95,9 @@ impl<'a> Places<'a> {
 
     fn access(&self, history: &PathHistory) -> Result<Option<Access>> {
         Ok(match &history.fate {
-            Fate::Live(ino) => self.side.get::<Inode>(ino)?.map(|it| it.access),
+            // Versions that have lost their inode are still the replica's to keep.
+            Fate::Live(ino) => (self.side.get::<Inode>(ino)?.map(|it| it.access))
+                .or(self.side.is_shown().then(Access::default)),
             Fate::Deleted { last, .. } | Fate::Moved { last, .. } => Some(last.clone()),
             Fate::Expired => None,
         })

@@ -1,5 +1,7 @@
 //! Gives up what a replica was sent and does not show, and makes it an ordinary store.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::state::{Site, refusal};
 use crate::catalog::{Bookmark, Content, ContentId, Replica, Role, Row, RunTime, Stage, Stood};
 use crate::content::Layout;
@@ -52,7 +54,10 @@ pub(super) fn discard_unshown(site: &Site, replica: &mut Replica) -> Result<()> 
 }
 
 pub(super) fn promote(site: &Site) -> Result<()> {
-    let _turn = site.take_turn()?;
+    site.promotions.fetch_add(1, Relaxed);
+    let turn = site.take_turn();
+    site.promotions.fetch_sub(1, Relaxed);
+    let _turn = turn?;
     let Some(Role::Replica(mut replica)) = site.role()? else {
         return Err(refusal(
             "the store is not a replica, and can be written as it is",

@@ -1,16 +1,21 @@
 //! The replica's side of a run: who may send to it, the order of the steps, and the commit that shows them.
 
-use super::ages::Ages;
+use nix::libc;
+
+use super::ages::{Ages, has_leapt};
 use super::fetch::ContentFetcher;
 use super::guard::{Guard, Judgement};
-use super::messages::{Link, Reply, Request, Source, malformed, out_of_turn, require};
+use super::messages::{Link, Reply, Request, Source, out_of_turn, require};
 use super::outcome::{LossKind, Outcome, Progress, RunOptions, Verdict};
 use super::promotion::discard_unshown;
 use super::rows::{RowFetcher, count_rows};
 use super::soundness::check_staged;
-use super::state::{Site, refusal, shortened};
-use crate::catalog::{Bookmark, Erasures, Inode, Replica, Role, RunTime, Stood, Summary, Version};
+use super::state::{Site, delivery_key, refusal, shortened};
+use crate::catalog::{
+    Bookmark, Delivery, Erasures, Inode, Policy, Replica, Role, RunTime, Stood, Summary, Version,
+};
 use crate::fs::error::{Error, Result};
+use crate::store;
 
 /// How often the rows are asked for again because the source has dropped bytes that they named.
 const MAX_PASSES: usize = 20;
@@ -64,7 +69,15 @@ pub(super) fn receive(site: &Site, link: &mut dyn Link, options: &RunOptions) ->
     let _turn = site.take_turn()?;
     let replica = match site.role()? {
         Some(Role::Replica(replica)) => Some(replica),
-        None if site.committer.namespace().is_blank() => None,
+        None if site.committer.namespace().is_blank() => {
+            if site.committer.namespace().catalog().any::<Policy>(&())? {
+                return Err(refusal(
+                    "the target has a policy, and a replica has only those of its source; \
+                     set it on the source, and remove it here with `varvefs policy --inherit`",
+                ));
+            }
+            None
+        }
         None => return Err(refusal(NOT_EMPTY)),
         Some(Role::Promoted { .. }) => {
             return Err(refusal(
@@ -107,7 +120,14 @@ pub(super) fn receive(site: &Site, link: &mut dyn Link, options: &RunOptions) ->
     };
     let verdict = run.run();
     let synced = site.committer.sync();
-    let verdict = verdict?;
+    let verdict = verdict.map_err(|error| match error {
+        Error::Store(store::Error::NoSpace) => Error::Refused(
+            libc::ENOSPC,
+            "the replica is full, and stays at its last run. It needs room for that and for what is new: \
+             add a disk with `varvefs node add`, or delete and `forget` new files on the source".into(),
+        ),
+        error => error,
+    })?;
     synced.map(|()| Outcome {
         verdict,
         ..run.outcome
@@ -123,6 +143,7 @@ fn claim(site: &Site, source: &Source, options: &RunOptions) -> Result<Replica> 
         reached: None,
         since: None,
         is_discarding: false,
+        offsets: source.offsets,
     };
     site.committer.change(|ns| {
         if !ns.is_blank() {
@@ -141,7 +162,7 @@ impl Run<'_> {
         if self.replica.is_discarding || !is_on_line {
             discard_unshown(site, &mut self.replica)?;
         }
-        let mut contents = ContentFetcher::new(site, self.source.store);
+        let mut contents = ContentFetcher::new(site, self.source.store, self.options.takes_damage);
         for _ in 0..MAX_PASSES {
             let mut rows = RowFetcher {
                 site,
@@ -152,12 +173,15 @@ impl Run<'_> {
             self.check(&state.0)?;
             let missing = contents.count_missing(self.link)?;
             self.outcome.version_bytes = contents.progress().total;
-            let mut judgement = self.judge()?;
+            let mut judgement = self.judge(&state.0)?;
             if self.options.dry_run {
                 return Ok(Verdict::DryRun);
             }
             if !self.is_accepted() {
                 return Ok(Verdict::Refused);
+            }
+            if missing.is_some_and(|it| it > site.committer.store().capacity().free / 2) {
+                contents.drop_unwanted()?;
             }
             if missing.is_some() {
                 let mut shortfall = contents.sweep(self.link, false, &mut self.outcome)?;
@@ -167,16 +191,17 @@ impl Run<'_> {
                 if shortfall.has_gone {
                     continue;
                 }
-                if self.outcome.damaged_versions > 0 {
-                    return Ok(Verdict::Damaged);
-                }
                 if contents.count_missing(self.link)?.is_some() {
-                    return Err(malformed("edits that do not make the versions"));
+                    require(
+                        self.outcome.damaged_versions > 0,
+                        "edits that do not make the versions",
+                    )?;
+                    return Ok(Verdict::Damaged);
                 }
             }
             if judgement.is_provisional {
                 site.committer.checkpointer().catch_up()?;
-                judgement = self.judge()?;
+                judgement = self.judge(&state.0)?;
                 require(!judgement.is_provisional, "two sizes for one version")?;
                 if !self.is_accepted() {
                     return Ok(Verdict::Refused);
@@ -213,21 +238,24 @@ impl Run<'_> {
         })
     }
 
-    fn judge(&mut self) -> Result<Judgement> {
+    fn judge(&mut self, coming: &Summary) -> Result<Judgement> {
         let mut judgement = Judgement::default();
         if let Some(last) = self.replica.shown.filter(|_| self.outcome.rows > 0) {
             let (_still, tables) = self.site.committer.still_database();
             let ages = Ages {
                 tables: &tables,
                 now: self.site.wall(),
-                offsets: self.source.offsets,
+                offsets: self.replica.offsets,
             };
             let guard = Guard::new(ages, self.site.committer.packer().reader(), last)?;
             judgement = guard.judge(&mut || self.link.report(Progress::default()))?;
         }
         self.outcome.losses = std::mem::take(&mut judgement.losses);
-        if let Some(doubt) = self.doubt.clone() {
-            self.outcome.losses.add("", doubt);
+        if let Some(last) = self.replica.shown {
+            let aged = has_leapt(last, coming, self.site.wall()).then_some(LossKind::Aged);
+            let zone = (self.source.offsets != self.replica.offsets).then_some(LossKind::TimeZone);
+            let doubts = [self.doubt.clone(), aged, zone].into_iter().flatten();
+            doubts.for_each(|it| self.outcome.losses.add("", it));
         }
         Ok(judgement)
     }
@@ -247,6 +275,7 @@ impl Run<'_> {
             source: self.source.store,
             name: shortened(&self.options.name),
             shown: Some((summary, asked)),
+            offsets: self.source.offsets,
             ..self.replica.clone()
         };
         committer.admit()?;
@@ -279,6 +308,8 @@ impl Run<'_> {
                 .map_or(asked, |it| it.first);
             ns.put_row(&summary.stamp, &RunTime { first, last: asked });
             ns.set_role(Some(&Role::Replica(replica)));
+            // A store that was restored from this one is its replica no more.
+            ns.remove_if_present::<Delivery>(&delivery_key(self.source.store))?;
             ns.show_staged();
             Ok(())
         })?;

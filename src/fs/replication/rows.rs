@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde_bytes::ByteBuf;
 
-use super::messages::{END, Link, MAX_ITEMS, Reply, Request, out_of_turn, require};
+use super::messages::{END, Link, MAX_ITEMS, Reply, Request, malformed, out_of_turn, require};
 use super::outcome::{Outcome, Progress};
 use super::soundness::is_sound_row;
 use super::state::{Site, refusal};
@@ -79,8 +79,12 @@ pub(super) fn count_rows(link: &mut dyn Link) -> Result<Outcome> {
 
 fn stage(site: &Site, rows: &[RawChange]) -> Result<()> {
     for rows in rows.chunks(SLICE) {
-        let are_sound = rows.iter().all(|it| is_sound_row(&it.0, it.1.as_deref()));
-        require(are_sound, "a row that no store could have")?;
+        if let Some((key, _)) = rows.iter().find(|it| !is_sound_row(&it.0, it.1.as_deref())) {
+            let key = key[..key.len().min(300)].escape_ascii();
+            return Err(malformed(&format!(
+                "a row that no store could have, with the key {key}"
+            )));
+        }
         let sizes = rows
             .iter()
             .map(|it| it.0.len() + it.1.as_ref().map_or(0, Vec::len));

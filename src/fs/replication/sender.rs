@@ -178,6 +178,7 @@ impl<'a> Sender<'a> {
             digest,
             last_id: counters.last_id,
             stamp: counters.stamp,
+            uptime: self.site.uptime()?.max(counters.stamp),
             inodes: counters.inodes,
             current_bytes: counters.current_bytes,
         };

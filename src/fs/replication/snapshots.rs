@@ -9,6 +9,7 @@ use crate::catalog::{
     Snapshot, SnapshotLock, Tables,
 };
 use crate::fs::error::{Error, Result};
+use crate::fs::namespace::ROOT;
 
 const NEVER: LogicalTime = LogicalTime(u64::MAX);
 
@@ -68,21 +69,23 @@ impl Check<'_> {
         self.kept.get(at).cloned()
     }
 
-    /// The path that an inode had in a snapshot, if it had any.
-    fn path_at(&self, mut ino: Ino, stamp: LogicalTime) -> Result<Option<Vec<Name>>> {
-        let mut names = Vec::new();
-        while ino != crate::fs::namespace::ROOT && names.len() < SHOWN_DEPTH {
+    /// The path that an inode had in a snapshot, as far as it is known. The flag is false where it
+    /// lies below something that `forget` has left without a name, and so is in no snapshot.
+    fn path_at(&self, mut ino: Ino, stamp: LogicalTime) -> Result<(PathBuf, bool)> {
+        let (mut names, mut is_current) = (Vec::new(), false);
+        while ino != ROOT && names.len() < SHOWN_DEPTH {
             let mut past = self.tables.past_names_of(ino)?.into_iter();
             let past = past.find(|((_, since), it)| (*since..it.until).contains(&stamp));
             let past = past.map(|(((directory, (_, name)), _), _)| (directory, name));
             let current = self.tables.get::<Inode>(&ino)?.and_then(|it| it.path);
+            is_current |= past.is_none() && current.is_some();
             let Some((directory, name)) = past.or(current) else {
-                return Ok(None);
+                return Ok((joined(&names), is_current));
             };
             names.push(name);
             ino = directory;
         }
-        Ok(Some(names))
+        Ok((joined(&names), true))
     }
 
     fn report(&mut self, path: PathBuf, snapshot: &Name) {
@@ -109,11 +112,10 @@ impl Check<'_> {
             let Some(old) = old else { continue };
             let (new, new_end) = inode_at(self.tables.coming(), ino, stamp)?;
             from = from.min(new_end);
-            // What `forget` has left without a name is in no snapshot.
             if !new.is_some_and(|new| self.are_alike(&old, &new))
-                && let Some(names) = self.path_at(ino, stamp)?
+                && let (path, true) = self.path_at(ino, stamp)?
             {
-                self.report(joined(&names), &name);
+                self.report(path, &name);
                 break;
             }
         }
@@ -135,10 +137,9 @@ impl Check<'_> {
                     inode_at(side, ino, stamp).map(|it| it.0.is_some())
                 })
             };
-            if (shows(shown, old.0)? || shows(coming, new.0)?)
-                && let Some(names) = self.path_at(key.0, stamp)?
-            {
-                self.report(joined(&names).join(key.1.1.as_os_str()), &name);
+            let (directory, is_named) = self.path_at(key.0, stamp)?;
+            if shows(coming, new.0)? || (is_named && shows(shown, old.0)?) {
+                self.report(directory.join(key.1.1.as_os_str()), &name);
                 break;
             }
         }

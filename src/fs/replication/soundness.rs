@@ -17,6 +17,9 @@ use crate::fs::write::MAX_FILE_SIZE;
 const MAX_ID: u64 = 1 << 56;
 const MAX_STAMP: u64 = 1 << 62;
 const MAX_VALUE: usize = 256 << 10;
+const MAX_FLOORS: usize = 1024;
+/// No source gives out more ids between two runs.
+const MAX_NEW_IDS: u64 = 1 << 40;
 const REMEMBERED: usize = 1 << 16;
 
 /// The highest id that a row may name.
@@ -109,7 +112,9 @@ impl Limits {
         let is_short = key.len() <= 2 * MAX_NAME && value.is_none_or(|it| it.len() <= MAX_VALUE);
         is_short
             && match key.first().copied().unwrap_or(0) {
-                Inode::TABLE => is(key, value, |ino, it: Inode| self.inode(ino, &it)),
+                Inode::TABLE => is(key, value, |ino, it: Inode| {
+                    self.inode(ino, &it) && it.path.is_none() == (ino == ROOT)
+                }),
                 Entry::TABLE => is(key, value, |key, it: Entry| {
                     self.entry_key(&key) && self.ids([it.ino.0]) && are_stamps([it.since])
                 }),
@@ -140,7 +145,9 @@ impl Limits {
                     self.ids([ino.0]) && is_path(&path)
                 }),
                 SnapshotLock::TABLE => is(key, value, |at, _: SnapshotLock| are_stamps([at])),
-                PolicyTerms::TABLE => is(key, value, |id, _: PolicyTerms| self.ids([id.0])),
+                PolicyTerms::TABLE => is(key, value, |id, it: PolicyTerms| {
+                    self.ids([id.0]) && it.floors.len() <= MAX_FLOORS
+                }),
                 Inheritance::TABLE => is(key, value, |(heir, source), it: Inheritance| {
                     self.ids([heir.0, source.0, it.horizon.last_id])
                         && are_stamps([it.since, it.horizon.until])
@@ -177,10 +184,13 @@ pub(super) fn check_staged(
     (shown, coming): (Option<&Summary>, &Summary),
     go_on: &mut dyn FnMut() -> Result<()>,
 ) -> Result<u64> {
-    let is_later = shown.is_none_or(|it| it.last_id <= coming.last_id && it.stamp <= coming.stamp);
+    let is_later = shown.is_none_or(|it| {
+        (it.last_id..it.last_id + MAX_NEW_IDS).contains(&coming.last_id) && it.stamp <= coming.stamp
+    });
     let is_sound = (1..=MAX_ID).contains(&coming.last_id)
         && coming.inodes <= coming.last_id
-        && are_stamps([coming.stamp]);
+        && coming.stamp <= coming.uptime
+        && are_stamps([coming.uptime]);
     require(
         is_later && is_sound,
         "a state that does not follow the last",
@@ -197,7 +207,14 @@ pub(super) fn check_staged(
                 Limits(coming.last_id).row(&key, value),
                 "an id that was not given out",
             )?;
-            if let Some((_, Some(inode))) = exactly::<Inode>(&key, value) {
+            if let Some((ino, Some(inode))) = exactly::<Inode>(&key, value) {
+                let old = shown
+                    .map(|_| tables.get::<Inode>(&ino))
+                    .transpose()?
+                    .flatten();
+                let is_alike =
+                    old.is_none_or(|it| (it.access.mode ^ inode.access.mode) & S_IFMT == 0);
+                require(is_alike, "another kind of file for an inode")?;
                 require_rooted(tables.coming(), inode.parent(), &mut rooted)?;
             } else if let Some(((parent, _), Some(history))) = exactly::<PathHistory>(&key, value) {
                 places.within(parent)?;

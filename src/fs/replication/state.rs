@@ -1,13 +1,14 @@
 //! What both sides of a run need of their store, and what each remembers of its last one.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use nix::libc;
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Delivery, Replica, Role};
+use crate::catalog::{Delivery, LogicalTime, Replica, Role};
 use crate::fs::compaction::Compactor;
 use crate::fs::error::{Error, Need, Result};
 use crate::fs::namespace::Namespace;
@@ -43,11 +44,18 @@ pub(super) struct Site {
     pub compactor: Arc<Compactor>,
     /// One run into the store, or its promotion, at a time.
     turn: Mutex<()>,
+    /// How many promotions wait for the run that is under way to end.
+    pub promotions: AtomicUsize,
     pub showing: Mutex<Option<(Usage, ReplicationStatus)>>,
 }
 
 pub(super) fn refusal(cause: impl Into<String>) -> Error {
     Error::Refused(libc::EPERM, cause.into())
+}
+
+pub(super) fn delivery_key(replica: StoreId) -> (u64, u64) {
+    let id = u128::from_be_bytes(replica.0);
+    ((id >> 64) as u64, id as u64)
 }
 
 pub(super) fn shortened(name: &str) -> String {
@@ -65,6 +73,7 @@ impl Site {
             versions,
             compactor,
             turn: Mutex::default(),
+            promotions: AtomicUsize::new(0),
             showing: Mutex::default(),
         }
     }
@@ -83,6 +92,20 @@ impl Site {
 
     pub fn wall(&self) -> i64 {
         self.committer.store().environment().clock.wall()
+    }
+
+    /// The logical time. On a replica it is what its source's can be by now, which no run makes leap.
+    pub fn uptime(&self) -> Result<LogicalTime> {
+        Ok(match self.role()? {
+            Some(Role::Replica(Replica {
+                shown: Some((shown, asked)),
+                ..
+            })) => {
+                let since = self.wall().saturating_sub(asked).max(0);
+                LogicalTime(shown.uptime.0.saturating_add_signed(since))
+            }
+            _ => self.committer.namespace().timeline().peek(),
+        })
     }
 
     pub fn role(&self) -> Result<Option<Role>> {
@@ -128,10 +151,9 @@ impl Site {
         if !self.committer.store().is_writable() {
             return Ok(());
         }
-        let id = u128::from_be_bytes(replica.0);
         let (name, time) = (shortened(name), self.wall());
         self.committer.change(|ns| {
-            ns.put_row(&((id >> 64) as u64, id as u64), &Delivery { name, time });
+            ns.put_row(&delivery_key(replica), &Delivery { name, time });
             let all = ns.catalog().all::<Delivery>(&())?;
             let oldest = all.iter().min_by_key(|it| it.1.time);
             if let Some((key, _)) = oldest.filter(|_| all.len() > REMEMBERED_REPLICAS) {

@@ -3,6 +3,7 @@
 //! Nothing is allocated for a length before it has been checked.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -11,6 +12,8 @@ use twox_hash::XxHash3_64;
 use crate::content::looks_compressible;
 
 pub const VERSION: u32 = 1;
+/// A side that shows no sign of life for this long has gone.
+pub const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 const MAGIC: &[u8; 20] = b"varvefs replication\n";
 /// The longest message, packed or unpacked.
 pub const MAX_MESSAGE: usize = 3 << 20;

@@ -42,7 +42,10 @@ impl Files {
         let length: u64 = pieces.iter().map(|it| it.len() as u64).sum();
         let rows = rows + rows_for(length);
         self.admit_rows()?;
-        self.require_room(length, rows)?;
+        // Rows alone may take a part of the reserve, or a full replica could not follow a deletion.
+        if length > 0 || self.gauges.capacity().headroom.is_exhausted {
+            self.require_room(length, rows)?;
+        }
         if length > 0
             && (self.pauses > 0
                 || self.has_outrun_the_packer()
