@@ -26,7 +26,9 @@ pub fn everything(rig: &Rig) -> Everything {
     while let Some(path) = ahead.pop() {
         let mut attributes = rig.stat(&path).unwrap();
         let mut bytes = match attributes.mode & libc::S_IFMT {
-            libc::S_IFREG => rig.read(&path).unwrap(),
+            libc::S_IFREG => rig
+                .read(&path)
+                .unwrap_or_else(|error| panic!("{path}: {error}")),
             libc::S_IFLNK => rig.fs.read_link(attributes.ino).unwrap(),
             _ => Vec::new(),
         };

@@ -280,7 +280,7 @@ fn damage_on_the_source_is_named_and_replaces_nothing() {
             .usage(&Caller::ROOT, "".as_ref())
             .unwrap();
     }
-    pair.source.save("photo", &wanted);
+    pair.source.save("photo", "whole again");
     pair.source.forget("photo");
     wire.takes_damage = false;
     pair.run_with(wire);
