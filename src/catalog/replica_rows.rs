@@ -13,7 +13,7 @@ use crate::store::{Mark, StoreId};
 
 /// The tables whose rows are the same on a replica as on its source. The rest say how bytes are
 /// stored, or belong to one side.
-pub(super) const REPLICATED: [Range<u8>; 4] = [2..6, 8..21, 23..25, 32..33];
+pub(super) const REPLICATED: [Range<u8>; 4] = [2..6, 8..21, 23..25, 32..34];
 /// Before the key of a replicated row: what that row is to become.
 pub(super) const STAGED: u8 = 25;
 /// No row has this key. Its removal makes every staged row the real one.

@@ -75,7 +75,8 @@ tables! {
     22: () => CheckpointBase,
     23: ContentId => Displaced,
     32: Ino => Quota,
-    33: u64 => Visit,
+    33: Ino => ArchiveRule,
+    34: u64 => Visit,
 }
 
 /// A directory, then a name after its hash, which is the name's lasting place in a listing.
@@ -419,6 +420,10 @@ pub struct Quota {
     pub limit: u64,
     pub used: u64,
 }
+
+/// Whether the files below the directory in the key are archived, unless a nearer rule says otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ArchiveRule(pub bool);
 
 /// What some inodes under `.versions` have in common, and have no room for in their numbers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

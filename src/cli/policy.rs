@@ -27,6 +27,7 @@ use crate::fs::{self, Pruned};
 Examples:
   varvefs policy /srv/files
   varvefs policy --keep none /srv/files/cache
+  varvefs policy --archive /srv/files/films
   varvefs policy --max-history 200GiB /srv/files/machines
   varvefs policy --keep-within 7d --keep-daily 90d --keep-monthly forever /srv/files/work")]
 pub struct Policy {
@@ -57,10 +58,16 @@ pub struct Policy {
     /// When the store is full, refuse writes
     #[arg(long, conflicts_with = "reclaim")]
     no_reclaim: bool,
+    /// Move cold files to lie whole on one disk, those of a folder together
+    #[arg(long)]
+    archive: bool,
+    /// Keep the files striped over the disks, and stripe again those that are archived
+    #[arg(long, conflicts_with = "archive")]
+    no_archive: bool,
     /// Drop this directory's own policy, and follow the one above it
     #[arg(long, conflicts_with_all = [
         "keep", "keep_last", "keep_within", "keep_daily", "keep_monthly", "keep_deleted", "reclaim", "no_reclaim",
-        "max_history",
+        "max_history", "archive", "no_archive",
     ])]
     inherit: bool,
     /// Do not ask before keeping less than before
@@ -134,17 +141,24 @@ impl Policy {
             self.ask_if_less(&target, &new, &old)?;
             target.ask::<()>(Request::SetPolicy(target.relative(), Some(new)))?;
         }
+        if self.archive || self.no_archive || self.inherit {
+            let rule = (!self.inherit).then_some(self.archive);
+            target.ask::<()>(Request::SetArchive(target.relative(), rule))?;
+        }
+        let is_archive: bool = target.ask(Request::IsArchive(target.relative()))?;
         let (policy, origin) = in_force()?;
         let root = target.root().unwrap_or_default();
         let origin: Option<PathBuf> = origin.map(|path| root.join(path).components().collect());
         if self.json {
-            return print_json(&as_json(&policy, origin));
+            return print_json(&as_json(&policy, origin, is_archive));
         }
         let heading = match origin {
             Some(directory) => format!("The policy set on {} keeps:", shown(directory)),
             None => "The default policy keeps:".into(),
         };
-        print_lines([heading].into_iter().chain(rules(&policy)))
+        let archive =
+            is_archive.then(|| "Cold files are archived: each lies whole on one disk.".into());
+        print_lines([heading].into_iter().chain(rules(&policy)).chain(archive))
     }
 
     fn ask_if_less(&self, target: &Target, new: &fs::Policy, old: &fs::Policy) -> Result<()> {
@@ -233,7 +247,7 @@ fn rules(policy: &fs::Policy) -> Vec<String> {
     rules
 }
 
-fn as_json(policy: &fs::Policy, origin: Option<PathBuf>) -> Value {
+fn as_json(policy: &fs::Policy, origin: Option<PathBuf>, is_archive: bool) -> Value {
     let limit = |seconds| (seconds != FOREVER).then_some(seconds);
     let mut json = json!({
         "keep_last": policy.last,
@@ -243,6 +257,7 @@ fn as_json(policy: &fs::Policy, origin: Option<PathBuf>) -> Value {
         "keep_deleted": limit(policy.deleted),
         "reclaim": policy.reclaim,
         "max_history": policy.max_history,
+        "archive": is_archive,
         "set_on": null,
     });
     if let Some(directory) = origin {

@@ -78,6 +78,12 @@ pub fn metrics(report: &Report) -> String {
     add("node_state", states, "1 for the state that the node is in.");
     let used = of_nodes(|node| node.used_bytes);
     add("node_used_bytes", used, "What the store keeps on the node.");
+    let archived = of_nodes(|node| node.archived_bytes);
+    add(
+        "node_archived_bytes",
+        archived,
+        "What lies whole on the node.",
+    );
     let free = of_nodes(|node| node.free_bytes);
     add("node_free_bytes", free, "Free space on the node's disk.");
     let full = of_nodes(|node| node.full.into());

@@ -153,6 +153,13 @@ fn describe(report: &Report, mountpoint: Option<&str>) -> Vec<String> {
         Some(_) => "It is encrypted.".into(),
         None => "It is encrypted. Without its key, this is what the nodes say, and cannot be verified.".into(),
     }));
+    let archived: u64 = status.nodes.iter().map(|it| it.archived_bytes).sum();
+    lines.extend((archived > 0).then(|| {
+        format!(
+            "Archived: {}. `varvefs usage` says on which disk a folder lies.",
+            size(archived)
+        )
+    }));
     lines.push(last_scrub(status));
     lines.extend(status_lines(&report.replication));
     match (&report.usage, mountpoint) {

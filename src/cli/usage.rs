@@ -1,5 +1,7 @@
 //! `usage`: what takes the room in a directory, current files against their history.
 
+use std::collections::HashMap;
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -13,7 +15,7 @@ use super::terminal::{Brush, note, page_lines, print_json};
 use super::units::size;
 use crate::daemon::failure::{Result, shown};
 use crate::daemon::protocol::Request;
-use crate::fs::EntryUsage;
+use crate::fs::{EntryUsage, Whereabouts};
 
 const BAR: usize = 20;
 
@@ -22,7 +24,7 @@ const BAR: usize = 20;
 /// CURRENT is what du counts: the files' lengths less their holes. They take less where they compress
 /// or share bytes with like files. HISTORY is what `varvefs forget` would free there, after
 /// compression and before parity; bytes that another path shares are not in it. In the bar, # is
-/// current and + is history.
+/// current and + is history. In an archive, the disks that each entry lies on follow its name.
 #[derive(Args)]
 #[command(visible_alias = "du")]
 #[command(after_help = "Examples:\n  varvefs usage /srv/files")]
@@ -42,9 +44,12 @@ impl Usage {
             target.follow("Counting", Request::Usage(target.relative()))?;
         let (mut quotas, here) = (quotas_of(&target)?, &target.location.absolute);
         quotas.retain(|(path, _)| here.starts_with(path) || path.parent() == Some(here));
+        let places: Vec<(OsString, Whereabouts)> =
+            target.follow("Locating", Request::Whereabouts(target.relative()))?;
+        let places = HashMap::from_iter(places);
         if !self.json {
             let quotas = quotas.iter().map(|(path, quota)| describe(path, quota));
-            page_lines(table(&entries).into_iter().chain(quotas).collect())?;
+            page_lines(table(&entries, &places).into_iter().chain(quotas).collect())?;
             note(
                 "CURRENT is counted before compression and sharing; `varvefs status` has what the disks hold.",
             );
@@ -58,6 +63,11 @@ impl Usage {
                     "deleted": it.is_deleted,
                     "quota_bytes": quotas.iter().find(|(path, _)| *path == here.join(&it.name)).map(|it| it.1.limit_bytes),
                 });
+                if let Some(place) = places.get(&it.name) {
+                    let disks = place.disks.iter().map(|it| json!({"path": it.0, "bytes": it.1}));
+                    entry["archived_bytes"] = place.disks.iter().map(|it| it.1).sum::<u64>().into();
+                    entry["disks"] = disks.collect();
+                }
                 put_name(
                     &mut entry,
                     "path",
@@ -69,7 +79,24 @@ impl Usage {
     }
 }
 
-fn table(entries: &[EntryUsage]) -> Vec<String> {
+fn lies_on(place: &Whereabouts) -> String {
+    let disks = place
+        .disks
+        .iter()
+        .map(|(path, bytes)| (format!("on {}", shown(path)), *bytes));
+    let striped = Some(("striped".to_owned(), place.striped_bytes)).filter(|it| it.1 > 0);
+    let parts = Vec::from_iter(disks.chain(striped));
+    let sized = parts
+        .iter()
+        .map(|(place, bytes)| format!("{} {place}", size(*bytes)));
+    match &parts[..] {
+        [] => String::new(),
+        [(only, _)] => format!("  ({only})"),
+        _ => format!("  ({})", Vec::from_iter(sized).join(", ")),
+    }
+}
+
+fn table(entries: &[EntryUsage], places: &HashMap<OsString, Whereabouts>) -> Vec<String> {
     let line = |current: &str, history: &str, bar: &str, name: &str| {
         format!("{current:>10}  {history:>10}  {bar:BAR$}  {name}")
     };
@@ -90,7 +117,7 @@ fn table(entries: &[EntryUsage]) -> Vec<String> {
         let name = match (it.name.is_empty(), it.is_deleted) {
             (true, _) => "(shared by several of these)".into(),
             (_, true) => shown(&it.name) + " (deleted)",
-            _ => shown(&it.name),
+            _ => shown(&it.name) + &places.get(&it.name).map(lies_on).unwrap_or_default(),
         };
         line(
             &size(it.current_bytes),

@@ -113,13 +113,18 @@ impl Extent {
 
     /// The same extent, with its stored bytes copied as they are.
     pub fn copied(&self, store: &Store, stream: Stream) -> Result<Extent, Error> {
+        Ok(Extent {
+            at: store.append(stream, &self.read_stored(store)?)?,
+            ..self.clone()
+        })
+    }
+
+    /// Its bytes as they lie on the nodes, verified.
+    pub fn read_stored(&self, store: &Store) -> Result<Vec<u8>, Error> {
         self.require_sound()?;
         let mut packed = vec![0; self.packed_length()];
         let stored = (self.checks).read(store, (self.at, 0), &mut packed, Patience::Full)?;
-        Ok(Extent {
-            at: store.append(stream, &stored)?,
-            ..self.clone()
-        })
+        Ok(stored.into_owned())
     }
 
     /// Whether the numbers agree with each other and the limits. Nothing is allocated or read otherwise.

@@ -57,6 +57,9 @@ impl Admission {
             | Request::DeleteSnapshot(_)
             | Request::Policy(_)
             | Request::SetPolicy(..)
+            | Request::IsArchive(_)
+            | Request::SetArchive(..)
+            | Request::Whereabouts(_)
             | Request::Prune { .. }
             | Request::Forget { .. } => Ok(()),
             _ => Err(Failure::new(

@@ -46,6 +46,9 @@ pub enum Request {
     DeleteSnapshot(OsString),
     Policy(OsString),
     SetPolicy(OsString, Option<Policy>),
+    IsArchive(OsString),
+    SetArchive(OsString, Option<bool>),
+    Whereabouts(OsString),
     Prune {
         path: OsString,
         last: Option<u32>,

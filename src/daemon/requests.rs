@@ -116,6 +116,11 @@ pub fn carry_out(
         Request::SetPolicy(path, policy) => {
             answer(fs.versions().set_policy(who, Path::new(&path), policy)?)
         }
+        Request::IsArchive(path) => answer(fs.versions().is_archive(who, Path::new(&path))?),
+        Request::SetArchive(path, rule) => {
+            answer(fs.versions().set_archive(who, Path::new(&path), rule)?)
+        }
+        Request::Whereabouts(path) => answer(fs.versions().whereabouts(who, Path::new(&path))?),
         Request::Prune {
             path,
             last,

@@ -41,7 +41,7 @@ pub use namespace::{
 pub use signals::Watch;
 pub use versions::{
     Change, ChangeKind, Doubt, EntryUsage, Found, Keep, Log, Pruned, Selection, SnapshotInfo,
-    VersionInfo, Versions,
+    VersionInfo, Versions, Whereabouts,
 };
 pub use versions::{EntryKind, Listed, Listing, ListingRequest};
 pub use workers::Workers;

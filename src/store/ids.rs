@@ -40,6 +40,8 @@ pub enum Stream {
     Fresh,
     Cold,
     Checkpoint,
+    /// Takes whole stripes, from an archive writer only.
+    Archive,
 }
 
 impl fmt::Display for StoreId {

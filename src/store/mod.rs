@@ -26,11 +26,12 @@ pub use commit::{Blueprint, Keys, Locked, OpenOptions, Proof};
 pub use environment::{Environment, Event, Tuning};
 pub use error::{Error, Result};
 pub use format::{LastScrub, Mark};
-pub use ids::{Address, Position, SegmentId, StoreId, Stream};
+pub use ids::{Address, NodeId, Position, SegmentId, StoreId, Stream};
 pub use io::ThreadPool;
 pub use repair::{
     DiskChange, Findings, Forecast, Health, NodeState, NodeStatus, RepairStatus, Status,
 };
+pub use segments::archives::{ArchiveWriter, Archives};
 pub use segments::{Capacity, Patience, SegmentInfo};
 
 use crate::code::{Code, Shape};
@@ -104,6 +105,10 @@ impl Store {
 
     pub fn keys(&self) -> Keys {
         Keys::new(self.committer.clone())
+    }
+
+    pub fn archives(&self) -> Archives {
+        Archives::new(self.segments.clone())
     }
 
     /// The shape of new segments.

@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 pub mod rig;
 
+mod archives;
 mod bad_input;
 mod daemon;
 mod diff;

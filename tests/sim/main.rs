@@ -1,9 +1,10 @@
 //! The simulator: the real filesystem, catalog and store on simulated disks, against a model.
 //!
 //! `SIM_FIRST` is the first seed, and `SIM_SEEDS` or `SIM_SECONDS` says how many follow. A single
-//! seed is run with a trace. With `SIM_REPLICAS` every seed has a replica.
+//! seed is run with a trace. With `SIM_REPLICAS` every seed has a replica, and with `SIM_ARCHIVES` an archive.
 //! `docs/testing.md` says what is injected and checked.
 
+mod archives;
 mod audit;
 mod bursts;
 #[path = "../calls/mod.rs"]
@@ -68,11 +69,14 @@ fn setting(name: &str) -> Option<u64> {
     )
 }
 
-/// One seed in four is a mishap, and one in sixteen has a replica. Runs on full disks take many steps
+/// One seed in four is a mishap, one in eight has an archive, and one in sixteen has a replica. Runs on full disks take many steps
 /// to get there, so few seeds are given to them.
 fn play(seed: u64) -> Tally {
     match seed % 100 {
         _ if std::env::var_os("SIM_REPLICAS").is_some() => ReplicaRun::new(seed).play(),
+        _ if seed % 8 == 1 || std::env::var_os("SIM_ARCHIVES").is_some() => {
+            Run::new(seed).play_with(true)
+        }
         99 => FullRun::new(seed).play(),
         _ if seed % 4 == 3 => Run::new(seed).play_mishap(),
         _ if seed % 16 == 6 => ReplicaRun::new(seed).play(),

@@ -115,10 +115,14 @@ impl Run {
         }
     }
 
-    pub fn play(mut self) -> Tally {
+    pub fn play(self) -> Tally {
+        self.play_with(false)
+    }
+
+    pub fn play_with(mut self, has_archive: bool) -> Tally {
         // Each run leaves out some kinds of step, so that the others meet more often.
         let mut weight = |usual: usize| usual * [0, 1, 1, 3][self.random().usize(..4)];
-        let kinds: [(Step, usize); 9] = [
+        let kinds: [(Step, usize); 10] = [
             (Run::use_files, 10 + weight(4)),
             (Run::keep_up, 4 + weight(4)),
             (Run::harm_node, 1 + weight(4)),
@@ -128,12 +132,17 @@ impl Run {
             (Run::change_store, weight(2)),
             (Run::change_keys, weight(1).min(1)),
             (Run::check, 1),
+            (Run::archive, 4 * usize::from(has_archive)),
         ];
         let steps: Vec<_> = kinds
             .iter()
             .flat_map(|&(step, weight)| vec![step; weight])
             .collect();
         let most = if self.random().u8(..16) == 0 { 120 } else { 28 };
+        if has_archive {
+            self.prepare();
+            self.archive();
+        }
         for _ in 0..self.random().usize(6..most) {
             self.prepare();
             steps[self.random().usize(..steps.len())](&mut self);
@@ -147,6 +156,9 @@ impl Run {
         }
         self.mend();
         self.audit();
+        if let Some(fs) = self.fs.clone().filter(|_| has_archive) {
+            self.lose_too_many(&fs);
+        }
         if self.machine.is_encrypted() {
             self.tally.count("encrypted runs");
         }
@@ -335,6 +347,10 @@ impl Run {
         let most = self.members.len() as u64 * [2, 5, 15][self.random().usize(..3)];
         let how = [Stop::PowerCut, Stop::PowerCut, Stop::Crash][self.random().usize(..3)];
         let changes = self.random().u64(1..=most);
+        self.stop_after(changes, how);
+    }
+
+    pub fn stop_after(&mut self, changes: u64, how: Stop) {
         self.note(format_args!("{how:?} after {changes} changes"));
         self.machine.world.stop_after(changes, how);
     }

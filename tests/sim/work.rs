@@ -139,6 +139,14 @@ impl Run {
         pieces.try_for_each(|(offset, piece)| self.write(fs, (name, handle), offset, piece))
     }
 
+    /// About as much as each other file gets this way.
+    pub fn write_even(&mut self, fs: &Fs, name: &'static str) -> Result<()> {
+        let mut bytes = vec![0; self.random().usize(6000..7000)];
+        self.random().fill(&mut bytes);
+        let handle = self.open_file(fs, name, true)?;
+        self.write(fs, (name, handle), 0, &bytes)
+    }
+
     /// Syncs as fast as a database, which makes the journal write over zeros in place of appending.
     fn burst(&mut self, fs: &Fs, name: &'static str) -> Result<()> {
         let handle = self.open_file(fs, name, false)?;

@@ -2,6 +2,7 @@
 //!
 //! The real filesystem runs on simulated disks.
 
+mod archives;
 #[path = "../calls/mod.rs"]
 pub mod calls;
 mod compaction;

@@ -153,7 +153,9 @@ impl Pass<'_> {
             };
             for (_, key) in saves {
                 let file = new_file(committer.namespace().catalog(), key)?;
-                if let Some((key, version)) = file {
+                if let Some((key, version)) = file
+                    && !committer.namespace().is_archived(version.ino)?
+                {
                     found |= self.share_with_like_file(&key, &version, &mut sketches)?;
                 }
             }

@@ -7,9 +7,11 @@ use nix::libc;
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+use super::archive::Archiver;
 use super::pass::{Goal, Pass};
 use super::space::Space;
 use super::sweep::Survey;
+use super::waste::Waste;
 use crate::catalog::{Compared, LogicalTime, Turnover};
 use crate::fs::error::{Error, Result};
 use crate::fs::signals::{Watch, Worker};
@@ -17,6 +19,8 @@ use crate::fs::versions::Versions;
 use crate::fs::write::Committer;
 use crate::store::{self, Patience, Stream};
 
+/// A pass stops archiving after so many rounds that have left the archive neither larger nor smaller than any before.
+const IDLE_ROUNDS: usize = 6;
 const RESHAPE_PATIENCE: Duration = Duration::from_secs(30);
 
 /// What the store took on the nodes, with parity.
@@ -30,6 +34,7 @@ pub struct Compacted {
 pub(in crate::fs) struct Legacy {
     survey: Survey,
     unfinished: Turnover,
+    archiver: Archiver,
 }
 
 pub struct Compactor {
@@ -180,7 +185,7 @@ impl Compactor {
         // Any other pass leaves steps out.
         let is_usual =
             matches!(goal, Goal::Asked | Goal::Background) && !self.space().is_short_of_space();
-        let mut survey = None;
+        let (mut survey, mut archiver) = (None, Archiver::default());
         let mut run = |legacy: Option<Legacy>| {
             let known = legacy
                 .zip(committer.take_turnover()?)
@@ -188,10 +193,11 @@ impl Compactor {
             (survey, pass.changed) = known
                 .map(|(legacy, mut changed)| {
                     changed.absorb(legacy.unfinished);
+                    archiver = legacy.archiver;
                     (legacy.survey, changed)
                 })
                 .unzip();
-            pass.run(&mut survey, settled)
+            pass.run(&mut survey, &mut archiver, settled)
         };
         let outcome = match run(legacy) {
             // A damaged catalog has been rebuilt by now.
@@ -200,7 +206,11 @@ impl Compactor {
         };
         let unfinished = std::mem::take(&mut pass.later);
         let survey = survey.filter(|_| is_usual && outcome.is_ok() && !pass.has_lost_track);
-        *turn = survey.map(|survey| Legacy { survey, unfinished });
+        *turn = survey.map(|survey| Legacy {
+            survey,
+            unfinished,
+            archiver,
+        });
         pass.outcome.has_failed = outcome.is_err();
         committer.namespace().end_collection(pass.outcome);
         outcome.and_then(|()| committer.sync())
@@ -208,9 +218,15 @@ impl Compactor {
 }
 
 impl Pass<'_> {
-    fn run(&mut self, survey: &mut Option<Survey>, settled: LogicalTime) -> Result<()> {
+    fn run(
+        &mut self,
+        survey: &mut Option<Survey>,
+        archiver: &mut Archiver,
+        settled: LogicalTime,
+    ) -> Result<()> {
         if self.goal == Goal::Shape {
             self.collect(survey)?;
+            self.archive(survey, archiver)?;
             return self.finish();
         }
         // A replica has the rows of its source, which drops these itself.
@@ -229,7 +245,37 @@ impl Pass<'_> {
         if has_deltas || shared || !is_short {
             self.collect(survey)?;
         }
+        if self.goal != Goal::Room {
+            self.archive(survey, archiver)?;
+        }
         self.finish()
+    }
+
+    /// The sweep after each round gives back its room, and may stripe columns that the next has to archive again.
+    fn archive(&mut self, survey: &mut Option<Survey>, archiver: &mut Archiver) -> Result<()> {
+        let archived = |pass: &Pass| Waste::of(&pass.committer.store().segments()).bytes;
+        let (mut bounds, mut idle) = ((archived(self), archived(self)), 0);
+        let mut has_moved = false;
+        while idle < IDLE_ROUNDS {
+            archiver.catch_up(self)?;
+            if archiver.run(self)? {
+                has_moved = true;
+            } else {
+                // Only a pass that has had work tries this, and once, so an archive comes to rest.
+                let may_try = has_moved && self.condemned.is_empty();
+                let partners = archiver.partners(self);
+                if !may_try || partners.is_empty() {
+                    return Ok(());
+                }
+                self.condemned = partners;
+            }
+            self.collect(survey)?;
+            let (now, before) = (archived(self), bounds);
+            bounds = (bounds.0.min(now), bounds.1.max(now));
+            idle += usize::from(bounds == before);
+        }
+        self.outcome.is_hindered = true;
+        Ok(())
     }
 
     /// Replaces the journal and the checkpoint, which hold old rows, and old names with them.

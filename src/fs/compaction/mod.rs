@@ -5,6 +5,7 @@
 //! `docs/space.md` makes the argument.
 
 mod alike;
+mod archive;
 mod batch;
 mod census;
 mod compactor;
@@ -21,6 +22,7 @@ mod sweep;
 mod unreferenced;
 mod upkeep;
 mod victims;
+mod waste;
 
 pub use census::Census;
 pub use compactor::{Compacted, Compactor};

@@ -93,8 +93,7 @@ impl Pass<'_> {
         while let Some(start) = resolved.layout.next_data(offset) {
             offset = resolved.layout.size().min(start + PART);
             let route = self.route(&resolved.layout, start..offset)?;
-            let space = self.space();
-            let fits = || space.room() > route.bytes(|_| true) + space.low_water();
+            let fits = || self.space().can_spare(route.bytes(|_| true));
             match route.is_worth_moving() && fits() {
                 true if is_cold => self.move_in_order(route)?,
                 true => self.outcome.is_early = true,

@@ -1,5 +1,7 @@
 //! One run of compaction: what it is for, how fast it goes, and whether it should stop.
 
+use std::collections::BTreeSet;
+
 use super::space::Space;
 use crate::catalog::Turnover;
 use crate::code::Shape;
@@ -7,7 +9,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Collected, SECOND};
 use crate::fs::signals::{Throttle, Watch};
 use crate::fs::write::{COMMIT_BYTES, Committer};
-use crate::store::Patience;
+use crate::store::{Patience, SegmentId};
 
 /// The background leaves younger saves alone.
 pub const COLD: u64 = 600 * SECOND;
@@ -39,6 +41,8 @@ pub struct Pass<'a> {
     pub later: Turnover,
     /// Whether there were changes during it that the next pass will not be told of.
     pub has_lost_track: bool,
+    /// Segments that are to be emptied, however full they are.
+    pub condemned: BTreeSet<SegmentId>,
     /// Bytes worked through, and bytes known to need work.
     pub done: u64,
     pub total: u64,
@@ -59,6 +63,7 @@ impl<'a> Pass<'a> {
             changed: None,
             later: Turnover::default(),
             has_lost_track: false,
+            condemned: BTreeSet::new(),
             done: 0,
             total: 0,
             compressed: 0,

@@ -45,6 +45,11 @@ impl Space<'_> {
         usable.count() >= usize::from(status.data) + usize::from(status.parity)
     }
 
+    /// Whether so much can be copied without space getting short.
+    pub fn can_spare(&self, bytes: u64) -> bool {
+        self.room() > bytes + self.low_water()
+    }
+
     pub fn room(&self) -> u64 {
         let unpacked = self.0.files().unpacked_bytes();
         self.0.store().capacity().free.saturating_sub(unpacked)

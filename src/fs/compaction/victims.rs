@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::mark::Slots;
 use super::pass::{Goal, Pass};
 use super::rewrite::SMALL_EXTENT;
+use super::waste::{TOLERATED, Waste};
 use crate::catalog::Tables;
 use crate::content::{Extent, Packing};
 use crate::fs::error::Result;
@@ -189,10 +190,11 @@ impl Pass<'_> {
             (store.environment().tuning.segment_bytes / 32).min(store.capacity().total / 1024);
         let small: BTreeSet<_> = sealed
             .iter()
-            .filter(|segment| (1..small).contains(&tallies[&segment.id].live))
+            .filter(|it| !it.is_archive && (1..small).contains(&tallies[&it.id].live))
             .map(|segment| segment.id)
             .collect();
         let (shape, has_full_width) = (store.shape(), self.space().has_full_width());
+        let wastes_much = !Waste::of(sealed).is_within(TOLERATED, shape);
         let is_wanted = |segment: &&SegmentInfo| {
             let tally = &tallies[&segment.id];
             let dead = segment.length.saturating_sub(tally.live);
@@ -208,6 +210,12 @@ impl Pass<'_> {
                 Goal::Room => tally.reclaimable(segment) > 0,
                 // With nodes absent, the copy would have less parity than the original gets back with them.
                 _ if !has_full_width => false,
+                // Emptying one wakes every disk, and moves the other columns twice.
+                goal if segment.is_archive => {
+                    dead > segment.length / if goal == Goal::Asked { 64 } else { 8 }
+                        || self.condemned.contains(&segment.id)
+                        || (wastes_much && !Waste::of([*segment]).is_within(TOLERATED, shape))
+                }
                 Goal::Asked => dead + tally.slack > segment.length / 100 || is_small(2),
                 Goal::Background => {
                     dead + tally.slack > segment.length / 4 || is_small(SMALL_SEGMENTS)

@@ -4,6 +4,7 @@
 //! of it is made whole or not at all.
 
 mod access;
+mod archives;
 mod attributes;
 mod contents;
 mod flags;

@@ -8,7 +8,7 @@ use nix::libc::{self, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID};
 use super::inodes::{ROOT, is_history};
 use super::state::Namespace;
 use super::xattrs::DEFAULT_ACL;
-use crate::catalog::{Access, Body, ContentId, Entry, Flags, Ino, Inode, Name};
+use crate::catalog::{Access, ArchiveRule, Body, ContentId, Entry, Flags, Ino, Inode, Name};
 use crate::fs::error::{Error, Result, refuse};
 
 pub const VERSIONS: &str = ".versions";
@@ -205,6 +205,7 @@ impl Namespace {
     ) -> Result<Inode> {
         if is_directory {
             self.set_quota(entry.ino, None)?;
+            self.remove_if_present::<ArchiveRule>(&entry.ino)?;
         }
         self.charging(entry.ino, |ns| {
             ns.drop_link(directory, name, entry, is_directory)

@@ -53,7 +53,10 @@ impl Namespace {
         self.timeline.hold();
         let outcome = self.rename_at_once(mover, from, to, how);
         self.timeline.release();
-        outcome
+        match outcome {
+            Ok(()) if from.0 != to.0 => self.wake_archiver(),
+            outcome => outcome,
+        }
     }
 
     fn rename_at_once(&mut self, mover: u32, from: &Path, to: &Path, how: Renaming) -> Result<()> {

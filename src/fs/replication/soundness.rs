@@ -166,6 +166,7 @@ impl Limits {
                 Displaced::TABLE => is(key, value, |id, it: Displaced| {
                     self.ids([id.0]) && are_stamps([it.0])
                 }),
+                ArchiveRule::TABLE => is(key, value, |ino, _: ArchiveRule| self.ids([ino.0])),
                 Quota::TABLE => is(key, value, |ino, _: Quota| self.ids([ino.0])),
                 Erasures::TABLE => is(key, value, |(), _: Erasures| true),
                 _ => false,

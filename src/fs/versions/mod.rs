@@ -5,6 +5,7 @@
 //! needed for as long as any inode, version or past inode does. [`View`] shows them to the kernel,
 //! and [`Versions`] answers the commands.
 
+mod archives;
 mod bursts;
 mod caps;
 mod changes;
@@ -38,6 +39,8 @@ mod viewpoints;
 mod walk;
 
 pub use self::log::{Change, ChangeKind, Log, VersionInfo};
+pub use archives::Whereabouts;
+pub(super) use archives::{Spread, each_piece};
 pub use doubts::Doubt;
 pub use find::Found;
 pub use inodes::{View, VirtualInodes};

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::ancestry::{Ancestry, Span};
 use super::notes::{Note, Notes};
 use super::roster::{MAX_NODES, Roster};
-use super::segment::{MAX_SEGMENT, MAX_STRIPE, Segment, Share};
-use crate::code::{Code, Shape};
+use super::segment::{Columns, MAX_SEGMENT, MAX_STRIPE, Segment, Share};
+use crate::code::{Code, Family, Shape};
 use crate::crypto::Keyring;
 use crate::store::ids::{NodeId, SegmentId, StoreId};
 
@@ -63,6 +63,11 @@ pub enum Change {
     },
     /// All the keys that open an encrypted store from now on.
     Keys(Keyring),
+    /// Follows the `Create` of an archive segment.
+    Archive {
+        segment: SegmentId,
+        columns: Columns,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -206,6 +211,14 @@ impl Ledger {
                 self.coded_bytes -= self.segments.remove(segment)?.end.data;
                 self.tails.remove(segment);
             }
+            Change::Archive { segment, columns } => {
+                let segment = Arc::make_mut(self.segments.get_mut(segment)?);
+                Code::of(columns.shape).ok()?;
+                require(segment.code.shape().family == Family::Sec && segment.end.stripes == 0)?;
+                require(columns.lengths.len() == segment.needs())?;
+                require(columns.lengths.iter().all(|&it| it < MAX_SEGMENT))?;
+                segment.columns = Some(columns.clone());
+            }
             Change::Note(note) => self.notes.take(*note),
             Change::Store(store) => self.store = Some(*store),
             Change::Keys(keyring) => {
@@ -242,6 +255,7 @@ impl Ledger {
         changes.extend(unexplained.map(|(node, files)| Change::Unexplained { node, files }));
         for (&id, segment) in &self.segments {
             changes.push(Change::create(segment));
+            changes.extend(Change::archive(segment));
             changes.extend(segment.runs().map(|(length, count)| Change::Stripes {
                 segment: id,
                 length,
@@ -292,6 +306,7 @@ impl Change {
             | Change::Stripes { segment, .. }
             | Change::Tail { segment, .. }
             | Change::Share { segment, .. }
+            | Change::Archive { segment, .. }
             | Change::Drop { segment } => Some(segment),
         }
     }
@@ -307,6 +322,11 @@ impl Change {
             index: index as u8,
             share,
         }
+    }
+
+    pub fn archive(segment: &Segment) -> Option<Change> {
+        let (segment, columns) = (segment.id, segment.columns.clone()?);
+        Some(Change::Archive { segment, columns })
     }
 
     pub fn create(segment: &Segment) -> Change {

@@ -21,5 +21,5 @@ pub use ledger::{Change, Ledger};
 pub use line::Line;
 pub use notes::{LastScrub, NodeSize, Note, Notes};
 pub use roster::{MAX_NODES, Member, Role, Roster};
-pub use segment::{BLOCK, Boundary, MAX_STRIPE, SUM, Segment, Share, Stripe};
+pub use segment::{BLOCK, Boundary, Columns, MAX_STRIPE, SUM, Segment, Share, Stripe};
 pub use watermark::CommitWatermark;

@@ -1,14 +1,15 @@
 //! Where the stripes of a segment lie: in its data, and in the file of each share.
 //!
 //! A share's file is its part of each stripe, end to end. That part is a few symbols, each followed
-//! by the checksums of its blocks.
+//! by the checksums of its blocks. In an archive segment the symbols of one data share, end to end,
+//! are a column, which has addresses of its own.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::code::{Code, Symbol};
+use crate::code::{Code, Shape, Symbol};
 use crate::store::ids::{NodeId, SegmentId};
 
 const PREFIX: &str = "segment-";
@@ -43,6 +44,25 @@ pub struct Stripe {
     pub symbols_per_share: usize,
 }
 
+/// What makes a segment an archive.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Columns {
+    /// The store's when it was written. The segment's own code is `sec`, with a data share for each column.
+    pub shape: Shape,
+    /// Without the zeros that fill the shorter ones.
+    pub lengths: Vec<u64>,
+}
+
+impl Columns {
+    pub fn offset(column: usize, position: u64) -> u64 {
+        (column as u64 + 1) * MAX_SEGMENT + position
+    }
+
+    pub fn column_of(offset: u64) -> Option<usize> {
+        (offset / MAX_SEGMENT).checked_sub(1).map(|it| it as usize)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Segment {
     pub id: SegmentId,
@@ -53,6 +73,7 @@ pub struct Segment {
     /// The first of each run of stripes of one length.
     runs: Vec<Stripe>,
     pub end: Boundary,
+    pub columns: Option<Columns>,
 }
 
 impl Stripe {
@@ -110,6 +131,7 @@ impl Segment {
             shares,
             runs: Vec::new(),
             end: Boundary::default(),
+            columns: None,
         }
     }
 
@@ -205,6 +227,42 @@ impl Segment {
         let first = first.map_or(self.end, |stripe| stripe.start);
         self.stripes_from(first.stripes)
             .take_while(move |stripe| stripe.start.data < data.end)
+    }
+
+    /// The bytes at these offsets, as a part of the data of each stripe. None are in a column that it lacks.
+    pub fn pieces(&self, offsets: Range<u64>) -> impl Iterator<Item = (Stripe, Range<usize>)> + '_ {
+        let (column, width) = match Columns::column_of(offsets.start) {
+            Some(column) => (column as u64, self.needs() as u64),
+            None => (0, 1),
+        };
+        let start = offsets.start % MAX_SEGMENT;
+        let end = start + offsets.end.saturating_sub(offsets.start).min(MAX_SEGMENT);
+        let exists = offsets.start < MAX_SEGMENT || (self.columns.is_some() && column < width);
+        let stripes = self.stripes_in(start * width..end * width * u64::from(exists));
+        stripes.map(move |stripe| {
+            let (first, length) = (stripe.start.data / width, u64::from(stripe.length) / width);
+            let within =
+                |it: u64| (column * length + it.saturating_sub(first).min(length)) as usize;
+            (stripe, within(start)..within(end))
+        })
+    }
+
+    /// The offsets by which extents name some of a stripe's data.
+    pub fn offsets_of(&self, stripe: &Stripe, data: Range<u64>) -> Vec<Range<u64>> {
+        if self.columns.is_none() {
+            return vec![data];
+        }
+        let (symbol, first) = (
+            stripe.symbol as u64,
+            stripe.start.data / self.needs() as u64,
+        );
+        let in_column = |column: usize| {
+            let start = stripe.start.data + column as u64 * symbol;
+            let offset =
+                |it: u64| Columns::offset(column, first + it.saturating_sub(start).min(symbol));
+            offset(data.start)..offset(data.end)
+        };
+        Vec::from_iter((0..self.needs()).map(in_column).filter(|it| !it.is_empty()))
     }
 
     pub fn boundary(&self, stripes: u32) -> Boundary {

@@ -226,10 +226,6 @@ impl Connection {
     pub fn reads_stalled_for(&self) -> Duration {
         self.reads.stalled_for().max(self.bulk_reads.stalled_for())
     }
-
-    pub fn is_slow(&self) -> bool {
-        self.reads_stalled_for() >= SLOW
-    }
 }
 
 fn copy(error: &io::Error) -> io::Error {

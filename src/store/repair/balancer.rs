@@ -55,7 +55,14 @@ impl Balancer {
         };
         // A segment that is about to be rewritten is moved only where that cannot wait.
         let shape = planner.shape();
-        let wanted = |segment: &Segment| is_needed || segment.code.shape() == shape;
+        let wanted = |segment: &Segment| {
+            is_needed
+                || segment
+                    .columns
+                    .as_ref()
+                    .map_or(segment.code.shape(), |it| it.shape)
+                    == shape
+        };
         let before = planner.fits();
         let tasks = planner.balance(wanted);
         match planner.fits() > before.saturating_add(least) {

@@ -271,7 +271,9 @@ impl Planner {
             holders.filter(|node| node.device == of.device).count()
         };
         let excess = |id| self.rack_excess(segment, nodes, index, id);
-        (1..=target.room).contains(&segment.end.file)
+        // Moving one column of an archive would part its files from the rest of their folders.
+        (segment.columns.is_none() || index >= segment.needs())
+            && (1..=target.room).contains(&segment.end.file)
             && source.room_after().saturating_add(lead + ROUNDING) <= target.room_after()
             && !target.is_failing
             && (!target.is_remote || source.is_remote || index >= segment.needs())

@@ -19,7 +19,7 @@ const READ_AHEAD: u64 = 2 << 20;
 pub struct Findings {
     /// How many shares of stripes were rewritten.
     pub healed: u64,
-    /// Parts of the segment's data that cannot be decoded. Some of their bytes may still be right.
+    /// The offsets in the segment that cannot be decoded. Some of their bytes may still be right.
     pub lost: Vec<Range<u64>>,
 }
 
@@ -58,7 +58,8 @@ pub fn scrub_segment(
         let healed = segments.heal(&view, &check);
         findings.healed += healed.len() as u64;
         touched.extend(healed);
-        findings.lost.extend(check.decoded.lost);
+        let lost = check.decoded.lost.into_iter();
+        (findings.lost).extend(lost.flat_map(|it| view.segment.offsets_of(&stripe, it)));
         if !progress(stripe.length.into()) {
             break;
         }

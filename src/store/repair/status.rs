@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use crate::store::cluster::{Cluster, Members};
-use crate::store::format::{LastScrub, Member, Role, Segment};
+use crate::store::format::{LastScrub, Member, Role, Segment, Share};
 use crate::store::ids::NodeId;
 use crate::store::segments::{
     Disk, SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, room, tolerates,
@@ -100,6 +100,9 @@ pub struct NodeStatus {
     /// Its files that no record accounts for. They are never removed.
     #[serde(default)]
     pub unexplained: Vec<String>,
+    /// What lies on it whole, in the columns of archives.
+    #[serde(default)]
+    pub archived_bytes: u64,
 }
 
 impl Status {
@@ -171,7 +174,12 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
     let mut unexplained = BTreeSet::from_iter(listed.chain(&peer.unexplained));
     // One that is merely longer than its segment must not be offered for deletion.
     unexplained.retain(|name| table.segment_of(id, name).is_none());
+    let column = |(it, index, share): (&Segment, usize, Share)| {
+        let length = it.columns.as_ref()?.lengths.get(index).copied();
+        length.filter(|_| share.node == id)
+    };
     NodeStatus {
+        archived_bytes: ledger.shares().filter_map(column).sum(),
         id: format!("{:08x}", id.0),
         path: place.0.to_string_lossy().into_owned(),
         state: match member.role {

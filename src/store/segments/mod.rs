@@ -2,6 +2,7 @@
 //!
 //! Committed bytes are never overwritten with other bytes, and no file that the ledger names is removed.
 
+pub mod archives;
 mod backlog;
 mod check;
 mod hold;
@@ -198,9 +199,14 @@ impl Segments {
         let (mut table, mut members) = self.lock();
         members.require_writable()?;
         let appended = table.append(&mut members, self.capacity(), stream, bytes)?;
-        self.uncommitted.fetch_add(bytes.len() as u64, Relaxed);
-        self.capacity.lock().take(bytes.len() as u64);
+        self.note_appended(bytes.len() as u64);
         Ok(appended)
+    }
+
+    /// The table must be locked.
+    fn note_appended(&self, bytes: u64) {
+        self.uncommitted.fetch_add(bytes, Relaxed);
+        self.capacity.lock().take(bytes);
     }
 
     /// Takes in a record that every live node has synced. It covers `bytes` of those uncommitted.
@@ -293,11 +299,12 @@ impl Segments {
         if view.nodes.iter().flatten().count() < view.segment.needs() {
             return Err(Error::Unavailable(unavailable.into()));
         }
-        let mut all_answered = true;
-        for stripe in view.segment.stripes_in(at.offset..at.offset + coded as u64) {
+        let (mut all_answered, mut filled) = (true, 0);
+        for (stripe, piece) in view.segment.pieces(at.offset..at.offset + coded as u64) {
             let check = self.check_stripe(&view, stripe);
-            let data = &check.decoded.data;
-            open::copy_overlap(stripe.start.data, data, at.offset, &mut out[..coded]);
+            let data = check.decoded.data.get(piece.clone()).unwrap_or_default();
+            open::copy_overlap(filled, data, 0, &mut out[..coded]);
+            filled += piece.len() as u64;
             all_answered &= check.states.iter().all(ShareState::has_answered);
             self.heal(&view, &check);
         }

@@ -121,6 +121,15 @@ impl OpenSegment {
         stripes
     }
 
+    pub(super) fn push_stripe(&mut self, data: Vec<u8>) -> Option<PendingStripe> {
+        assert!(
+            self.buffer.is_empty(),
+            "an archive takes only whole stripes"
+        );
+        self.buffer = data;
+        self.cut()
+    }
+
     /// Makes a stripe of the buffer, however short.
     pub fn cut(&mut self) -> Option<PendingStripe> {
         if self.buffer.is_empty() {
@@ -161,9 +170,11 @@ impl OpenSegment {
     /// What the ledger lacks.
     pub fn changes(&self, ledger: &Ledger) -> Vec<Change> {
         let segment = self.segment.id;
-        let mut changes = Vec::from_iter(
-            (!ledger.segments.contains_key(&segment)).then(|| Change::create(&self.segment)),
-        );
+        let mut changes = Vec::new();
+        if !ledger.segments.contains_key(&segment) {
+            changes.push(Change::create(&self.segment));
+            changes.extend(Change::archive(&self.segment));
+        }
         for (stripe, _) in &self.stripes {
             match changes.last_mut() {
                 Some(Change::Stripes { length, count, .. }) if *length == stripe.length => {

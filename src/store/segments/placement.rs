@@ -19,7 +19,12 @@ pub fn most_in_a_rack(roster: &Roster, nodes: impl Iterator<Item = NodeId>) -> u
 }
 
 /// The first nodes in this order that leave no rack with more than `limit`, if they are enough.
-fn pick(roster: &Roster, order: &[NodeId], width: usize, limit: usize) -> Option<Vec<NodeId>> {
+pub(super) fn pick(
+    roster: &Roster,
+    order: &[NodeId],
+    width: usize,
+    limit: usize,
+) -> Option<Vec<NodeId>> {
     let mut counts = BTreeMap::<_, usize>::new();
     let fits = |&id: &NodeId| {
         let count = counts.entry(roster.rack(id).ok_or(id)).or_default();

@@ -16,15 +16,19 @@ use crate::code::{Code, Shape};
 use crate::store::cluster::Members;
 use crate::store::environment::Tuning;
 use crate::store::error::{Error, Result};
-use crate::store::format::{Change, Head, Ledger, Segment};
+use crate::store::format::{Change, Columns, Head, Ledger, Segment};
 use crate::store::ids::{Address, NodeId, SegmentId, Stream};
 
 #[derive(Clone, Copy, Debug)]
 pub struct SegmentInfo {
     pub id: SegmentId,
-    /// Its data, before parity.
+    /// Its data, before parity, and without the zeros that fill an archive's columns.
     pub length: u64,
+    /// Its stripes with their parity, on all nodes, without checksums.
+    pub stored: u64,
+    /// For an archive, the store's when it was written.
     pub shape: Shape,
+    pub is_archive: bool,
     /// Whether it holds a checkpoint, which has a shape of its own.
     pub is_metadata: bool,
     /// Whether it takes no more bytes.
@@ -171,10 +175,15 @@ impl SegmentTable {
         let ids = BTreeSet::from_iter(self.ledger.segments.keys().chain(self.open.keys()));
         let info = |&id| {
             let (segment, open) = (self.segment(id)?, self.open.get(&id));
+            let (code, columns) = (&segment.code, segment.columns.as_ref());
+            let length = open.map_or(segment.end.data, OpenSegment::length);
+            let symbols = (code.shape().shares() * code.symbols_per_share()) as u64;
             Some(SegmentInfo {
                 id,
-                length: open.map_or(segment.end.data, OpenSegment::length),
-                shape: segment.code.shape(),
+                length: columns.map_or(length, |it| length.min(it.lengths.iter().sum())),
+                stored: segment.end.data * symbols / code.message_symbols() as u64,
+                shape: columns.map_or(code.shape(), |it| it.shape),
+                is_archive: columns.is_some(),
                 is_metadata: self.reserve.is_metadata(id),
                 sealed: open.is_none_or(|open| open.stream().is_none()),
             })
@@ -188,10 +197,17 @@ impl SegmentTable {
 
     /// Fills the end of `out` with what is in memory, and returns how much is left before it.
     pub(super) fn read(&self, at: Address, out: &mut [u8]) -> Result<usize> {
-        let coded = self.segment(at.segment).ok_or(Error::Gone)?.end.data;
-        let open = self.open.get(&at.segment);
-        let end = at.offset.checked_add(out.len() as u64);
-        if end.is_none_or(|end| end > open.map_or(coded, OpenSegment::length)) {
+        let segment = self.segment(at.segment).ok_or(Error::Gone)?;
+        let mut open = self.open.get(&at.segment);
+        let mut limit = open.map_or(segment.end.data, OpenSegment::length);
+        // A column is read only once it is committed.
+        if let Some(column) = Columns::column_of(at.offset) {
+            let recorded = self.ledger.segments.get(&at.segment);
+            let recorded = recorded.filter(|it| it.columns.is_some() && column < it.needs());
+            let end = |it: &Arc<Segment>| Columns::offset(column, it.end.data / it.needs() as u64);
+            (open, limit) = (None, recorded.map_or(0, end));
+        }
+        if (at.offset.checked_add(out.len() as u64)).is_none_or(|end| end > limit) {
             let reason = "an extent lies past the end of its segment";
             return Err(Error::Damaged(reason.into()));
         }
@@ -289,6 +305,39 @@ impl SegmentTable {
         let open = OpenSegment::new(segment, Some(stream), Vec::new());
         self.open.insert(id, open);
         Some(id)
+    }
+
+    /// Takes a segment that has the next id.
+    pub(super) fn begin_archive(&mut self, segment: Segment) {
+        assert_eq!(
+            segment.id, self.next_segment,
+            "no segment id is given twice"
+        );
+        self.seal(Stream::Archive);
+        self.next_segment.0 += 1;
+        let open = OpenSegment::new(Arc::new(segment), Some(Stream::Archive), Vec::new());
+        self.open.insert(open.segment().id, open);
+    }
+
+    /// `Gone` if the archive segment has been sealed.
+    pub(super) fn append_stripe(
+        &mut self,
+        members: &mut Members,
+        id: SegmentId,
+        data: Vec<u8>,
+    ) -> Result<PendingStripe> {
+        let open = self.open.get_mut(&id).filter(|it| it.stream().is_some());
+        let (open, length) = (open.ok_or(Error::Gone)?, data.len() as u64);
+        open.assert_continues(&self.ledger);
+        let cost = share_cost(&open.segment().code, length);
+        let fits = |node| has_room(&self.ledger, members, node, cost, Draw::Room);
+        if !open.segment().nodes().all(fits) {
+            return Err(Error::NoSpace);
+        }
+        let stripe = open.push_stripe(data).ok_or(Error::Gone)?;
+        (open.segment().nodes()).for_each(|node| members.spend(node, cost));
+        self.reserve.note_append(id, false, open.length(), length);
+        Ok(stripe)
     }
 
     pub fn seal(&mut self, stream: Stream) {

@@ -12,6 +12,8 @@ use crate::store::cluster::Members;
 use crate::store::format::{Segment, Stripe};
 use crate::store::io::{Completion, Connection, SLOW};
 
+/// A disk that sleeps answers within this.
+const SPIN_UP: Duration = Duration::from_secs(20);
 /// On each disk: all readers together are asked for so much ahead, which takes it half a second.
 const DISK_AHEAD: u64 = 48 << 20;
 /// On each disk, the least and the most for one reader. Half of the most is ten seeks' worth.
@@ -115,10 +117,8 @@ impl SegmentView {
     }
 
     fn parts(&self, data: Range<u64>) -> impl Iterator<Item = Part> + '_ {
-        let stripes = self.segment.stripes_in(data.clone());
-        stripes.flat_map(move |stripe| {
-            let start = data.start.saturating_sub(stripe.start.data) as usize;
-            let end = (data.end - stripe.start.data).min(stripe.length.into()) as usize;
+        let pieces = self.segment.pieces(data);
+        pieces.flat_map(move |(stripe, Range { start, end })| {
             (start / stripe.symbol..end.div_ceil(stripe.symbol)).map(move |number| {
                 let first = number * stripe.symbol;
                 Part {
@@ -130,11 +130,16 @@ impl SegmentView {
         })
     }
 
+    /// Going to parity would wake all the other disks of an archive.
+    fn slow_after(&self) -> Duration {
+        self.segment.columns.as_ref().map_or(SLOW, |_| SPIN_UP)
+    }
+
     /// The cost of reading a share: 0 if its node is local, 1 remote, 2 failing, 3 slow. `None` if it cannot be read.
     pub fn cost(&self, share: usize, stripe: &Stripe) -> Option<u8> {
         let has_stripe = self.segment.shares[share].stripes > stripe.start.stripes;
         Some(match self.nodes[share].as_ref().filter(|_| has_stripe)? {
-            node if node.is_slow() => 3,
+            node if node.reads_stalled_for() >= self.slow_after() => 3,
             _ if self.failing >> share & 1 == 1 => 2,
             node => node.remote.into(),
         })
@@ -160,7 +165,12 @@ impl SegmentView {
 
     /// Whether `out` could be filled with the data at `offset`.
     pub(super) fn read(&self, offset: u64, out: &mut [u8], limit: Option<Duration>) -> bool {
-        match self.gather(offset, out, 0, limit.map(|limit| limit.min(SLOW))) {
+        match self.gather(
+            offset,
+            out,
+            0,
+            limit.map(|limit| limit.min(self.slow_after())),
+        ) {
             // A slow node is avoided the second time, if parity allows.
             Err(Miss::Slow) if limit.is_some() => self.gather(offset, out, 0, limit).is_ok(),
             outcome => outcome.is_ok(),
