@@ -109,6 +109,13 @@ fn save(fs: &Fs, turn: u8) -> Result<()> {
     fs.run(|it| it.rename(from, to, Renaming::Replace))
 }
 
+fn replica_after(replies: Vec<Reply>) -> Arc<Fs> {
+    let (replica, replies, rows) = (filesystem(), replies.into(), BTreeMap::new());
+    let mut script = Script { replies, rows };
+    while (replica.replication().receive(&mut script, &options())).is_ok() {}
+    replica
+}
+
 /// The input is a stream of frames, and also a list of requests followed by a list of replies. A replica that
 /// has taken the replies is read, compacted, promoted and written.
 pub fn replication(input: &[u8]) {
@@ -134,16 +141,7 @@ pub fn replication(input: &[u8]) {
     for request in requests.into_iter().filter(|it| *it != Request::Shown) {
         _ = sender.answer(request, &mut |_| Ok(()));
     }
-    let (replica, rows) = (filesystem(), BTreeMap::new());
-    let mut script = Script {
-        replies: replies.into(),
-        rows,
-    };
-    while replica
-        .replication()
-        .receive(&mut script, &options())
-        .is_ok()
-    {}
+    let replica = replica_after(replies);
     let (versions, root) = (replica.versions(), &Caller::ROOT);
     _ = versions.find(root, Path::new(""), "*".as_ref());
     _ = versions.usage(root, Path::new(""));
@@ -155,18 +153,22 @@ pub fn replication(input: &[u8]) {
 
 /// Two runs, of which the second brings an edit and a snapshot.
 pub fn sample() -> Vec<u8> {
-    let (source, replica, mut said) = (filesystem(), filesystem(), Default::default());
+    let (source, replica, mut said) = (filesystem(), filesystem(), (Vec::new(), Vec::new()));
     for turn in 0..2 {
         save(&source, turn).expect("there is room");
-        let snapshot = turn.to_string();
+        let snapshot = format!("snapshot-{turn}");
         (source.versions().snapshot(&Caller::ROOT, snapshot.as_ref())).expect("the name is free");
-        let said: &mut (_, Vec<_>) = &mut said;
         let mut recorder = Recorder {
             sender: source.replication().sender(""),
             heard: said.1.len(),
-            said,
+            said: &mut said,
         };
         (replica.replication().receive(&mut recorder, &options())).expect("the run is sound");
     }
+    let snapshots = replica_after(said.1.clone()).versions().snapshots();
+    assert!(
+        snapshots.is_ok_and(|it| it.len() == 2),
+        "the sample reaches the end of both runs"
+    );
     postcard::to_stdvec(&said).expect("it can be serialised")
 }
