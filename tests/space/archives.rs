@@ -77,6 +77,18 @@ impl Shelf {
         self.files.insert(path.into(), bytes);
     }
 
+    fn erase(&mut self, path: &str) -> Vec<u8> {
+        let (ino, (folder, name)) = (self.pool.find(path).unwrap(), path.split_once('/').unwrap());
+        (self
+            .pool
+            .fs
+            .remove(self.folder(folder), name.as_ref(), false))
+        .unwrap();
+        self.pool.fs.evict(ino);
+        self.pool.forget(path);
+        self.files.remove(path).unwrap()
+    }
+
     /// All albums have the same cover, which compaction would store once.
     fn add_album(&mut self, name: &str) {
         let length = self.random.usize(500 * KIB..2 * MIB);
@@ -236,17 +248,7 @@ fn an_edit_a_move_and_a_forgotten_file_move_little_and_leave_folders_together() 
     shelf.pool.compact();
     shelf.assert_shelved();
 
-    let (song, ino) = (
-        shelf.files.remove("album5/song").unwrap(),
-        shelf.pool.find("album5/song").unwrap(),
-    );
-    (shelf
-        .pool
-        .fs
-        .remove(shelf.folder("album5"), "song".as_ref(), false))
-    .unwrap();
-    shelf.pool.fs.evict(ino);
-    shelf.pool.forget("album5/song");
+    let song = shelf.erase("album5/song");
     let before = shelf.pool.fs.store().segments();
     shelf.pool.compact();
     let after = shelf.pool.fs.store().segments();
@@ -355,4 +357,30 @@ fn scrub_heals_a_column_and_beyond_parity_names_only_the_files_that_were_hit() {
     (shares[..2].iter()).for_each(|(name, place)| assert!(pool.world.flip_bit(place, name, at, 1)));
     let damaged = Vec::from_iter(scrub().damaged.into_iter().map(|it| it.path));
     assert_eq!(damaged, ["album7/song"]);
+}
+
+#[test]
+fn the_compaction_that_erases_a_film_archives_its_partners_again() {
+    let mut shelf = Shelf::on(Pool::with(64 << 20, Options::default()));
+    for number in 0..5 {
+        let bytes = noise(&mut shelf.random, 10 * MIB);
+        shelf.save(&format!("film{number}/film"), bytes);
+        shelf.pool.compact();
+    }
+    shelf.erase("film0/film");
+    shelf.pool.compact();
+    shelf.assert_shelved();
+}
+
+#[test]
+fn erasing_a_file_of_a_full_store_leaves_the_others_on_their_disks() {
+    let mut shelf = Shelf::with_albums(Pool::with(24 << 20, Options::default()), 24);
+    shelf.set_rule("", false);
+    (0..24).for_each(|number| shelf.set_rule(&format!("album{number}"), true));
+    let filler = noise(&mut shelf.random, 99 * MIB);
+    assert!(shelf.pool.try_save("filler", &filler).is_err());
+    shelf.erase("album1/song");
+    shelf.pool.compact();
+    let files = shelf.disks_of_files();
+    assert!(files.values().all(|it| it.len() == 1), "{files:?}");
 }

@@ -212,7 +212,8 @@ impl Pass<'_> {
                 _ if !has_full_width => false,
                 // Emptying one wakes every disk, and moves the other columns twice.
                 goal if segment.is_archive => {
-                    dead > segment.length / if goal == Goal::Asked { 64 } else { 8 }
+                    let least = store.environment().tuning.segment_bytes / 1024;
+                    dead > least.max(segment.length / if goal == Goal::Asked { 64 } else { 8 })
                         || self.condemned.contains(&segment.id)
                         || (wastes_much && !Waste::of([*segment]).is_within(TOLERATED, shape))
                 }

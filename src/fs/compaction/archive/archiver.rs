@@ -15,6 +15,8 @@ use crate::store::{self, Health, NodeId, SegmentId};
 
 /// A folder lacks little if that is less than one part in so many.
 const LITTLE: u64 = 16;
+/// For lack of room a column is cut to no less than one part in so many.
+const SHORTEST: u64 = 8;
 
 /// What it knows holds while the rules are the same and no column has moved or gone.
 #[derive(Default)]
@@ -165,7 +167,14 @@ fn fill(pass: &mut Pass, mut queues: Vec<Queue>, allowed: u64, has_moved: &mut b
         Waste::of(&store.segments()),
     );
     loop {
+        // Whoever asks may have the last of the room, which each round gives back.
+        let kept = u64::from(pass.goal != Goal::Asked) * pass.space().low_water();
+        let spare = pass.space().room().saturating_sub(kept) / u64::from(shape.data);
         let longest = archives.longest_column();
+        if spare < longest / SHORTEST {
+            return Err(store::Error::NoSpace.into());
+        }
+        let longest = longest.min(spare).max(1);
         (queues.iter_mut()).try_for_each(|it| it.look_ahead(pass, longest, &mut left))?;
         queues.retain(|it| it.bytes() > 0);
         queues.sort_by_key(|it| Reverse(it.bytes()));
@@ -174,12 +183,13 @@ fn fill(pass: &mut Pass, mut queues: Vec<Queue>, allowed: u64, has_moved: &mut b
             queues.iter_mut().partition(|it| nodes.contains(&it.home));
         let bytes = |queues: &[&mut Queue]| Vec::from_iter(queues.iter().map(|it| it.bytes()));
         let length = column_length(&bytes(&chosen), &bytes(&others), longest);
-        let is_allowed = |lengths: &[u64]| waste.with(lengths, shape).is_within(allowed, shape);
+        let is_allowed = |lengths: &[u64]| {
+            [waste, Waste::default()]
+                .iter()
+                .any(|it| it.with(lengths, shape).is_within(allowed, shape))
+        };
         if chosen.is_empty() || !is_allowed(&vec![length; chosen.len()]) {
             return Ok(());
-        }
-        if !pass.space().can_spare(length * u64::from(shape.data)) {
-            return Err(store::Error::NoSpace.into());
         }
         let mut columns = Vec::new();
         for queue in chosen {

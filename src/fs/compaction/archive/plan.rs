@@ -18,6 +18,9 @@ pub fn assign(
     width: u64,
 ) -> BTreeMap<NodeId, Vec<Unit>> {
     let striped: u64 = folders.iter().map(|it| it.whole.striped()).sum();
+    // Each disk gets its part of the striped copies back on the way.
+    let freed = striped / rooms.len().max(1) as u64;
+    rooms.values_mut().for_each(|room| *room += freed);
     let all = archived + striped;
     let largest = all / width + all / ALLOWED;
     let (mut units, roomiest) = (Vec::new(), rooms.values().max().copied().unwrap_or(0));
