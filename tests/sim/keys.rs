@@ -82,9 +82,11 @@ fn mount(machine: &mut Machine) -> std::sync::Arc<Fs> {
 #[test]
 fn wherever_a_change_of_passphrase_stops_exactly_one_of_the_two_opens_the_store() {
     let mut outcomes = Vec::new();
-    for stop in [Stop::PowerCut, Stop::Crash] {
+    // The first write is the record, so only a power cut that happens to lose it leaves the old one.
+    let cuts = (0..4).map(|round| (Stop::PowerCut, round));
+    for (stop, round) in cuts.chain([(Stop::Crash, 0)]) {
         for step in 1.. {
-            let mut machine = encrypted(step);
+            let mut machine = encrypted(round << 16 | step);
             let fs = mount(&mut machine);
             let first = fs.store().keys().list().unwrap();
             machine.world.stop_after(step, stop);
