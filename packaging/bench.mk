@@ -16,6 +16,7 @@ bench:
 	$(MOUNTED) queries
 	$(MOUNTED) pages
 	$(MOUNTED) download
+	$(MOUNTED) peers varvefs encrypted quota --mib 512
 	$(MOUNTED) samba
 	$(MOUNTED) waits
 	$(MOUNTED) growth
