@@ -95,6 +95,12 @@ impl Reader {
         Ok(())
     }
 
+    pub fn forget_unpacked(&self) {
+        let mut cache = self.cache.lock();
+        cache.extents.clear();
+        cache.bytes = 0;
+    }
+
     fn read_around(&self, extent: &Extent) {
         if extent.stored > SMALL_EXTENT {
             return;

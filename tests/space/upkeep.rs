@@ -6,7 +6,7 @@ use varvefs::fs::{Damage, Error, Scrubbed};
 use varvefs::store::Health;
 
 use crate::pool::{Pool, shape};
-use crate::samples::{KIB, MIB, edited, noise};
+use crate::samples::{KIB, MIB, edited, noise, text};
 
 fn scrub(pool: &Pool) -> Scrubbed {
     pool.fs.upkeep().scrub(&mut |_, _| true).unwrap()
@@ -141,4 +141,17 @@ fn an_interrupted_reshape_is_finished_in_the_background() {
     pool.fs.compactor().compact_in_background().unwrap();
     assert!(!pool.fs.compactor().has_other_shapes());
     pool.after_power_cut(&[1, 3, 4]).assert_saved(&saved);
+}
+
+#[test]
+fn a_damaged_file_is_whole_once_its_bytes_are_saved_again_although_it_was_read_before() {
+    let (pool, bytes) = (Pool::new(), text(&mut Rng::with_seed(1), MIB));
+    pool.save("file", &bytes);
+    pool.fs.sync().unwrap();
+    pool.assert_holds("file", &bytes);
+    rot(&pool, 0..5);
+    assert_eq!(scrub(&pool).damaged.len(), 1);
+    pool.save("file", &bytes);
+    pool.fs.sync().unwrap();
+    pool.after_power_cut(&[]).assert_holds("file", &bytes);
 }

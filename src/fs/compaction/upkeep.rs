@@ -218,6 +218,7 @@ impl Upkeep {
         };
         let losses = self.scrub_segments(&mut found, watch)?;
         if !losses.is_empty() {
+            self.committer.packer().reader().forget_cached();
             found.damaged = self.name_damage(&losses)?;
             let is_hit = self
                 .committer

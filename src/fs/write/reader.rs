@@ -52,6 +52,11 @@ impl FileReader {
         self.fetch(out, || self.files.lock().plan_read(ino, offset, length))
     }
 
+    /// For when damage has been found. A save would otherwise match bytes that only memory still has, and not store them.
+    pub fn forget_cached(&self) {
+        self.reader.forget_unpacked();
+    }
+
     /// A hint that these runs will be read soon.
     pub fn prefetch(&self, runs: Vec<Run>) {
         let fetches = {
