@@ -42,7 +42,23 @@ fn catch_up(database: &mut Database, store: &Store) -> Result<bool> {
         }
     }
     database.whole = database.mark.position == store.position() || replay(database, store, false)?;
+    if !database.whole && is_within_journal(database.mark.position, store) {
+        log::warn!(
+            "the nodes lack changes that this host has seen in this store, so it is now in an earlier state; \
+             they come from a backup or a copy, or the ends of their journals were lost"
+        );
+    }
     Ok(database.whole)
+}
+
+/// Whether the journal would have the record if that were on its line.
+fn is_within_journal(record: Position, store: &Store) -> bool {
+    let mut first = u64::MAX;
+    let _ = store.replay(None, &mut |position, _| {
+        first = position.sequence;
+        Err(store::Error::Gone)
+    });
+    first <= record.sequence
 }
 
 /// Builds it anew, in the first place that takes it.

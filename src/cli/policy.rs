@@ -1,6 +1,5 @@
 //! `policy`: shows and changes how long history is kept below a directory.
 
-use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 
@@ -120,8 +119,7 @@ pub fn amount_and_bytes(going: &Pruned) -> String {
 impl Policy {
     pub fn run(self) -> Result<()> {
         let target = Target::path(&self.path)?.followed()?;
-        let in_force =
-            || target.ask::<(fs::Policy, Option<OsString>)>(Request::Policy(target.relative()));
+        let in_force = || target.policy_at(&target.location.relative);
         let (old, _) = in_force()?;
         if let Err(error) = target.location.absolute.symlink_metadata()
             && error.kind() == ErrorKind::NotFound
@@ -129,14 +127,8 @@ impl Policy {
             return Err(error).at(&self.path);
         }
         if self.inherit {
-            let above = target
-                .location
-                .relative
-                .parent()
-                .map(|it| Request::Policy(it.into()));
-            let (new, _) = above.map_or(Ok(Default::default()), |it| {
-                target.ask::<(_, Option<OsString>)>(it)
-            })?;
+            let above = target.location.relative.parent();
+            let (new, _) = above.map_or(Ok(Default::default()), |it| target.policy_at(it))?;
             self.ask_if_less(&target, &new, &old)?;
             target.ask::<()>(Request::SetPolicy(target.relative(), None))?;
         } else if let Some(new) = self.change(old) {

@@ -1,6 +1,7 @@
 //! `prune` and `forget`, which destroy history. Each says how much, and asks first.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -11,8 +12,9 @@ use super::terminal::{confirm, note, print_lines, warn};
 use super::units::{count, quoted, size};
 use super::upkeep::numbered;
 use crate::daemon::failure::{Failure, Result, shown};
-use crate::daemon::protocol::{Report, Request};
-use crate::fs::{Pruned, SnapshotInfo};
+use crate::daemon::protocol::Request;
+use crate::fs::{Pruned, SideEffects, SnapshotInfo};
+use crate::store::Status;
 
 /// Delete old versions now
 ///
@@ -63,35 +65,54 @@ struct Erasure {
     paths: Vec<PathBuf>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Prune {
+        last: Option<u32>,
+        within: Option<u64>,
+    },
+    Forget,
+    ForgetFile,
+}
+
+impl Kind {
+    fn request(self, target: &Target, dry_run: bool) -> Request {
+        let path = target.relative();
+        match self {
+            Kind::Prune { last, within } => Request::Prune {
+                path,
+                last,
+                within,
+                dry_run,
+            },
+            Kind::Forget => Request::Forget { path, dry_run },
+            Kind::ForgetFile => Request::ForgetFile { path, dry_run },
+        }
+    }
+
+    fn find(self, path: &Path) -> Result<Target> {
+        match self {
+            Kind::ForgetFile => Target::literal(path),
+            _ => Target::path(path),
+        }
+    }
+}
+
 impl Prune {
     pub fn run(self) -> Result<()> {
-        self.erasure
-            .run(("delete", "Deleted"), Target::path, |target, dry_run| {
-                Request::Prune {
-                    path: target.relative(),
-                    last: self.keep_last,
-                    within: self.keep_within,
-                    dry_run,
-                }
-            })
+        self.erasure.run(Kind::Prune {
+            last: self.keep_last,
+            within: self.keep_within,
+        })
     }
 }
 
 impl Forget {
     pub fn run(self) -> Result<()> {
-        let find = if self.file_only {
-            Target::literal
-        } else {
-            Target::path
-        };
-        self.erasure
-            .run(("erase", "Erased"), find, |target, dry_run| {
-                let path = target.relative();
-                match self.file_only {
-                    true => Request::ForgetFile { path, dry_run },
-                    false => Request::Forget { path, dry_run },
-                }
-            })?;
+        self.erasure.run(match self.file_only {
+            true => Kind::ForgetFile,
+            false => Kind::Forget,
+        })?;
         for path in self
             .erasure
             .paths
@@ -108,46 +129,44 @@ impl Forget {
 }
 
 impl Erasure {
-    fn run(
-        &self,
-        (verb, done): (&str, &str),
-        find: fn(&Path) -> Result<Target>,
-        request: impl Fn(&Target, bool) -> Request,
-    ) -> Result<()> {
-        let targets = self.paths.iter().map(|path| find(path));
+    fn run(&self, kind: Kind) -> Result<()> {
+        let targets = self.paths.iter().map(|path| kind.find(path));
         let targets = targets.collect::<Result<Vec<_>>>()?;
         targets.iter().for_each(Target::note_link);
-        let on_all = |doing, dry_run| {
-            let mut sum = Pruned::default();
-            for target in &targets {
-                let one: Pruned = target.follow(doing, request(target, dry_run))?;
-                let root = target.root().unwrap_or_default();
-                let listed = one.listed.into_iter();
-                sum.listed
-                    .extend(listed.map(|(path, it)| (root.join(path).into(), it)));
-                (sum.bytes, sum.recent) = (sum.bytes + one.bytes, sum.recent + one.recent);
-                sum.elsewhere
-                    .extend(one.elsewhere.iter().map(|it| root.join(it).into()));
-                (sum.files, sum.versions) = (sum.files + one.files, sum.versions + one.versions);
-            }
-            if sum.recent > 0 && dry_run {
-                warn(format!(
-                    "among these: {} saved earlier, but replaced only within that time. \
-                     If files were overwritten by mistake or in malice, those are the originals: restore them first",
-                    count(sum.recent, "version")
-                ));
-            }
-            Ok::<_, Failure>(sum)
+        let is_prune = matches!(kind, Kind::Prune { .. });
+        let (verb, done) = if is_prune {
+            ("delete", "Deleted")
+        } else {
+            ("erase", "Erased")
         };
-        let is_prune = matches!(request(&targets[0], true), Request::Prune { .. });
         let more = if targets.len() > 1 {
             ", and what only these paths share"
         } else {
             ""
         };
-        if matches!(request(&targets[0], true), Request::Forget { .. }) {
-            targets.iter().for_each(warn_of_snapshots);
-        }
+        let mut has_warned = false;
+        let mut on_all = |doing, dry_run| {
+            let warns = !std::mem::replace(&mut has_warned, true);
+            let mut sum = Pruned::default();
+            for target in &targets {
+                let one: Pruned = target.follow(doing, kind.request(target, dry_run))?;
+                if warns && kind == Kind::Forget && one.side_effects.in_snapshot.is_none() {
+                    warn_of_snapshots(target);
+                }
+                if warns {
+                    warn_of_side_effects(target, &one);
+                }
+                let root = target.root().unwrap_or_default();
+                let listed = one.listed.into_iter();
+                sum.listed
+                    .extend(listed.map(|(path, it)| (root.join(path).into(), it)));
+                sum.bytes += one.bytes;
+                sum.elsewhere
+                    .extend(one.elsewhere.iter().map(|it| root.join(it).into()));
+                (sum.files, sum.versions) = (sum.files + one.files, sum.versions + one.versions);
+            }
+            Ok::<_, Failure>(sum)
+        };
         if self.dry_run {
             let preview = on_all("Looking", true)?;
             let lines = preview.listed.iter();
@@ -174,8 +193,8 @@ impl Erasure {
             confirm(format!(
                 "This will {verb} {preview} at {path}{more}. It cannot be undone."
             ))?;
-        } else if targets.len() > 1 {
-            // A path that is refused should stop it before anything has gone.
+        } else if targets.len() > 1 || kind == Kind::Forget {
+            // A path that is refused should stop it before anything has gone, and snapshots have to be looked at first.
             on_all("Looking", true)?;
         }
         let gone = on_all("Working", false)?;
@@ -197,6 +216,38 @@ impl Erasure {
             ));
         }
         Ok(())
+    }
+}
+
+/// What goes although the user may not have had it in mind.
+fn warn_of_side_effects(target: &Target, going: &Pruned) {
+    let typed = |path: &OsStr| shown(target.as_typed(Path::new(path)));
+    if going.recent > 0 {
+        warn(format!(
+            "among these: {} saved earlier, but replaced only within that time. \
+             If files were overwritten by mistake or in malice, those are the originals: restore them first",
+            count(going.recent, "version")
+        ));
+    }
+    let SideEffects {
+        in_snapshot,
+        renamed,
+    } = &going.side_effects;
+    if let Some((path, former)) = renamed {
+        let whole = |it| shown(target.root().unwrap_or_default().join(it));
+        warn(format!(
+            "this erases what was saved under other paths too: {} was {}. \
+             If files were renamed by mistake or in malice, these are the only originals: restore them first",
+            typed(path),
+            former.as_ref().map_or("elsewhere".into(), whole)
+        ));
+    }
+    if let Some((path, snapshot)) = in_snapshot {
+        warn(format!(
+            "this takes files out of snapshots, such as a version of {} out of {}",
+            typed(path),
+            shown(snapshot)
+        ));
     }
 }
 
@@ -230,8 +281,9 @@ fn warn_of_versioning(targets: &[Target]) {
         .iter()
         .filter(|it| stores.insert(&it.location.mount.source))
     {
-        match target.ask::<Report>(Request::Status) {
-            Ok(report) => report.status.versioning_warnings().for_each(warn),
+        match target.ask::<Status>(Request::LastStatus) {
+            Ok(status) => status.versioning_warnings().for_each(warn),
+            Err(failure) if failure.is_of_versions() => {}
             Err(failure) => warn(format!(
                 "cannot tell whether a versioned bucket keeps the bytes: {failure}"
             )),

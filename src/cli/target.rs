@@ -14,7 +14,7 @@ use crate::daemon::failure::{At, Exit, Failure, Result, shown};
 use crate::daemon::mounts::{Links, Location, Table};
 use crate::daemon::protocol::Request;
 use crate::fs::when::parse_time;
-use crate::fs::{Doubt, Log, Selection, SnapshotInfo, VersionInfo};
+use crate::fs::{Doubt, Log, Policy, Selection, SnapshotInfo, VersionInfo};
 
 pub const VERSIONS: &str = ".versions";
 
@@ -152,6 +152,19 @@ impl Target {
         let client = Client::connect(&self.location.mount)?;
         let progress = Progress::start(doing);
         (client.follow(&request, &mut |done, total| progress.advance(done, total))).at(&self.typed)
+    }
+
+    /// The policy that holds at a path of the store, and the directory on which it is set.
+    pub fn policy_at(&self, path: &Path) -> Result<(Policy, Option<OsString>)> {
+        self.ask(Request::Policy(path.into()))
+    }
+
+    /// Where the tree of a time has what is now known by this path of the store.
+    pub fn former_path(&self, path: &Path, time: i64) -> Result<PathBuf> {
+        match self.ask::<OsString>(Request::FormerPath(path.into(), time)) {
+            Err(failure) if failure.is_of_versions() => Ok(path.into()),
+            former => Ok(former?.into()),
+        }
     }
 
     /// Where the root of the store is mounted.

@@ -40,6 +40,7 @@ impl Admission {
             // The filesystem checks the caller against each path itself.
             Request::Presence
             | Request::Status
+            | Request::LastStatus
             | Request::Sync
             | Request::Log(..)
             | Request::NewestLog(..)
@@ -49,6 +50,8 @@ impl Admission {
             | Request::Find(..)
             | Request::SaveOpenFiles(_)
             | Request::RulesAt(..)
+            | Request::FormerPath(..)
+            | Request::Restoring
             | Request::Usage(_)
             | Request::List(_)
             | Request::Jobs

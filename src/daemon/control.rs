@@ -152,6 +152,12 @@ impl Control {
                     (self.mourners.lock()).retain(|other| !Arc::ptr_eq(other, stream));
                 }
             }
+            Request::Restoring => {
+                let _restoring = self.fs.versions().begin_restore();
+                stream.set_read_timeout(None)?;
+                send(&**stream, &Reply::Answer(Ok(())))?;
+                let _ = receive::<()>(&mut reader, LONGEST_REQUEST);
+            }
             Request::Replicate(run) => {
                 let _working = self.working.read();
                 self.jobs.check()?;

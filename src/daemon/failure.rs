@@ -56,6 +56,11 @@ impl Failure {
         Failure { errno, ..self }
     }
 
+    /// Whether the daemon did not know the request, or the command its answer. Every release says so in these words.
+    pub fn is_of_versions(&self) -> bool {
+        self.errno.is_none() && self.message.contains("another version of varvefs")
+    }
+
     /// Puts what the failure is about in front of its cause.
     pub fn about(self, subject: impl Display) -> Failure {
         let message = format!("{subject}: {}", self.message);

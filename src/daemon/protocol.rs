@@ -21,6 +21,8 @@ use crate::store::{Proof, Status};
 pub enum Request {
     Presence,
     Status,
+    /// The state of the store as it was last found, which is at hand at once.
+    LastStatus,
     Sync,
     /// Answered twice: at once, and after the last commit. In between, the command unmounts and
     /// sends one more line; if it hangs up instead, nothing happens.
@@ -66,6 +68,9 @@ pub enum Request {
     },
     SaveOpenFiles(OsString),
     RulesAt(OsString, i64),
+    FormerPath(OsString, i64),
+    /// A restore is under way until the command hangs up.
+    Restoring,
     Compact,
     Repair,
     Scrub,

@@ -13,7 +13,7 @@ use super::protocol::{Answer, Reply, Report, Request, line};
 use crate::code::Shape;
 use crate::fs::{self, Caller, Fs, Keep};
 use crate::fuse::Mappings;
-use crate::store::DiskChange;
+use crate::store::{DiskChange, Status};
 
 /// How long `status` waits for a bucket.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
@@ -44,7 +44,7 @@ pub fn carry_out(
         })
     };
     match request {
-        Request::Presence | Request::Stop | Request::Replicate(_) => {
+        Request::Presence | Request::Stop | Request::Restoring | Request::Replicate(_) => {
             Err(Failure::new("that is not about the store"))
         }
         Request::Status => {
@@ -55,25 +55,22 @@ pub fn carry_out(
             };
             thread::Builder::new().name("status".into()).spawn(probe)?;
             let _ = is_done.recv_timeout(SLOWEST_PROBE);
-            let showing = fs.replication().while_showing();
-            let lacks_bytes = showing.is_none() && fs.versions().lacks_bytes().unwrap_or(false);
-            let (usage, replication) = match showing {
+            let (usage, replication) = match fs.replication().while_showing() {
                 Some(before) => before,
                 None => (
                     fs.census().usage(CENSUS_PATIENCE),
                     fs.replication().status()?,
                 ),
             };
-            let mut status = store.status();
-            status.met_damage |= lacks_bytes;
             answer(Report {
-                status,
+                status: last_status(fs),
                 usage: Some(usage),
                 replication,
                 catalog_warning: fs.catalog_trouble(),
                 quotas: fs.versions().quotas(who, Path::new("")).unwrap_or_default(),
             })
         }
+        Request::LastStatus => answer(last_status(fs)),
         Request::Sync => {
             let flushed = mappings.flush_all(fs, who.uid);
             answer(fs.sync_and_release().and(flushed)?)
@@ -146,6 +143,10 @@ pub fn carry_out(
         Request::RulesAt(path, time) => {
             answer(fs.versions().rules_at(who, Path::new(&path), time)?)
         }
+        Request::FormerPath(path, time) => {
+            let former = fs.versions().former_path(who, Path::new(&path), time)?;
+            answer(former.into_os_string())
+        }
         Request::Compact => jobs.run(Kind::Compact, progress, |watch| {
             answer(fs.compactor().compact(watch)?)
         }),
@@ -162,7 +163,11 @@ pub fn carry_out(
             );
             answer(found)
         }),
-        Request::AddNode { .. } | Request::RemoveNode(_) | Request::ReplaceNode { .. } => {
+        Request::AddNode { .. } => {
+            store.change_disks(&disk_change(fs, request)?)?;
+            repair().map_err(|why| why.about("the node is added, but for now"))
+        }
+        Request::RemoveNode(_) | Request::ReplaceNode { .. } => {
             store.change_disks(&disk_change(fs, request)?)?;
             repair().map_err(unfinished)
         }
@@ -204,7 +209,14 @@ pub fn carry_out(
     }
 }
 
-/// For a failure after the change of disks or shape was recorded.
+fn last_status(fs: &Fs) -> Status {
+    let mut status = fs.store().status();
+    let is_showing = fs.replication().while_showing().is_some();
+    status.met_damage |= !is_showing && fs.versions().lacks_bytes().unwrap_or(false);
+    status
+}
+
+/// For a failure after a removal, replacement or reshape was recorded.
 fn unfinished(why: Failure) -> Failure {
     why.about("the change is made, and goes on when it can unless `varvefs cancel` calls it off, but for now")
 }

@@ -40,12 +40,14 @@ pub use namespace::{
 };
 pub use signals::Watch;
 pub use versions::{
-    Change, ChangeKind, Doubt, EntryUsage, Found, Keep, Log, Pruned, Selection, SnapshotInfo,
-    VersionInfo, Versions, Whereabouts,
+    Change, ChangeKind, Doubt, EntryUsage, Found, Keep, Log, Pruned, Rules, Selection, SideEffects,
+    SnapshotInfo, VersionInfo, Versions, Whereabouts,
 };
 pub use versions::{EntryKind, Listed, Listing, ListingRequest};
 pub use workers::Workers;
-pub use write::{Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, QuotaUse, Seek, Usage};
+pub use write::{
+    Allocation, Files, Handle, MAX_FILE_SIZE, Notice, Opening, QuotaUse, Restoring, Seek, Usage,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {

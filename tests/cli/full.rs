@@ -176,3 +176,22 @@ fn a_disk_without_inodes_counts_as_full() {
         .ok();
     wait_until("there is room again", || free(&rig) > 1 << 20);
 }
+
+#[test]
+fn a_store_that_ransomware_has_filled_is_restored_without_erasing_anything() {
+    let rig = on_small_disks(16);
+    rig.shell(
+        "mkdir docs; for i in {1..200}; do head -c 50K /dev/urandom > docs/$i; done; cp -a docs mnt
+         varvefs snapshot mnt then; cd mnt/docs; set +e
+         for i in {1..200}; do mv $i $i.enc; head -c 50K /dev/urandom > $i.enc; done
+         cat /dev/urandom > junk; i=0; while touch note$((i++)); do :; done; mkdir more",
+    )
+    .fails(1, "No space left");
+    rig.shell("varvefs restore --at then mnt; diff -r docs mnt/docs; varvefs sync mnt")
+        .exits(0);
+    wait_until("the loan has ended", || {
+        fs::File::create(rig.path(format!("{}", fastrand::u64(..)))).is_err()
+    });
+    rig.shell("varvefs forget --yes mnt/docs/junk; varvefs compact mnt; head -c 2M /dev/urandom > mnt/new")
+        .exits(0);
+}

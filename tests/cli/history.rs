@@ -217,3 +217,47 @@ fn prune_warns_of_old_versions_that_were_replaced_only_just_now() {
     let rig = Rig::mounted(1, 0);
     rig.shell("cd mnt; echo original > f; sleep 6; echo locked > f; varvefs prune --dry-run --keep-within 5s .").fails(0, "1 version saved earlier, but replaced only within");
 }
+
+#[test]
+fn forget_warns_when_it_takes_what_was_saved_under_another_path() {
+    let rig = Rig::mounted(1, 0);
+    rig.shell("cd mnt; mkdir -p p/sub .Trash; for f in a b p/sub/d; do echo $f > $f; done")
+        .ok();
+    for (steps, former) in [
+        ("mv a a.enc; echo junk > a.enc; rm a.enc; it=a.enc", "a"),
+        ("echo junk >> b; mv b b.1; mv b.1 b.2; it=b.2", "b"),
+        ("mv p .Trash; rm -r .Trash/p; it=.Trash", "p/sub/d"),
+    ] {
+        let words = format!(" was {}.", rig.path(former).display());
+        rig.shell(&format!(
+            "cd mnt; {steps}; echo $it > ../it; varvefs forget --dry-run $it"
+        ))
+        .fails(0, &words);
+        rig.shell("cd mnt; varvefs forget --yes $(cat ../it)")
+            .fails(0, &words);
+    }
+}
+
+#[test]
+fn forget_warns_of_no_path_that_was_a_step_of_a_save_or_keeps_its_versions() {
+    let rig = Rig::mounted(1, 0);
+    for steps in [
+        "echo 1 > .f.XYZ; mv .f.XYZ f; echo 2 > f.tmp; mv f.tmp f; rm f",
+        "mkdir f; echo 1 > f/a; mv f/a f/b; rm -r f",
+        "echo 1 > linked; ln linked f; varvefs snapshot . then; rm f linked",
+    ] {
+        let ran = rig.shell(&format!("cd mnt; {steps}; varvefs forget --dry-run f"));
+        let said = ran.exits(0).stderr;
+        assert!(!said.contains("warning: this"), "{steps}: {said}");
+        rig.run(&["forget", "--yes", "mnt/f"]).exits(0);
+    }
+}
+
+#[test]
+fn forget_names_a_snapshot_that_shows_an_earlier_version_of_a_present_file() {
+    let rig = Rig::mounted(1, 0);
+    rig.shell(
+        "cd mnt; echo 1 > f; varvefs snapshot . then; echo 2 > f; varvefs forget --dry-run .",
+    )
+    .fails(0, "a version of ./f out of then");
+}

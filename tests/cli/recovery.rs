@@ -365,3 +365,19 @@ fn a_full_store_that_has_lost_too_many_nodes_goes_on_without_new_ones() {
     )
     .ok();
 }
+
+#[test]
+fn a_mount_says_when_the_nodes_have_gone_back_behind_what_the_host_has_seen() {
+    let (rig, check) = with_a_file(2, 1);
+    rig.shell(
+        "varvefs unmount mnt; mkdir backup; cp -a d? backup; varvefs mount d0 mnt
+         echo later > mnt/later; varvefs unmount mnt; rm -r d?; mv backup/d? .",
+    )
+    .ok();
+    rig.shell("varvefs mount d0 mnt")
+        .fails(0, "is now in an earlier state");
+    check(&rig);
+    rig.crash();
+    let said = rig.shell("varvefs mount d0 mnt").exits(0).stderr;
+    assert!(!said.contains("earlier state"), "{said}");
+}

@@ -471,6 +471,19 @@ fn a_run_says_when_it_leaves_out_what_a_read_only_source_has_in_memory() {
     source.shell("exec 7> mnt/last; for d in d1 d2; do mv $d gone-$d; done; echo 2 >&7 || true; varvefs sync mnt || true").ok();
     source
         .run(&["replicate", "mnt", "replica"])
-        .fails(0, "only in memory");
+        .fails(1, "only in memory");
     assert_eq!(replica.versions("first").len(), 1);
+}
+
+#[test]
+fn a_damaged_file_is_named_by_the_path_that_it_has_now() {
+    let (source, _replica) = pair();
+    fs::write(source.path(".film.part"), noise(1, 3 * MIB)).unwrap();
+    source.shell("mv mnt/.film.part mnt/film").ok();
+    source.unmount();
+    source.shell("for node in d?; do dd if=/dev/zero of=$(ls -S $node/segment-* | head -1) bs=64K seek=4 count=8 conv=notrunc; done").ok();
+    source.mount(&[]);
+    source
+        .run(&["replicate", "mnt", "replica"])
+        .fails(4, "  film, version 1");
 }

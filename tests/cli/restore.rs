@@ -222,3 +222,54 @@ fn a_hard_link_that_cannot_be_joined_again_is_named() {
     let rig = Rig::mounted(1, 0);
     rig.shell("cd mnt; mkdir d; echo 1 > d/f; ln d/f out; varvefs snapshot . then; echo 2 > out; varvefs restore --at then d").fails(0, "d/f had hard links");
 }
+
+#[test]
+fn what_was_deleted_comes_back_although_a_directory_above_was_renamed_since() {
+    let rig = Rig::mounted(1, 0);
+    for (number, (steps, command)) in [
+        ("rm -r a/sub; mv a b", "--missing b"),
+        ("rm -r a/sub; mv a b", "b/sub"),
+        (
+            "rm a/sub/f; mv a/sub a/x; rmdir a/x/empty; mv a/x a/sub; mv a b",
+            "--missing .",
+        ),
+        ("rm -r a/sub; mv a b; rm -r b", "b/sub"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let ran = rig.shell(&format!(
+            "mkdir -p mnt/{number}/a/sub/empty; cd mnt/{number}; echo mine > a/sub/f; {steps}
+             varvefs restore {command} > /dev/null; cat b/sub/f; test -d b/sub/empty"
+        ));
+        let ran = ran.exits(0);
+        assert!(
+            ran.stdout == "mine\n" && !ran.stderr.contains("warning"),
+            "{steps}: {ran:?}"
+        );
+    }
+}
+
+#[test]
+fn what_went_to_a_trash_inside_the_tree_counts_as_missing() {
+    let rig = Rig::mounted(1, 0);
+    let listed = rig.shell(
+        "cd mnt; mkdir -p d/sub .Trash-0/files; echo a > d/a; echo b > d/sub/b; echo c > d/c
+         mv d/a d/sub .Trash-0/files; mv d/c d/renamed; varvefs restore --missing . > /dev/null; find d -type f | sort",
+    );
+    assert_eq!(listed.exits(0).stdout, "d/a\nd/renamed\nd/sub/b\n");
+}
+
+#[test]
+fn a_quota_that_does_not_come_back_is_named_and_costs_no_other_rule() {
+    let rig = Rig::mounted(1, 0);
+    rig.shell(
+        "cd mnt; mkdir d; varvefs quota d 1MiB; varvefs policy --keep none --archive d; varvefs snapshot . then
+         mv d e; varvefs restore --at then d",
+    )
+    .fails(0, "d: it had a quota of 1.0 MiB");
+    assert_eq!(
+        rig.run(&["policy", "--json", "mnt/d"]).json()["archive"],
+        true
+    );
+}

@@ -38,7 +38,7 @@ Examples:
 
 Exit status:
   0   the replica shows the run
-  1   failed, or it would take history from the replica
+  1   failed, would take history from the replica, or left out what the source could not save
   2   wrong usage
   4   the source cannot read some versions; without --allow-damaged the replica stays as it was")]
 pub struct Replicate {
@@ -135,11 +135,15 @@ impl Replicate {
             }
             consent = Consent::Listed(outcome.losses.fingerprint);
         };
-        if outcome.lacks_unsaved {
-            warn(format!(
-                "{source} cannot write to its nodes, and its last changes are only in memory, which no run brings; \
-                 `varvefs status` there says how to make it writable"
-            ));
+        let unsaved = format!(
+            "{source} cannot write to its nodes, and its last changes are only in memory, which no run brings; \
+             `varvefs status` there says how to make it writable"
+        );
+        let is_whole_but_for_that = outcome.verdict == Verdict::Shown
+            && outcome.damaged_versions == 0
+            && !outcome.is_replica_damaged;
+        if outcome.lacks_unsaved && !is_whole_but_for_that {
+            warn(&unsaved);
         }
         if self.json {
             print_json(&report::as_json(&outcome, sent, start.elapsed()))?;
@@ -158,6 +162,10 @@ impl Replicate {
                 );
                 Err(Failure::with(Exit::Unavailable, cause))
             }
+            Verdict::Shown if outcome.lacks_unsaved => {
+                print_lines((!self.json).then(|| report::summary(&outcome, sent, target)))?;
+                Err(Failure::new(unsaved))
+            }
             Verdict::Shown | Verdict::DryRun if self.json => Ok(()),
             Verdict::Shown | Verdict::DryRun => {
                 let lines = [report::summary(&outcome, sent, target)].into_iter();
@@ -174,7 +182,7 @@ impl Replicate {
                 note(report::damage(&outcome, source));
                 let cause = format!(
                     "{target} stays at its last run. Bring back the source's absent nodes, \
-                     or delete and `varvefs forget` those files there, and run this again; \
+                     or delete and `varvefs forget` those files there, compact, and run this again; \
                      or add --allow-damaged to take all that can be read"
                 );
                 Err(Failure::with(Exit::Unavailable, cause))

@@ -4,10 +4,11 @@ use super::entry::Entry;
 use crate::cli::compare::read_through;
 use crate::cli::target::Target;
 use crate::daemon::failure::Result;
-use crate::daemon::protocol::{Report, Request};
+use crate::daemon::protocol::Request;
+use crate::store::Status;
 
 pub fn has_known_damage(target: &Target) -> bool {
-    (target.ask(Request::Status)).map_or(true, |it: Report| it.status.has_known_damage())
+    (target.ask(Request::LastStatus)).map_or(true, |it: Status| it.has_known_damage())
 }
 
 pub fn read_whole(past: &Entry) -> Result<()> {

@@ -9,6 +9,7 @@ use super::entry::Entry;
 use super::restorer::Restorer;
 use super::source::Source;
 use crate::cli::target::{Target, VERSIONS};
+use crate::daemon::client::Client;
 use crate::daemon::failure::{At, Failure, Result, shown};
 use crate::daemon::protocol::Request;
 
@@ -49,6 +50,9 @@ pub fn bring_back(
     top: &Path,
 ) -> Result<()> {
     let (relative, history) = (&target.location.relative, target.root()?.join(VERSIONS));
+    // A daemon that cannot lend room leaves the restore what any program has.
+    let client = (!restorer.is_dry_run()).then(|| Client::connect(&target.location.mount));
+    let _room = client.map(|it| it?.open_stream(&Request::Restoring));
     let is_in_place = restorer.root() == target.root()? && top == relative;
     let bring = |restorer: &mut Restorer, past: &Entry, (tree, time): (&Path, i64), path: &Path| {
         restorer.set_time(is_in_place.then_some(time));
@@ -70,7 +74,7 @@ pub fn bring_back(
     bring(restorer, past, (&source.tree, source.time), relative)?;
     for (path, time) in &source.then {
         let tree = target.tree_at_time(*time)?;
-        match open_in_history(target, &tree.join(path))? {
+        match open_in_history(target, &tree.join(target.former_path(path, *time)?))? {
             Some(past) => {
                 let outcome = bring(restorer, &past, (&tree, *time), path);
                 restorer.record(
@@ -78,8 +82,8 @@ pub fn bring_back(
                     outcome,
                 );
             }
-            None => restorer.warn(format!(
-                "{} was deleted, and was not brought back. Unless it has expired, restore it by itself, under the path that it had then",
+            None => restorer.pass_over(format!(
+                "{} was deleted, and was not brought back. Its history has expired, or is closed to you",
                 shown(target.as_typed(path))
             )),
         }

@@ -31,8 +31,8 @@ use crate::daemon::process::raise_descriptor_limit;
 use crate::fs::Selection;
 use crate::node::Place;
 
-const ROOM_ADVICE: &str = "a restore needs only a little room, so delete and `varvefs forget` one file that you can do \
-    without, compact, and restore again. Choose none that was renamed or overwritten, and do not prune: \
+const ROOM_ADVICE: &str = "even the room that is kept for restores is used up. Add a disk, or delete and `varvefs forget` \
+    one file that you can do without, compact, and restore again. Choose none that was renamed or overwritten, and do not prune: \
     that history holds the originals";
 /// The walk is recursive, and a tree can be far deeper than any path is long.
 pub(super) const STACK: usize = 256 << 20;
@@ -249,6 +249,7 @@ impl Restore {
                 _ if !is_sure => {
                     format!("Nothing was changed in {path}, which may still differ from {moment}.")
                 }
+                _ if summary.passed_over > 0 => format!("Nothing was brought back to {path}."),
                 true => format!("Nothing is missing from {path}."),
                 false => format!("{path} is already as it was at {moment}."),
             };

@@ -47,8 +47,8 @@ pub struct Restorer<'a> {
     manner: Manner,
     /// The past tree may lack these paths although they were there, so none is removed.
     doubts: Doubts,
-    /// For each past inode with several names: the first of them restored, its live inode, and their number.
-    first_names: HashMap<u64, (PathBuf, u64, u64)>,
+    /// For each past inode with several names.
+    first_names: HashMap<u64, FirstName>,
     /// Live inodes with several names that already stand for a past inode.
     taken: HashSet<u64>,
     undo: UndoGuard,
@@ -64,6 +64,14 @@ pub struct Restorer<'a> {
     has_known_damage: bool,
     watcher: &'a dyn Watcher,
     summary: Summary,
+}
+
+/// The first name of a file with hard links that has been restored. The others are linked to it.
+#[derive(Clone)]
+struct FirstName {
+    path: PathBuf,
+    live_inode: u64,
+    past_links: u64,
 }
 
 /// A name in a live directory, and its path from the restorer's root.
@@ -117,12 +125,15 @@ impl<'a> Restorer<'a> {
 
     /// For a directory that has just been made again.
     pub fn restore_rules(&self, path: &Path) {
-        if let Some(Err(why)) = self
-            .time
-            .map(|time| rules::bring_back(self.target, path, time))
-        {
+        let unset = self.time.map(|it| rules::bring_back(self.target, path, it));
+        for why in unset.into_iter().flatten() {
             self.warn(why.about(shown(self.root.join(path))).message);
         }
+    }
+
+    pub fn pass_over(&mut self, message: String) {
+        self.summary.passed_over += 1;
+        self.warn(message);
     }
 
     pub fn run(&mut self, past: &Entry, directory: &Entry, name: &OsStr, path: &Path) {
@@ -191,8 +202,15 @@ impl<'a> Restorer<'a> {
     }
 
     pub fn finish(self) -> Summary {
-        for (path, _, names) in self.first_names.values().filter(|_| !self.manner.dry_run) {
-            if self.time.is_some() && path.symlink_metadata().is_ok_and(|it| it.nlink() < *names) {
+        for FirstName {
+            path, past_links, ..
+        } in self.first_names.values().filter(|_| !self.manner.dry_run)
+        {
+            if self.time.is_some()
+                && path
+                    .symlink_metadata()
+                    .is_ok_and(|it| it.nlink() < *past_links)
+            {
                 self.warn(format!("{} had hard links then that were not restored, and is no longer one file with them", shown(path)));
             }
         }
@@ -307,7 +325,12 @@ impl<'a> Restorer<'a> {
             return self.restore_directory(past, live, to);
         }
         let inode = past.metadata.ino();
-        if let Some((first, live_inode, _)) = self.first_names.get(&inode).cloned() {
+        if let Some(FirstName {
+            path: first,
+            live_inode,
+            ..
+        }) = self.first_names.get(&inode).cloned()
+        {
             if live
                 .as_ref()
                 .is_some_and(|it| it.metadata.ino() == live_inode)
@@ -342,11 +365,11 @@ impl<'a> Restorer<'a> {
         if past.metadata.nlink() > 1
             && let Some(live) = to.directory.child(to.name)?
         {
-            let first = (
-                self.root.join(to.path),
-                live.metadata.ino(),
-                past.metadata.nlink(),
-            );
+            let first = FirstName {
+                path: self.root.join(to.path),
+                live_inode: live.metadata.ino(),
+                past_links: past.metadata.nlink(),
+            };
             self.first_names.insert(inode, first);
         }
         Ok(())
@@ -412,7 +435,8 @@ impl<'a> Restorer<'a> {
             return Ok(());
         }
         let replaces = live.is_some();
-        if replaces {
+        let is_first_name = !self.first_names.contains_key(&past.metadata.ino());
+        if replaces && is_first_name {
             check_whole(past)?;
         }
         let temporary = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
@@ -460,7 +484,8 @@ impl<'a> Restorer<'a> {
         to: Destination,
     ) -> Result<()> {
         let wanted = past.names()?;
-        let changes_before = self.summary.restored + self.summary.removed;
+        let changes = |it: &Summary| it.restored + it.removed + it.failures;
+        let changes_before = changes(&self.summary);
         let live = match live {
             Some(live) if live.is_directory() => live,
             other => {
@@ -486,8 +511,7 @@ impl<'a> Restorer<'a> {
         self.restore_children(past, &live, to, &wanted);
         let names = extra.iter().filter(|name| !to.leads_into_history(name));
         self.for_each_child(&live, to, names, Self::remove);
-        let counted = changes_before != self.summary.restored + self.summary.removed
-            || live.lacks_owner_access();
+        let counted = changes_before != changes(&self.summary) || live.lacks_owner_access();
         self.restore_attributes(&live, past, to, counted)
     }
 

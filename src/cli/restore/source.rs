@@ -131,8 +131,14 @@ impl Source {
         });
         // The log has only the last deletion of a path. One that came back meanwhile may be absent at the moment.
         let tree = target.tree_at_time(emptying.before)?;
+        let relative = &target.location.relative;
+        let top = tree.join(match emptying.has_left {
+            true => relative.clone(),
+            false => target.former_path(relative, emptying.before)?,
+        });
         let is_absent = |(path, _): &(OsString, i64)| {
-            tree.join(path)
+            let below = Path::new(path).iter().skip(relative.iter().count());
+            PathBuf::from_iter(top.iter().chain(below))
                 .symlink_metadata()
                 .is_err_and(|it| it.kind() == ErrorKind::NotFound)
         };
@@ -142,6 +148,7 @@ impl Source {
             .into_iter()
             .map(|(path, time): (OsString, _)| (path.into(), time));
         Ok(Some(Source {
+            path: top,
             then: then.collect(),
             remark,
             ..Source::at(target, target.moment_at(emptying.before)?)

@@ -10,6 +10,8 @@ pub struct Summary {
     pub removed: u64,
     /// Entries that could not be given their old owner.
     pub disowned: Vec<PathBuf>,
+    /// Deleted paths of which history has too little to bring them back.
+    pub passed_over: u64,
     pub failures: u64,
     pub failure: Option<Exit>,
     /// Once something could not be put back for lack of room, what is removed could not be either.

@@ -1,13 +1,11 @@
 //! Lets a restore give up a file only if history will keep it, so that the restore can be undone.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use crate::cli::target::Target;
 use crate::cli::units::size;
 use crate::daemon::failure::{Failure, Result};
-use crate::daemon::protocol::Request;
 use crate::fs::Policy;
 
 #[derive(Default)]
@@ -24,8 +22,7 @@ impl UndoGuard {
         let policy = match self.last.as_ref().filter(|it| it.0 == directory) {
             Some(known) => known.1,
             None => {
-                let (policy, _): (_, Option<OsString>) =
-                    target.ask(Request::Policy(directory.into()))?;
+                let (policy, _) = target.policy_at(directory)?;
                 self.last.insert((directory.to_owned(), policy)).1
             }
         };

@@ -141,10 +141,22 @@ fn previous_of(tables: &Tables, reference: &Reference) -> Result<ContentId> {
         .map_or(ContentId(0), |it| it.1.content))
 }
 
-fn path_of(tables: &Tables, reference: &Reference) -> Result<OsString> {
-    if let Some((history, _)) = reference.version {
-        return Ok(Places::new(tables.coming()).path(history)?.into());
+/// The path and the number by which the user knows it. A name that was renamed away has only a copy of a version.
+fn name_of(tables: &Tables, reference: &Reference) -> Result<(OsString, Option<u64>)> {
+    let Some(mut key) = reference.version else {
+        return Ok((path_of(tables, reference)?, None));
+    };
+    let mut places = Places::new(tables.coming());
+    for (other, _) in tables.coming().versions_with(reference.content)? {
+        if places.find(other.0)?.is_some_and(|it| it.is_listed()) {
+            key = other;
+            break;
+        }
     }
+    Ok((places.path(key.0)?.into(), Some(key.1)))
+}
+
+fn path_of(tables: &Tables, reference: &Reference) -> Result<OsString> {
     let (mut names, mut ino) = (Vec::new(), reference.ino);
     while names.len() < SHOWN_DEPTH
         && let Some((directory, name)) = tables.coming().get::<Inode>(&ino)?.and_then(|it| it.path)
@@ -474,10 +486,8 @@ impl<'a> ContentFetcher<'a> {
         }
         outcome.damaged_versions += u64::from(is_damaged);
         if is_damaged && outcome.damaged.len() < MAX_LISTED {
-            let path = path_of(self.site.committer.namespace().catalog(), reference)?;
-            outcome
-                .damaged
-                .push((path, reference.version.map(|it| it.1)));
+            let name = name_of(self.site.committer.namespace().catalog(), reference)?;
+            outcome.damaged.push(name);
         }
         Ok(())
     }

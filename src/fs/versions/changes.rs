@@ -113,6 +113,11 @@ impl Gathering<'_> {
                 self.inside.name(ns, from, stamp)?,
                 self.inside.name(ns, to, stamp)?,
             ) {
+                (Some(path), Some(_)) if self.wanted.only_deletions => {
+                    if !rename.is_exchange && ns.is_in_trash(to)? && !ns.is_in_trash(from)? {
+                        self.add(ns, stamp, path, Event::Deleted);
+                    }
+                }
                 (_, Some(path)) => {
                     let other = self.anywhere.name(ns, from, stamp)?;
                     self.add(ns, stamp, path, Event::Arrived(other));

@@ -9,6 +9,7 @@ use std::path::Path;
 use super::locks::{Locks, state_at};
 use super::paths::{Locator, PathInfo, descend, unknown};
 use super::preview::{Pruned, Tally};
+use super::side_effects::SideEffectSearch;
 use super::walk::{Versions, Walk};
 use crate::catalog::{
     ContentId, Entry, EntryKey, Fate, HistoryId, HistoryKey, Holder, Inheritance, Ino, Inode, Key,
@@ -130,7 +131,7 @@ fn require_unlocked(ns: &Namespace, holders: &[Named]) -> Result<()> {
 fn forget_history(
     ns: &mut Namespace,
     info: &PathInfo,
-    past_states: &mut PastStates,
+    (past_states, search): (&mut PastStates, &mut SideEffectSearch),
     (reach, dry_run): (Reach, bool),
 ) -> Result<Vec<u64>> {
     let mut versions = ns.catalog().all::<Version>(&info.history.id)?;
@@ -138,6 +139,10 @@ fn forget_history(
         && ns.is_current(&info.history, newest)?
     {
         versions.pop();
+    }
+    // Those of a name that was renamed away are another path's over again.
+    if info.left_at().is_none() {
+        (versions.iter()).try_for_each(|(_, version)| search.examine(ns, info, version))?;
     }
     if !dry_run {
         for ((history, number), version) in &versions {
@@ -276,6 +281,7 @@ impl Versions {
         let (mut tally, mut past_states, mut histories) =
             (Tally::default(), PastStates::new(), HashSet::new());
         let (is_owned, mut sources) = (top.is_some(), BTreeSet::new());
+        let mut search = SideEffectSearch::new(&self.committer.namespace(), who, path)?;
         if let Some(mut top) = top {
             self.require_owner_of_all(who, &top)?;
             self.require_versions_unlocked(top.clone())?;
@@ -292,8 +298,8 @@ impl Versions {
                     if is_meant && (who.uid == 0 || info.belongs_to(who)) {
                         let inherited = ns.catalog().all::<Inheritance>(&info.history.id)?;
                         sources.extend(inherited.iter().map(|((_, source), _)| *source));
-                        let numbers =
-                            forget_history(ns, &info, &mut past_states, (reach, dry_run))?;
+                        let findings = (&mut past_states, &mut search);
+                        let numbers = forget_history(ns, &info, findings, (reach, dry_run))?;
                         if info.path == path || !matches!(info.history.fate, Fate::Moved { .. }) {
                             tally.add(&info.path, info.history.id, numbers);
                         }
@@ -303,7 +309,10 @@ impl Versions {
                 },
             )?;
         }
-        let pruned = self.sum_up(tally, dry_run)?;
+        let pruned = Pruned {
+            side_effects: search.found,
+            ..self.sum_up(tally, dry_run)?
+        };
         if dry_run {
             return Ok(pruned);
         }

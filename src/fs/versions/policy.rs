@@ -8,14 +8,24 @@ use std::path::Path;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use nix::libc;
+use serde::{Deserialize, Serialize};
 
+use super::former::inode_at;
 use super::paths::{PathInfo, descend, find, unknown};
 use super::walk::{Versions, Walk, not_yours};
 use crate::catalog::{
-    ArchiveRule, Displaced, Fate, HistoryId, LogicalTime, Policy, PolicyTerms, Version,
+    ArchiveRule, Displaced, Fate, HistoryId, LogicalTime, Policy, PolicyTerms, Quota, Version,
 };
 use crate::fs::error::{Error, Result};
-use crate::fs::namespace::{Caller, Namespace, ROOT, SECOND};
+use crate::fs::namespace::{Caller, Namespace, SECOND};
+
+/// What has been set on a directory itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rules {
+    pub policy: Option<Policy>,
+    pub is_archive: Option<bool>,
+    pub quota: Option<u64>,
+}
 
 /// What one run of `prune` keeps in place of the policy. A version stays if either rule keeps it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -223,28 +233,21 @@ impl Versions {
         )
     }
 
-    /// The own policy and archive rule, as they are now, of the directory that had this path at a time.
-    pub fn rules_at(
-        &self,
-        who: &Caller,
-        path: &Path,
-        time: i64,
-    ) -> Result<(Option<Policy>, Option<bool>)> {
+    /// The own rules, as they are now, of the directory that had this path at a time.
+    pub fn rules_at(&self, who: &Caller, path: &Path, time: i64) -> Result<Rules> {
         let ns = &*self.committer.namespace();
         find(ns, who, path)?;
-        let (stamp, mut found) = (ns.timeline().stamp_at(time), Some(ROOT));
-        for name in path {
-            let Some((directory, stamp)) = found.zip(stamp) else {
-                return Ok((None, None));
-            };
-            found = ns.entry_at(directory, &name.into(), stamp)?;
-        }
+        let found = (ns.timeline().stamp_at(time)).map(|stamp| inode_at(ns, path, stamp));
+        let found = found.transpose()?.flatten();
         let inode = found.map(|ino| ns.latest_inode(ino)).transpose()?.flatten();
         let inode = inode.filter(|it| it.access.uid == who.uid || self.is_operator(who));
         let Some((ino, Ok(history))) = found.zip(inode.map(|it| it.history())) else {
-            return Ok((None, None));
+            return Ok(Rules::default());
         };
-        let rule = ns.catalog().get::<ArchiveRule>(&ino)?;
-        Ok((ns.catalog().get(&history)?, rule.map(|it| it.0)))
+        Ok(Rules {
+            policy: ns.catalog().get(&history)?,
+            is_archive: ns.catalog().get::<ArchiveRule>(&ino)?.map(|it| it.0),
+            quota: ns.catalog().get::<Quota>(&ino)?.map(|it| it.limit),
+        })
     }
 }

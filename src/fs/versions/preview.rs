@@ -7,6 +7,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::sharing::Sharing;
+use super::side_effects::SideEffects;
 use super::walk::Versions;
 use crate::catalog::{HistoryId, Version};
 use crate::content::Ranges;
@@ -30,6 +31,9 @@ pub struct Pruned {
     /// After `forget`: some of the paths that still have what it erased.
     #[serde(default)]
     pub elsewhere: Vec<OsString>,
+    /// Of `forget`.
+    #[serde(default)]
+    pub side_effects: SideEffects,
 }
 
 /// Adds up the versions that go.

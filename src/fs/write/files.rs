@@ -44,6 +44,8 @@ pub struct Files {
     pub(super) pauses: u32,
     /// What shared mappings have written since the store was last found to have room.
     pub(super) overdraft: u64,
+    /// How many restores are under way.
+    pub(super) restores: u32,
     /// The bytes in memory for which the nodes hold ballast, beyond what their reserve covers.
     pub(super) credit: u64,
     /// The length of the journal after the last try at a checkpoint.
@@ -70,6 +72,7 @@ impl Files {
             signals,
             pauses: 0,
             overdraft: 0,
+            restores: 0,
             credit: 0,
             journal_start: 0,
             journal_backoff: 0,
@@ -202,16 +205,21 @@ impl Files {
         self.unpacked_bytes() > MAX_UNPACKED
     }
 
-    /// What is free once all that was accepted is on the nodes. Nothing counts as compressed.
-    fn room(&self) -> u64 {
+    /// The room that all which was accepted may yet take. Nothing counts as compressed.
+    fn promised(&self) -> u64 {
         let rows = self.ns.catalog().unjournaled_bytes() + self.buffers.owed_rows();
-        let promised = self.gauges.cost(self.unpacked_bytes(), rows);
-        self.gauges.capacity().free.saturating_sub(promised)
+        self.gauges.cost(self.unpacked_bytes(), rows)
     }
 
     /// Refuses so much more data and metadata if it would eat into the reserve that deleting needs.
     pub(in crate::fs) fn require_room(&self, data: u64, rows: u64) -> Result<()> {
-        match self.room() > self.gauges.cost(data, rows) {
+        let lent = if data == 0 {
+            self.room_for_restores()
+        } else {
+            0
+        };
+        let room = (self.gauges.capacity().free + lent).saturating_sub(self.promised());
+        match room > self.gauges.cost(data, rows) {
             true => Ok(()),
             false => Err(Need::Room { data, rows }.into()),
         }
@@ -239,7 +247,7 @@ impl Files {
         Usage {
             current_bytes,
             history_bytes: capacity.used - reclaimable - current_bytes,
-            free_bytes: self.room() + reclaimable,
+            free_bytes: capacity.free.saturating_sub(self.promised()) + reclaimable,
             total_bytes: capacity.total,
             files: counters.inodes,
         }

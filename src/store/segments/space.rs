@@ -47,6 +47,8 @@ pub struct Capacity {
     pub used: u64,
     /// Without the reserve, which only an append can still use.
     pub free: u64,
+    /// How much of the reserve is in use.
+    pub overdrawn: u64,
     /// K, of the shape of new segments.
     pub data_shares: u8,
     pub headroom: Headroom,
@@ -155,12 +157,14 @@ impl Capacity {
                 .saturating_add(backlog.held_by(id))
         });
         let fits = data_that_fits(&code, rooms.collect()).saturating_sub(backlog.data());
-        let free = fits.saturating_sub(RESERVED.of(used + fits));
+        let reserved = RESERVED.of(used + fits);
+        let free = fits.saturating_sub(reserved);
         let total = used + free;
         Some(Capacity {
             total,
             used,
             free,
+            overdrawn: reserved.saturating_sub(fits),
             data_shares: code.shape().data,
             headroom: Headroom::default(),
         })
@@ -168,6 +172,7 @@ impl Capacity {
 
     pub(super) fn take(&mut self, bytes: u64) {
         self.used += bytes;
+        self.overdrawn += bytes.saturating_sub(self.free);
         self.free = self.free.saturating_sub(bytes);
         self.total = self.used + self.free;
     }

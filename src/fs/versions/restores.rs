@@ -1,4 +1,5 @@
-//! Makes versions of the files that are being written, so that the moment before a restore shows their bytes.
+//! Prepares for a restore: lends it room, and makes versions of the files that are being written, so that the moment
+//! before it shows their bytes.
 
 use std::path::Path;
 
@@ -7,7 +8,7 @@ use super::walk::Versions;
 use crate::catalog::Ino;
 use crate::fs::error::Result;
 use crate::fs::namespace::{Caller, WRITE};
-use crate::fs::write::Files;
+use crate::fs::write::{Files, Restoring};
 
 /// Those at or below the path that the caller could save anyway.
 fn unsaved(files: &Files, who: &Caller, path: &Path) -> Result<Vec<Ino>> {
@@ -25,6 +26,10 @@ fn unsaved(files: &Files, who: &Caller, path: &Path) -> Result<Vec<Ino>> {
 }
 
 impl Versions {
+    pub fn begin_restore(&self) -> Restoring {
+        Restoring::begin(self.committer.clone())
+    }
+
     /// Returns whether there were any.
     pub fn save_open_files(&self, who: &Caller, path: &Path) -> Result<bool> {
         let who = self.acting(who);
