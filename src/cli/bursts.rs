@@ -12,6 +12,8 @@ use crate::fs::{Change, ChangeKind, Log, Selection};
 const SECOND: i64 = 1_000_000_000;
 /// A pause of this length ends a burst.
 const PAUSE: i64 = 5 * SECOND;
+/// Bursts that are less far apart may have one cause.
+const LONG_PAUSE: i64 = 60 * SECOND;
 const FEWEST_PATHS: usize = 10;
 const SHOWN: usize = 3;
 /// Where only a part of a log is wanted, the start of a burst is looked for among so many more changes.
@@ -29,6 +31,8 @@ pub struct Burst {
     pub has_directory: bool,
     /// False if it may have begun earlier.
     pub is_whole: bool,
+    /// The losses that led up to it with no long pause: of how many paths, and the moment before the first.
+    prelude: Option<(usize, String)>,
 }
 
 impl Burst {
@@ -93,6 +97,7 @@ fn bursts_in(changes: &[Change], top: &Path) -> Vec<Burst> {
                 .iter()
                 .any(|it| it.1.kind == ChangeKind::Left { is_directory: true }),
             is_whole: true,
+            prelude: None,
         }
     };
     losses
@@ -166,6 +171,13 @@ pub fn largest(
         find_start(target, first, oldest.time, wanted, is_brief)?;
     }
     let paths = |it: &Burst| it.counts.iter().sum::<usize>();
+    for near in bursts.chunk_by_mut(|one, next| next.began - one.ended < LONG_PAUSE) {
+        let (mut earlier, moment) = (0, near[0].moment_before());
+        for burst in near.iter_mut().filter(|_| !wanted.only_deletions) {
+            burst.prelude = (earlier > 0).then(|| (earlier, moment.clone()));
+            earlier += paths(burst);
+        }
+    }
     bursts.retain(|it| paths(it) >= FEWEST_PATHS || it.has_directory);
     bursts.sort_by_key(|it| std::cmp::Reverse((paths(it), it.began)));
     bursts.truncate(SHOWN);
@@ -190,13 +202,20 @@ pub fn summary(
                 "At least {what}; `varvefs log {path}` finds where it began."
             )];
         }
-        vec![
+        let mut lines = vec![
             format!(
                 "{what} that began at {}. To undo it and all since:",
                 local_time(began - began % SECOND)
             ),
             format!("  varvefs restore --at '{}' {path}", burst.moment_before()),
-        ]
+        ];
+        lines.extend(burst.prelude.map(|(paths, moment)| {
+            format!(
+                "  That leaves {} changed just before it. If that was damage too, use --at '{moment}'.",
+                count(paths, "path")
+            )
+        }));
+        lines
     };
     let bursts = largest(target, changes, wanted, limit)?;
     Ok(bursts.into_iter().flat_map(lines).collect())

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::unistd::{Whence, lseek};
 
 const CHUNK: u64 = 1 << 20;
@@ -19,9 +20,11 @@ pub fn next_data(file: &File, from: u64) -> Option<u64> {
     }
 }
 
-/// Fails if any of the file's bytes cannot be read.
+/// Fails if any of the bytes of a file in a store cannot be read. It goes past the kernel's cache, which may outlive them.
 pub fn read_through(file: &File) -> io::Result<()> {
-    let (mut buffer, mut at) = (vec![0; 256 << 10], 0);
+    fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT))?;
+    let length = file.metadata()?.len().clamp(1, CHUNK);
+    let (mut buffer, mut at) = (vec![0; length as usize], 0);
     while let Some(start) = next_data(file, at) {
         match file.read_at(&mut buffer, start)? {
             0 => break,

@@ -60,6 +60,7 @@ impl Find {
             (target.follow("Looking", request)?, target.root()?);
         found.retain(|it| it.is_deleted || !self.deleted);
         if self.damaged {
+            target.drop_cached()?;
             let progress = Progress::start("Reading");
             let (total, mut done) = (
                 found.iter().map(|it| it.size).fold(0, u64::saturating_add),

@@ -281,9 +281,11 @@ fn warn_of_versioning(targets: &[Target]) {
         .iter()
         .filter(|it| stores.insert(&it.location.mount.source))
     {
-        match target.ask::<Status>(Request::LastStatus) {
-            Ok(status) => status.versioning_warnings().for_each(warn),
-            Err(failure) if failure.is_of_versions() => {}
+        match target.ask_if_known::<Status>(Request::LastStatus) {
+            Ok(status) => status
+                .iter()
+                .flat_map(Status::versioning_warnings)
+                .for_each(warn),
             Err(failure) => warn(format!(
                 "cannot tell whether a versioned bucket keeps the bytes: {failure}"
             )),

@@ -309,7 +309,7 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
     } else if status.state == Health::Failed {
         lines.push(
             "If they are gone for good, mount with `-o salvage` to copy out what is whole, \
-             or with `-o degraded` to replace them. Then `varvefs scrub` names the files to give up."
+             or mount once with `-o degraded` and run `varvefs node replace` for each. Then `varvefs scrub` names the files to give up."
                 .into(),
         );
     } else if mountpoint.is_some() && !status.writable && lacks_only_room(status) {

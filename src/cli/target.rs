@@ -161,9 +161,20 @@ impl Target {
 
     /// Where the tree of a time has what is now known by this path of the store.
     pub fn former_path(&self, path: &Path, time: i64) -> Result<PathBuf> {
-        match self.ask::<OsString>(Request::FormerPath(path.into(), time)) {
-            Err(failure) if failure.is_of_versions() => Ok(path.into()),
-            former => Ok(former?.into()),
+        let former = self.ask_if_known::<OsString>(Request::FormerPath(path.into(), time))?;
+        Ok(former.map_or(path.into(), Into::into))
+    }
+
+    /// Has the daemon read from the nodes again what it has in memory, so that damage shows.
+    pub fn drop_cached(&self) -> Result<()> {
+        self.ask_if_known::<()>(Request::DropCached).map(drop)
+    }
+
+    /// `None` from a daemon of an earlier release, which does not know the request.
+    pub fn ask_if_known<T: DeserializeOwned>(&self, request: Request) -> Result<Option<T>> {
+        match self.ask(request) {
+            Err(failure) if failure.is_of_versions() => Ok(None),
+            answer => answer.map(Some),
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! Unpacked extents are cached by their address, which is never given to other bytes while mounted.
 
+use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
@@ -90,6 +91,23 @@ impl Reader {
             match &group[0].origin {
                 Origin::Memory(bytes) => group[0].copy(bytes, 0, out),
                 Origin::Extent(extent) => self.read_extent(extent, group, out, patience)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Sees that the next read of these takes from the cache only what the nodes still have. `seen` has the
+    /// extents for which that is known.
+    pub fn confirm(&self, fetches: &[Fetch], seen: &mut HashSet<Address>) -> Result<(), Error> {
+        for fetch in fetches {
+            if let Origin::Extent(extent) = &fetch.origin
+                && extent.packing == Packing::Zstd
+                && !seen.contains(&extent.at)
+            {
+                if self.cache.lock().extents.contains(&extent.at) {
+                    extent.read_stored(&self.store)?;
+                }
+                seen.insert(extent.at);
             }
         }
         Ok(())

@@ -51,6 +51,9 @@ impl Admission {
             | Request::SaveOpenFiles(_)
             | Request::RulesAt(..)
             | Request::FormerPath(..)
+            | Request::OpenToWrite(_)
+            | Request::LacksPast(..)
+            | Request::DropCached
             | Request::Restoring
             | Request::Usage(_)
             | Request::List(_)

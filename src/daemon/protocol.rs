@@ -69,6 +69,11 @@ pub enum Request {
     SaveOpenFiles(OsString),
     RulesAt(OsString, i64),
     FormerPath(OsString, i64),
+    /// The inode numbers of the files at or below a path that programs have open to write.
+    OpenToWrite(OsString),
+    /// Whether the file at a path existed at a time, and history has nothing of it from then.
+    LacksPast(OsString, i64),
+    DropCached,
     /// A restore is under way until the command hangs up.
     Restoring,
     Compact,

@@ -171,7 +171,7 @@ pub fn take_part(fs: &Fs, jobs: &Jobs, reader: BufReader<&UnixStream>, run: &Run
         Ok(None) => return Ok(()),
         Ok(Some(outcome)) => (
             Frame::of(Kind::Outcome, &outcome),
-            outcome.verdict.complaint().map(String::from),
+            outcome.complaint().map(String::from),
         ),
         Err(failure) => (
             Frame::of(Kind::Failure, &Cause::from(&failure)),

@@ -147,6 +147,14 @@ pub fn carry_out(
             let former = fs.versions().former_path(who, Path::new(&path), time)?;
             answer(former.into_os_string())
         }
+        Request::OpenToWrite(path) => answer(fs.versions().open_to_write(who, Path::new(&path))?),
+        Request::LacksPast(path, time) => {
+            answer(fs.versions().lacks_past(who, Path::new(&path), time)?)
+        }
+        Request::DropCached => {
+            fs.versions().drop_cached();
+            answer(())
+        }
         Request::Compact => jobs.run(Kind::Compact, progress, |watch| {
             answer(fs.compactor().compact(watch)?)
         }),

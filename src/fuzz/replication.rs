@@ -138,7 +138,10 @@ pub fn replication(input: &[u8]) {
     let source = filesystem();
     (0..2).for_each(|turn| save(&source, turn).expect("there is room"));
     let mut sender = source.replication().sender("");
-    for request in requests.into_iter().filter(|it| *it != Request::Shown) {
+    for request in requests
+        .into_iter()
+        .filter(|it| !matches!(it, Request::Shown { .. }))
+    {
         _ = sender.answer(request, &mut |_| Ok(()));
     }
     let replica = replica_after(replies);

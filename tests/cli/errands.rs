@@ -309,3 +309,15 @@ fn a_folder_comes_back_by_its_own_name_from_an_emptied_trash() {
         "2\n"
     );
 }
+
+#[test]
+fn the_log_gives_the_time_before_the_damage_that_led_up_to_a_burst() {
+    let rig = mounted(
+        "for i in {1..15}; do echo good > $i; done; for i in {1..3}; do echo bad > $i; done
+         sleep 5.1; for i in {4..15}; do echo bad > $i; done",
+    );
+    let said = rig.run(&["log", "mnt"]).fails(0, "leaves 3 paths").stderr;
+    let time = said.rsplit('\'').nth(1).unwrap();
+    rig.run(&["restore", "--at", time, "mnt"]).ok();
+    assert_eq!(rig.shell("sort -u mnt/*").ok(), "good\n");
+}

@@ -5,6 +5,7 @@ pub mod rig;
 
 mod archives;
 mod bad_input;
+mod cached;
 mod daemon;
 mod diff;
 mod disks;

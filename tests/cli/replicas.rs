@@ -442,10 +442,13 @@ fn a_replica_that_knows_of_damage_takes_the_run_and_is_not_called_up_to_date() {
     replica.shell("for node in d?; do dd if=/dev/zero of=$(ls -S $node/segment-* | head -1) bs=64K seek=4 count=8 conv=notrunc; done").ok();
     replica.mount(&[]);
     replica.run(&["scrub", "mnt"]).exits(4);
+    let last_run = || source.status()["replicas"][0]["last_run"].clone();
+    let before = last_run();
     source
         .shell("echo new > mnt/new; varvefs replicate mnt replica")
         .fails(4, "new, empty store");
     assert_eq!(replica.versions("new"), [b"new\n"]);
+    assert!(before.is_string() && last_run() == before);
     assert!(
         replica
             .run(&["status", "mnt"])

@@ -273,3 +273,62 @@ fn a_quota_that_does_not_come_back_is_named_and_costs_no_other_rule() {
         true
     );
 }
+
+#[test]
+fn undoing_deletions_revives_no_lock_and_no_journal_that_its_database_has_outlived() {
+    let rig = Rig::mounted(1, 0);
+    for mode in ["delete", "wal"] {
+        let ran = rig.shell(&format!(
+            "mkdir mnt/{mode}; cd mnt/{mode}; mkdir d; cd d; echo kept | tee Cargo.lock travel travel-journal > /dev/null
+             sqlite3 db 'pragma journal_mode={mode}; create table t(x)' > /dev/null
+             for i in 1 2 3; do sqlite3 db 'insert into t values(randomblob(9000))'; done
+             git init -q; git add travel; git -c user.name=a -c user.email=a@b commit -qm1
+             cd ..; rm -r d; varvefs restore d >&2; rm d/Cargo.lock d/travel-journal; varvefs restore --missing d >&2
+             sqlite3 d/db 'select count(*) from t'; find d -name '*.lock' -o -name '*-journal' | sort"
+        ));
+        let ran = ran.fails(0, "d/db-journal was not brought back");
+        assert_eq!(ran.stdout, "3\nd/Cargo.lock\nd/travel-journal\n", "{ran:?}");
+    }
+}
+
+#[test]
+fn a_database_that_was_deleted_while_in_use_comes_back_with_its_log() {
+    let rig = Rig::mounted(1, 0);
+    for (number, command) in ["d", "--missing ."].into_iter().enumerate() {
+        let ran = rig.shell(&format!(
+            "mkdir -p mnt/{number}/d; cd mnt/{number}
+             printf '%s\\n' 'pragma journal_mode=wal;' 'create table t(x);' 'insert into t values(7);' '.shell rm -r d' | sqlite3 d/db > /dev/null
+             varvefs restore {command} >&2; sqlite3 d/db 'select x from t'"
+        ));
+        assert_eq!(ran.ok(), "7\n");
+    }
+}
+
+#[test]
+fn a_restore_names_a_file_that_a_program_goes_on_writing_to() {
+    let rig = Rig::mounted(1, 0);
+    let ran = rig.shell(
+        "cd mnt; echo 1 | tee log calm; varvefs snapshot . then; exec 3>> log 4>> calm; echo 2 >&3
+         varvefs restore --at then . 3>&- 4>&-",
+    );
+    let ran = ran.fails(0, "log is open in a program");
+    assert!(!ran.stderr.contains("calm"), "{ran:?}");
+}
+
+#[test]
+fn a_file_whose_past_is_gone_is_not_removed_as_if_it_were_new() {
+    let rig = Rig::mounted(1, 0);
+    for (number, (steps, left)) in [
+        ("varvefs snapshot ../.. then; then=then; echo 2 >> sub/f; varvefs forget --yes sub/f", "sub"),
+        ("then=$(date +@%s.%N); mv sub moved; echo 2 >> moved/f; varvefs prune --yes --keep-last 1 .; varvefs compact .", "moved"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let ran = rig.shell(&format!(
+            "mkdir -p mnt/{number}/d/sub; cd mnt/{number}/d; echo 1 > sub/f; {{ {steps}; }} >&2; echo new > {left}/new
+             varvefs restore --at $then . >&2; find . -type f"
+        ));
+        assert_eq!(ran.fails(0, "f was left alone").stdout, format!("./{left}/f\n"));
+    }
+}

@@ -11,6 +11,7 @@ pub mod link;
 mod model;
 mod moments;
 mod pair;
+mod past_trees;
 mod permissions;
 mod quotas;
 mod replica_guards;

@@ -265,3 +265,18 @@ fn a_deleted_file_ages_from_its_deletion_though_an_older_save_takes_its_name() {
     rig.compact();
     assert_eq!(rig.versions("config"), ["in use", "prepared"]);
 }
+
+#[test]
+fn a_folder_that_passes_the_place_of_a_deleted_one_takes_no_policy_that_keeps_less() {
+    for (policy, is_kept) in [(Policy::NONE, false), (Policy::ALL, true)] {
+        let rig = Rig::new();
+        rig.mkdir("tmp");
+        rig.set_policy("tmp", policy);
+        rig.rm("tmp");
+        rig.mkdir("thesis");
+        rig.mv("thesis", "tmp");
+        rig.mv("tmp", "thesis");
+        let (found, _) = (rig.fs.versions().policy(&rig.who, "thesis".as_ref())).unwrap();
+        assert_eq!(found, if is_kept { policy } else { Policy::default() });
+    }
+}

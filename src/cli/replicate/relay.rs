@@ -91,7 +91,7 @@ pub fn relay(ends: [End; 2], names: [&str; 2]) -> Result<(Outcome, u64)> {
         }
     };
     let reason = match &ended {
-        Ok(outcome) => outcome.verdict.complaint().map(Failure::new),
+        Ok(outcome) => outcome.complaint().map(Failure::new),
         Err(failure) => Some(failure.clone()),
     };
     outputs.iter().for_each(|it| it.close(reason.as_ref()));

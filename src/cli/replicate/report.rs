@@ -14,7 +14,7 @@ const MAX_LISTED: usize = 100;
 const SECOND: i64 = 1_000_000_000;
 
 /// What to do about a replica that is damaged.
-pub const NOT_MENDED: &str = "A run does not mend a replica. If no absent node can come back, leave those files on the source, \
+pub const NOT_MENDED: &str = "A run does not mend a replica, and nothing can be given up on one. If no absent node can come back, leave those files on the source, \
     and replicate to a new, empty store.";
 
 fn path(path: &OsStr) -> String {

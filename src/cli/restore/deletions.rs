@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 
+use super::leftovers::{Journal, is_lock};
 use crate::daemon::failure::Result;
 use crate::fs::{Change, ChangeKind};
 
@@ -22,6 +23,10 @@ pub struct Emptying {
     pub earlier: Option<(OsString, i64)>,
     /// Whether the directory was renamed away whole.
     pub has_left: bool,
+}
+
+fn is_a_programs(path: &Path) -> bool {
+    is_lock(path) || path.file_name().and_then(Journal::named).is_some()
 }
 
 /// A log is of bounded length, so `older` fetches the changes up to a time. `None` if the last
@@ -69,7 +74,7 @@ pub fn last_emptying(
     }
     let mut deletions = changes
         .into_iter()
-        .filter(|it| it.kind == ChangeKind::Deleted);
+        .filter(|it| it.kind == ChangeKind::Deleted && !is_a_programs(it.path.as_ref()));
     let earlier = deletions.next_back().map(|it| (it.path, it.time));
     Ok(found.map(|found| Emptying { earlier, ..found }))
 }

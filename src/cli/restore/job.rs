@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::entry::Entry;
-use super::restorer::Restorer;
+use super::restorer::{Origin, Restorer};
 use super::source::Source;
 use crate::cli::target::{Target, VERSIONS};
 use crate::daemon::client::Client;
@@ -54,8 +54,15 @@ pub fn bring_back(
     let client = (!restorer.is_dry_run()).then(|| Client::connect(&target.location.mount));
     let _room = client.map(|it| it?.open_stream(&Request::Restoring));
     let is_in_place = restorer.root() == target.root()? && top == relative;
+    if !restorer.is_dry_run() {
+        target.drop_cached()?;
+    }
     let bring = |restorer: &mut Restorer, past: &Entry, (tree, time): (&Path, i64), path: &Path| {
-        restorer.set_time(is_in_place.then_some(time));
+        restorer.set_origin(Origin {
+            time,
+            is_in_place,
+            is_deletion: source.undoes_deletions,
+        });
         let below = path.strip_prefix(relative).unwrap_or(path);
         let to = PathBuf::from_iter(top.iter().chain(below));
         let models = |walked: &Path| {

@@ -7,6 +7,7 @@ mod damage;
 mod deletions;
 mod entry;
 pub(super) mod job;
+mod leftovers;
 pub(super) mod restorer;
 mod rules;
 pub(super) mod source;
@@ -246,10 +247,9 @@ impl Restore {
     ) -> Result<()> {
         if summary.restored + summary.removed == 0 {
             let line = match self.missing {
-                _ if !is_sure => {
+                _ if !is_sure || summary.passed_over > 0 => {
                     format!("Nothing was changed in {path}, which may still differ from {moment}.")
                 }
-                _ if summary.passed_over > 0 => format!("Nothing was brought back to {path}."),
                 true => format!("Nothing is missing from {path}."),
                 false => format!("{path} is already as it was at {moment}."),
             };

@@ -15,12 +15,14 @@ use nix::unistd::{AccessFlags, getuid};
 
 use super::damage::{check_whole, has_known_damage, read_whole};
 use super::entry::Entry;
+use super::leftovers::{TEMPORARY, is_lock, is_stale_journal};
 use super::rules;
 use super::source::Doubts;
 use super::summary::{Action, Step, Summary};
 use super::undo::UndoGuard;
 use crate::cli::target::{Target, VERSIONS};
 use crate::daemon::failure::{Exit, Failure, Result, shown};
+use crate::daemon::protocol::Request;
 
 /// Hears how a restore is getting on.
 pub trait Watcher {
@@ -39,6 +41,16 @@ pub struct Manner {
     pub is_thorough: bool,
 }
 
+/// Where in history the entries come from that are being put back.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub time: i64,
+    /// Whether they go back to their own paths.
+    pub is_in_place: bool,
+    /// Whether the time was chosen for lying just before a deletion.
+    pub is_deletion: bool,
+}
+
 pub struct Restorer<'a> {
     target: &'a Target,
     root: PathBuf,
@@ -52,8 +64,9 @@ pub struct Restorer<'a> {
     /// Live inodes with several names that already stand for a past inode.
     taken: HashSet<u64>,
     undo: UndoGuard,
-    /// When the tree was as it is being restored. `None` if it is put somewhere else.
-    time: Option<i64>,
+    origin: Option<Origin>,
+    /// The live inodes that programs have open to write, and that have not been warned of.
+    open: HashSet<u64>,
     /// Set in the first pass over a tree, with whether a quota has got in its way.
     met_quota: Option<bool>,
     /// Each is reported once, though a tree may be gone through twice.
@@ -105,7 +118,8 @@ impl<'a> Restorer<'a> {
             first_names: HashMap::new(),
             taken: HashSet::new(),
             undo: UndoGuard::default(),
-            time: None,
+            origin: None,
+            open: (target.ask(Request::OpenToWrite(target.relative()))).unwrap_or_default(),
             met_quota: None,
             failed: HashSet::new(),
             renamable: None,
@@ -119,13 +133,20 @@ impl<'a> Restorer<'a> {
         self.chosen = path.to_owned();
     }
 
-    pub fn set_time(&mut self, time: Option<i64>) {
-        self.time = time;
+    pub fn set_origin(&mut self, origin: Origin) {
+        self.origin = Some(origin);
+    }
+
+    /// When the tree was as it is being restored. `None` if it is put somewhere else.
+    fn time(&self) -> Option<i64> {
+        self.origin.filter(|it| it.is_in_place).map(|it| it.time)
     }
 
     /// For a directory that has just been made again.
     pub fn restore_rules(&self, path: &Path) {
-        let unset = self.time.map(|it| rules::bring_back(self.target, path, it));
+        let unset = self
+            .time()
+            .map(|it| rules::bring_back(self.target, path, it));
         for why in unset.into_iter().flatten() {
             self.warn(why.about(shown(self.root.join(path))).message);
         }
@@ -206,7 +227,7 @@ impl<'a> Restorer<'a> {
             path, past_links, ..
         } in self.first_names.values().filter(|_| !self.manner.dry_run)
         {
-            if self.time.is_some()
+            if self.time().is_some()
                 && path
                     .symlink_metadata()
                     .is_ok_and(|it| it.nlink() < *past_links)
@@ -239,6 +260,9 @@ impl<'a> Restorer<'a> {
 
     /// Whether to go ahead with a change.
     fn proceed(&mut self, action: Action, subject: &Entry, to: Destination) -> bool {
+        if matches!(action, Action::Replace | Action::Remove) {
+            self.warn_if_open(to);
+        }
         if self.manner.dry_run {
             let live = || to.directory.child(to.name).ok().flatten();
             let live = self.manner.is_thorough.then(live).flatten();
@@ -259,6 +283,19 @@ impl<'a> Restorer<'a> {
             (self.watcher).count(self.summary.restored, self.summary.removed);
         }
         !self.manner.dry_run
+    }
+
+    /// A program keeps the file that it has opened, also when that has lost its name.
+    fn warn_if_open(&mut self, to: Destination) {
+        if !self.open.is_empty()
+            && let Ok(Some(live)) = to.directory.child(to.name)
+            && self.open.remove(&live.metadata.ino())
+        {
+            self.warn(format!(
+                "{} is open in a program; stop that program now, since what it writes after the restore may be lost",
+                shown(self.root.join(to.path))
+            ));
+        }
     }
 
     fn live(&self, to: Destination) -> Result<Option<Entry>> {
@@ -298,6 +335,9 @@ impl<'a> Restorer<'a> {
 
     /// Flags would stand in the way of the rest of the restore and of its undoing, so they are only reported.
     fn restore(&mut self, past: &Entry, to: Destination) -> Result<()> {
+        if !past.is_directory() && self.would_harm(past, to)? {
+            return Ok(());
+        }
         let is_left_alone = self.manner.only_missing && self.live(to)?.is_some();
         self.restore_entry(past, to)?;
         let wanted = past.flags();
@@ -311,6 +351,26 @@ impl<'a> Restorer<'a> {
             ));
         }
         Ok(())
+    }
+
+    /// Whether it is a lock or a journal that would come back beside files of another moment.
+    fn would_harm(&self, past: &Entry, to: Destination) -> Result<bool> {
+        let is_named = to.path == self.target.location.relative;
+        let mixes_moments = |it: &Origin| it.is_deletion || self.manner.only_missing;
+        let Some(origin) = self.origin.filter(|it| !is_named && mixes_moments(it)) else {
+            return Ok(false);
+        };
+        if is_lock(to.path) {
+            return Ok(true);
+        }
+        let is_stale = is_stale_journal(past, to.directory, to.name, origin);
+        if is_stale && self.live(to)?.is_none() {
+            self.warn(format!(
+                "{} was not brought back, since it is an earlier journal of the database beside it, and would damage that",
+                shown(self.root.join(to.path))
+            ));
+        }
+        Ok(is_stale)
     }
 
     fn restore_entry(&mut self, past: &Entry, to: Destination) -> Result<()> {
@@ -439,7 +499,7 @@ impl<'a> Restorer<'a> {
         if replaces && is_first_name {
             check_whole(past)?;
         }
-        let temporary = OsString::from(format!(".varvefs-restore-{:016x}", fastrand::u64(..)));
+        let temporary = OsString::from(format!("{TEMPORARY}{:016x}", fastrand::u64(..)));
         let outcome = make(&temporary).and_then(|()| {
             if live.as_ref().is_some_and(Entry::is_directory) {
                 self.remove(to)?;
@@ -561,6 +621,13 @@ impl<'a> Restorer<'a> {
         let Some(live) = self.live(to)? else {
             return Ok(());
         };
+        if self.lacks_past(&live, to) {
+            self.pass_over(format!(
+                "{} was left alone: it existed then, perhaps at another path, but no version from then is kept",
+                shown(self.root.join(to.path))
+            ));
+            return Ok(());
+        }
         self.check_undoable(&live, to)?;
         if self.summary.lacks_room {
             return Err(Failure::new(
@@ -575,13 +642,23 @@ impl<'a> Restorer<'a> {
         }
         if live.is_directory() {
             self.make_accessible(&live)?;
+            let passed_over = self.summary.passed_over;
             self.for_each_child(&live, to, &live.names()?, Self::remove);
+            if self.summary.passed_over > passed_over {
+                return Ok(());
+            }
             to.directory.remove_empty(to.name)?;
         } else {
             to.directory.unlink(to.name)?;
         }
         self.summary.removed += 1;
         Ok(())
+    }
+
+    /// Whether removing a file would take the only copy out of the tree, since its earlier one cannot come back.
+    fn lacks_past(&self, live: &Entry, to: Destination) -> bool {
+        let ask = |time| self.target.ask(Request::LacksPast(to.path.into(), time));
+        live.metadata.is_file() && self.time().is_some_and(|time| ask(time).unwrap_or(false))
     }
 
     /// Where no history is kept, whatever is replaced or removed is gone for good.

@@ -11,9 +11,8 @@ use crate::fs::{Policy, Rules};
 
 /// Returns what it has not set. A quota is only reported, since it could stop the restore.
 pub fn bring_back(target: &Target, path: &Path, time: i64) -> Vec<Failure> {
-    let rules: Rules = match target.ask(Request::RulesAt(path.into(), time)) {
-        Ok(rules) => rules,
-        Err(why) if why.is_of_versions() => return Vec::new(),
+    let rules: Rules = match target.ask_if_known(Request::RulesAt(path.into(), time)) {
+        Ok(rules) => rules.unwrap_or_default(),
         Err(why) => return vec![why.about("cannot tell whether it had a policy of its own")],
     };
     let policy = rules.policy.map(|it| set_policy(target, path, it));

@@ -25,6 +25,8 @@ pub struct Source {
     pub then: Vec<(PathBuf, i64)>,
     /// What the user may have expected to come back too.
     pub remark: Option<String>,
+    /// Whether its times are those of deletions, and not one that was asked for.
+    pub undoes_deletions: bool,
 }
 
 pub type Doubts = BTreeMap<PathBuf, Doubt>;
@@ -40,6 +42,7 @@ impl Source {
             moment: Some(moment),
             then: Vec::new(),
             remark: None,
+            undoes_deletions: false,
         }
     }
 
@@ -69,6 +72,7 @@ impl Source {
                     Some(Source {
                         words,
                         moment: None,
+                        undoes_deletions: true,
                         then: then.collect(),
                         ..now
                     })
@@ -96,6 +100,7 @@ impl Source {
             moment: None,
             then: Vec::new(),
             remark: None,
+            undoes_deletions: false,
         })
     }
 
@@ -149,6 +154,7 @@ impl Source {
             .map(|(path, time): (OsString, _)| (path.into(), time));
         Ok(Some(Source {
             path: top,
+            undoes_deletions: !emptying.has_left,
             then: then.collect(),
             remark,
             ..Source::at(target, target.moment_at(emptying.before)?)

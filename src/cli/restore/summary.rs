@@ -10,7 +10,7 @@ pub struct Summary {
     pub removed: u64,
     /// Entries that could not be given their old owner.
     pub disowned: Vec<PathBuf>,
-    /// Deleted paths of which history has too little to bring them back.
+    /// Paths that stay as they are, since history has too little of them.
     pub passed_over: u64,
     pub failures: u64,
     pub failure: Option<Exit>,

@@ -134,12 +134,12 @@ impl Namespace {
             }
         }
         // Whatever waits to be compared with the later is compared with the earlier instead.
-        let mut waiting = Vec::from_iter(
-            self.catalog
-                .all::<PendingComparison>(&later)?
-                .iter()
-                .map(|it| (earlier, it.0.1)),
-        );
+        // Its own rows go, or two that name each other would be handed on for ever.
+        let mut waiting = Vec::new();
+        for (pair, _) in self.catalog.all::<PendingComparison>(&later)? {
+            self.catalog.remove::<PendingComparison>(&pair);
+            waiting.push((earlier, pair.1));
+        }
         for ((history, number), _) in &versions {
             if let Some(before) = self.catalog.get::<Version>(&(*history, number - 1))?
                 && self

@@ -69,7 +69,7 @@ impl Namespace {
             id = HistoryId(self.new_id());
         } else {
             let crossing = crossing.enter(self, id, Some(earlier.id))?;
-            self.join_policies(earlier.id, id)?;
+            self.join_policies(key.0, earlier.id, id)?;
             crossing.settle(self, id)?;
             self.hand_over(&earlier, id, arrival)?;
         }

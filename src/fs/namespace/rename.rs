@@ -4,7 +4,7 @@ use nix::libc;
 
 use super::retention::Crossing;
 use super::state::Namespace;
-use crate::catalog::{Arrival, Body, ContentId, Flags, Ino, Inode, Path, Rename, Version};
+use crate::catalog::{Arrival, Body, ContentId, Flags, Holder, Ino, Inode, Path, Rename, Version};
 use crate::fs::error::{Error, Need, Result, refuse};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,10 +25,19 @@ impl Namespace {
             let contents = [own, newest.content];
             let known = known.filter(|(compared, _)| *compared == contents);
             if known.ok_or(Need::Comparison(contents))?.1 {
+                // Earlier files with its content would leave the past trees, once no listed version has that.
+                if self.is_in_past_of_others(ino, own)? {
+                    self.end_comparison([newest.content, own], true)?;
+                }
                 self.share_content(ino, own, &newest)?;
             }
         }
         Ok(())
+    }
+
+    fn is_in_past_of_others(&self, ino: Ino, content: ContentId) -> Result<bool> {
+        let mut holders = self.catalog.holders_of(content)?.into_iter();
+        Ok(holders.any(|it| matches!(it, Holder::PastFile((other, _), _) if other != ino)))
     }
 
     /// A saved file's content, and the newest version of `path` if that could hold the same bytes.

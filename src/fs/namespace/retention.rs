@@ -300,14 +300,25 @@ impl Namespace {
     }
 
     /// Hands the earlier history's floors to the later one, and its policy unless that has its own.
-    pub(super) fn join_policies(&mut self, earlier: HistoryId, later: HistoryId) -> Result<()> {
+    ///
+    /// The policy would go along wherever the later one is moved, so it is taken only as far as it keeps more
+    /// than that of the `parent`.
+    pub(super) fn join_policies(
+        &mut self,
+        parent: HistoryId,
+        earlier: HistoryId,
+        later: HistoryId,
+    ) -> Result<()> {
         let old: PolicyTerms = self.catalog.get(&earlier)?.unwrap_or_default();
         let mut terms: PolicyTerms = self.catalog.get(&later)?.unwrap_or_default();
         if let Some(policy) = self.catalog.get::<Policy>(&earlier)?
             && self.catalog.get::<Policy>(&later)?.is_none()
         {
-            self.catalog.put(&later, &policy);
-            terms.author = old.author;
+            let above = self.retention_at(parent)?.of_owner(old.author.unwrap_or(0));
+            if !above.covers(policy) || above == policy {
+                self.catalog.put(&later, &policy.or_longer(above));
+                terms.author = old.author;
+            }
         }
         (old.floors.into_iter()).for_each(|(mover, floor)| terms.add_floor(mover, floor));
         if terms != PolicyTerms::default() {

@@ -268,7 +268,7 @@ impl<'a> Editor<'a> {
                 && !is_aligned
             {
                 let reader = committer.packer().reader();
-                let stored = Stored { reader, resolved };
+                let stored = Stored::new(reader, resolved);
                 editor.previous = Some((id, stored, Aligner::new(Effort::Quick)));
                 editor.read.0.push(id);
             }

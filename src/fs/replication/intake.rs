@@ -113,7 +113,7 @@ impl Intake {
             let base = site.committer.namespace().resolve(sample.base)?;
             gather.add(&base.layout, sample.in_base);
         }
-        Ok(gather.hash(site.committer.packer().reader()) == edit.check)
+        Ok(gather.hash_on_nodes(site.committer.packer().reader()) == edit.check)
     }
 
     pub fn flush(&mut self, site: &Site) -> Result<()> {

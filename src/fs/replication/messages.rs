@@ -39,7 +39,7 @@ pub enum Request {
     /// How many bytes the replica has of each of those. Any [`Reply::Parts`] are followed by `Done`.
     Send(Vec<u64>),
     /// The replica shows the run.
-    Shown,
+    Shown { is_whole: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -108,10 +108,13 @@ pub struct Losses {
     pub fingerprint: u64,
 }
 
-impl Verdict {
+impl Outcome {
     /// Why the run counts as failed, if it does.
-    pub fn complaint(self) -> Option<&'static str> {
-        match self {
+    pub fn complaint(&self) -> Option<&'static str> {
+        match self.verdict {
+            Verdict::Shown if self.is_replica_damaged => {
+                Some("the replica cannot read all that it has")
+            }
             Verdict::Shown | Verdict::DryRun => None,
             Verdict::Refused => Some("it would take history from the replica, and needs --yes"),
             Verdict::Damaged => Some("the source cannot read some versions"),

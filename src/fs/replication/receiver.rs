@@ -129,10 +129,9 @@ pub(super) fn receive(site: &Site, link: &mut dyn Link, options: &RunOptions) ->
         ),
         error => error,
     })?;
-    let lacks_bytes = site.versions.lacks_bytes().unwrap_or(false);
     synced.map(|()| Outcome {
         verdict,
-        is_replica_damaged: lacks_bytes || site.committer.store().status().has_known_damage(),
+        is_replica_damaged: site.knows_of_damage(),
         lacks_unsaved: run.source.has_unsaved,
         ..run.outcome
     })
@@ -212,8 +211,9 @@ impl Run<'_> {
                 }
             }
             self.show(state, judgement)?;
-            // The run is whole, whether or not the source hears of it.
-            _ = self.link.ask(&Request::Shown);
+            // The run has ended, whether or not the source hears of it.
+            let is_whole = !self.site.knows_of_damage();
+            _ = self.link.ask(&Request::Shown { is_whole });
             return Ok(Verdict::Shown);
         }
         Err(refusal(

@@ -83,4 +83,12 @@ impl Gather {
         let bytes = self.read(reader).ok().filter(|it| !it.is_empty())?;
         Some(XxHash3_64::oneshot(&bytes))
     }
+
+    /// The same, for the replica, which is about to depend on these bytes.
+    pub fn hash_on_nodes(self, reader: &FileReader) -> Option<u64> {
+        let mut bytes = vec![0; self.length as usize];
+        let is_read =
+            !bytes.is_empty() && reader.durable().read_runs(self.runs, 0, &mut bytes).is_ok();
+        is_read.then(|| XxHash3_64::oneshot(&bytes))
+    }
 }

@@ -138,9 +138,12 @@ impl<'a> Sender<'a> {
                 (offered.ok_or_else(out_of_turn)?).send(&site.committer, &held, out)?;
                 out(Reply::Done)
             }
-            (Request::Shown, Some(replica)) => {
+            (Request::Shown { is_whole }, Some(replica)) => {
                 (self.is_shown, self.loan) = (true, None);
-                site.note_delivery(replica, &self.name)?;
+                // The age of the last run is what people watch, so it must grow while the replica is damaged.
+                if is_whole {
+                    site.note_delivery(replica, &self.name)?;
+                }
                 out(Reply::Done)
             }
             _ => Err(out_of_turn()),

@@ -90,6 +90,11 @@ impl Site {
         Ok(turn)
     }
 
+    pub fn knows_of_damage(&self) -> bool {
+        self.versions.lacks_bytes().unwrap_or(false)
+            || self.committer.store().status().has_known_damage()
+    }
+
     pub fn wall(&self) -> i64 {
         self.committer.store().environment().clock.wall()
     }

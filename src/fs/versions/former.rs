@@ -36,7 +36,7 @@ fn name_at(
     )
 }
 
-fn path_at(ns: &Namespace, ino: Ino, stamp: LogicalTime) -> Result<Option<PathBuf>> {
+pub(super) fn path_at(ns: &Namespace, ino: Ino, stamp: LogicalTime) -> Result<Option<PathBuf>> {
     let (mut names, mut at) = (Vec::new(), ino);
     while at != ROOT && names.len() < MAX_DEPTH {
         let Some((directory, name, _)) = name_at(ns, at, stamp)? else {

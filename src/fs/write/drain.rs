@@ -30,10 +30,7 @@ pub(super) struct Alignment {
 
 impl Alignment {
     pub fn run(&mut self, reader: &FileReader) {
-        let base = Stored {
-            reader,
-            resolved: self.base.1.clone(),
-        };
+        let base = Stored::new(reader, self.base.1.clone());
         let is_scattered = self.pieces.pieces().len() > SCATTERED;
         for (offset, bytes) in self.pieces.pieces() {
             let (from, length) = (offset, bytes.len() as u64);

@@ -126,6 +126,11 @@ impl Handles {
         self.get(ino).is_some_and(|open| open.writers > 0)
     }
 
+    pub fn with_writers(&self) -> impl Iterator<Item = Ino> {
+        let files = self.files.iter().filter(|(_, open)| open.writers > 0);
+        files.map(|(ino, _)| *ino)
+    }
+
     pub fn is_mappable(&self, ino: Ino) -> bool {
         self.get(ino).is_some_and(|open| open.mappers > 0)
     }

@@ -3,6 +3,8 @@
 //! Compaction may move them after they were located. The store then says that they are gone, and the
 //! read starts again.
 
+use std::cell::RefCell;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::locate::Plan;
@@ -11,7 +13,7 @@ use crate::catalog::{ContentId, Ino};
 use crate::content::{Base, Fetch, Reader, Run, WINDOW};
 use crate::fs::error::{Error, Result};
 use crate::fs::namespace::{Comparison, Resolved};
-use crate::store::{self, Patience};
+use crate::store::{self, Address, Patience};
 
 const ATTEMPTS: usize = 4;
 
@@ -20,10 +22,32 @@ pub struct FileReader {
     reader: Arc<Reader>,
 }
 
+/// Reads only what is on the nodes now. New bytes are given up for equal old ones, so those must not
+/// come from a cache that has outlived their shares.
+pub struct Durable<'a> {
+    reader: &'a FileReader,
+    seen: RefCell<HashSet<Address>>,
+}
+
+impl Durable<'_> {
+    pub fn read_runs(&self, runs: Vec<Run>, offset: u64, out: &mut [u8]) -> Result<()> {
+        let (reader, length) = (self.reader, out.len());
+        let plan = || reader.files.lock().plan_runs(runs.clone(), offset, length);
+        reader.fetch(out, plan, Some(&self.seen)).map(drop)
+    }
+}
+
 /// The bytes of a layout, for the aligner.
 pub struct Stored<'a> {
-    pub reader: &'a FileReader,
+    reader: Durable<'a>,
     pub resolved: Arc<Resolved>,
+}
+
+impl<'a> Stored<'a> {
+    pub fn new(reader: &'a FileReader, resolved: Arc<Resolved>) -> Stored<'a> {
+        let reader = reader.durable();
+        Stored { reader, resolved }
+    }
 }
 
 impl Base for Stored<'_> {
@@ -49,10 +73,21 @@ impl FileReader {
     /// Returns the count, which is short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
         let length = out.len() as u64;
-        self.fetch(out, || self.files.lock().plan_read(ino, offset, length))
+        self.fetch(
+            out,
+            || self.files.lock().plan_read(ino, offset, length),
+            None,
+        )
     }
 
-    /// For when damage has been found. A save would otherwise match bytes that only memory still has, and not store them.
+    pub fn durable(&self) -> Durable<'_> {
+        Durable {
+            reader: self,
+            seen: RefCell::default(),
+        }
+    }
+
+    /// For whoever is looking for damage, or has found some.
     pub fn forget_cached(&self) {
         self.reader.forget_unpacked();
     }
@@ -69,12 +104,21 @@ impl FileReader {
     pub fn read_runs(&self, runs: Vec<Run>, offset: u64, out: &mut [u8]) -> Result<()> {
         let length = out.len();
         let plan = || self.files.lock().plan_runs(runs.clone(), offset, length);
-        self.fetch(out, plan).map(drop)
+        self.fetch(out, plan, None).map(drop)
     }
 
-    fn fetch(&self, out: &mut [u8], plan: impl Fn() -> Result<Plan>) -> Result<usize> {
-        let read =
-            |fetches: &[Fetch], out: &mut [u8]| self.reader.read(fetches, out, Patience::Full);
+    fn fetch(
+        &self,
+        out: &mut [u8],
+        plan: impl Fn() -> Result<Plan>,
+        seen: Option<&RefCell<HashSet<Address>>>,
+    ) -> Result<usize> {
+        let read = |fetches: &[Fetch], out: &mut [u8]| {
+            seen.map_or(Ok(()), |it| {
+                self.reader.confirm(fetches, &mut it.borrow_mut())
+            })?;
+            self.reader.read(fetches, out, Patience::Full)
+        };
         for _ in 0..ATTEMPTS {
             match plan()?.carry_out(out, read) {
                 Err(store::Error::Gone) => {}
@@ -86,10 +130,7 @@ impl FileReader {
 
     pub fn stored(&self, id: ContentId) -> Result<Stored<'_>> {
         let resolved = self.files.lock().ns.resolve(id)?;
-        Ok(Stored {
-            reader: self,
-            resolved,
-        })
+        Ok(Stored::new(self, resolved))
     }
 
     /// Compares two contents of one size.
@@ -102,7 +143,7 @@ impl FileReader {
     /// What cannot be read counts as different. `markings` is the count from before the layouts were found.
     pub(super) fn hold_same_bytes(&self, layouts: [Arc<Resolved>; 2], markings: u64) -> bool {
         let size = layouts[0].layout.size();
-        let mut offset = 0;
+        let (reader, mut offset) = (self.durable(), 0);
         while let Some(start) = layouts
             .iter()
             .filter_map(|resolved| resolved.layout.next_data(offset))
@@ -117,7 +158,10 @@ impl FileReader {
             }
             let [first, second] = runs.map(|runs| {
                 let mut bytes = vec![0; (offset - start) as usize];
-                self.read_runs(runs, start, &mut bytes).ok().map(|()| bytes)
+                reader
+                    .read_runs(runs, start, &mut bytes)
+                    .ok()
+                    .map(|()| bytes)
             });
             if first.is_none() || first != second {
                 return false;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::commit::Committer;
 use super::files::Files;
+use crate::catalog::Ino;
 
 /// A restore that is under way until this is dropped.
 pub struct Restoring(Arc<Committer>);
@@ -25,6 +26,10 @@ impl Drop for Restoring {
 }
 
 impl Files {
+    pub(in crate::fs) fn open_to_write(&self) -> Vec<Ino> {
+        self.handles.with_writers().collect()
+    }
+
     /// What is left of the loan, for a change that adds no data.
     pub(super) fn room_for_restores(&self) -> u64 {
         let capacity = self.gauges.capacity();
