@@ -79,7 +79,9 @@ impl Model {
         let history = self.histories.entry(path.into()).or_default();
         history.is_hidden = false;
         match history.versions.last_mut() {
-            Some(newest) if newest.bytes == self.files[file] => newest.file = file,
+            Some(newest) if newest.bytes == self.files[file] => {
+                (newest.file, history.own) = (file, history.own.max(1))
+            }
             _ => {
                 history.versions.push(Version {
                     bytes: self.files[file].clone(),

@@ -35,9 +35,11 @@ fn step(rig: &Rig, random: &mut Rng) -> String {
 
 #[test]
 fn every_past_tree_outlasts_renames_of_equal_files_and_compaction() {
-    let seeds = std::env::var("VARVEFS_PAST_SEEDS").map_or(150, |it| it.parse().unwrap());
-    // In the first, two comparisons of versions wait for each other.
-    for seed in [821].into_iter().chain(0..seeds) {
+    let number = |name, usual| std::env::var(name).map_or(usual, |it| it.parse().unwrap());
+    let first = number("VARVEFS_PAST_FIRST", 0);
+    let seeds = first..first + number("VARVEFS_PAST_SEEDS", 150);
+    // In the first, two comparisons wait for each other. In the second, a save equals a version that had left its path.
+    for seed in [821, 1381].into_iter().chain(seeds) {
         let (rig, mut random) = (Rig::new(), Rng::with_seed(seed));
         ["d", "e", ".Trash"]
             .into_iter()

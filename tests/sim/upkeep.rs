@@ -123,7 +123,7 @@ impl Run {
     }
 
     /// Nothing says whose a node is once its label and its journal have rotted, if it has no share of a segment
-    /// that is still there. One with another store's label is left alone too. The manual has either emptied.
+    /// that is still there. One with a forged label, or another store's, is left alone too. The manual has either emptied.
     fn empty_the_unrecognisable(&self, fs: &Fs) {
         let segments = fs.store().segments();
         let is_share = |name: &str| {
@@ -136,6 +136,7 @@ impl Run {
                 && self.harm.is_silent
                 && self.harm.nodes.contains(&place)
                 && (self.tally.has("files of another store")
+                    || self.tally.has("forged labels")
                     || !world.files(&place).iter().any(|it| is_share(&it.0)))
             {
                 world.wipe(&place);

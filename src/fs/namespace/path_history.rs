@@ -243,6 +243,11 @@ impl Namespace {
                     },
                 );
             }
+            // It was a copy of another path's version, and now stands for a save of this one.
+            if history.own_saves == 0 {
+                history.own_saves = 1;
+                self.catalog.put(key, &history);
+            }
             return Ok(());
         }
         history.last_number += 1;
