@@ -49,8 +49,9 @@ impl Cat {
                 path
             }
             _ => match target.log(Selection::ALL)? {
-                Log::File { versions, .. } => {
-                    let number = number.map_or_else(|| target.version_before(&versions), Ok)?;
+                Log::File { versions, deleted } => {
+                    let number =
+                        number.map_or_else(|| target.version_before(&versions, deleted), Ok)?;
                     target.version(&versions, number)?
                 }
                 Log::Directory(_) => return Err(self.not_a_file()),

@@ -5,7 +5,8 @@ use clap::Args;
 use super::target::Target;
 use super::terminal::{print_lines, warn};
 use super::units::size;
-use crate::daemon::failure::Result;
+use super::upkeep::damage_advice;
+use crate::daemon::failure::{Exit, Failure, Result};
 use crate::daemon::protocol::Request;
 use crate::store::{Forecast, Status};
 
@@ -39,7 +40,16 @@ impl DryRun {
             // The request itself will be refused as well, unless an older daemon knows only that.
             _ => {}
         }
-        print_lines([report(&target.follow(doing, request)?)?])
+        let before = target.ask_if_known::<Status>(Request::LastStatus)?;
+        let after = target.follow(doing, request)?;
+        print_lines([report(&after)?])?;
+        if after.met_damage && before.is_some_and(|it| !it.has_known_damage()) {
+            return Err(Failure::with(Exit::Unavailable, damage_advice(target)));
+        }
+        if after.has_known_damage() {
+            warn(damage_advice(target));
+        }
+        Ok(())
     }
 }
 

@@ -251,9 +251,10 @@ fn warn_of_side_effects(target: &Target, going: &Pruned) {
     }
 }
 
-/// The count of versions leaves out a path whose files live on under another name.
+/// The count of versions leaves out the old names of files that live on under others.
 fn warn_of_snapshots(target: &Target) {
-    let (Err(_), Ok(root)) = (target.location.absolute.symlink_metadata(), target.root()) else {
+    let now = target.location.absolute.symlink_metadata();
+    let (Ok(root), false) = (target.root(), now.as_ref().is_ok_and(|it| !it.is_dir())) else {
         return;
     };
     let mut snapshots: Vec<SnapshotInfo> = target.ask(Request::Snapshots).unwrap_or_default();
@@ -267,8 +268,13 @@ fn warn_of_snapshots(target: &Target) {
     });
     if let Some(newest) = snapshots.last() {
         warn(format!(
-            "forgetting {} takes it, with all below it, out of {}, such as {}",
+            "forgetting {} takes {} out of {}, such as {}",
             shown(&target.typed),
+            if now.is_ok() {
+                "all that has been changed, renamed or deleted in it"
+            } else {
+                "it, with all below it,"
+            },
             count(snapshots.len() as u64, "snapshot"),
             shown(&newest.name)
         ));

@@ -286,7 +286,7 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
     if let Some(scrub) = status.last_scrub.filter(|it| it.damaged > 0) {
         lines.push(format!(
             "The last scrub left {} damaged. `varvefs scrub {mount}` names each; restore a sound version, \
-             or a copy from elsewhere. This stays until a scrub finds none.",
+             or a copy from elsewhere. This stays until a scrub finds none, and until then what lies beside the damage may have less parity.",
             count(scrub.damaged, "file")
         ));
     } else if status.met_damage {
@@ -308,7 +308,7 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
         ));
     } else if status.state == Health::Failed {
         lines.push(
-            "If they are gone for good, mount with `-o salvage` to copy out what is whole, \
+            "If they are gone for good, mount with `-o salvage` to copy out what is whole, also each disk that has been away by itself, \
              or mount once with `-o degraded` and run `varvefs node replace` for each. Then `varvefs scrub` names the files to give up."
                 .into(),
         );
@@ -390,8 +390,11 @@ fn space(usage: &Usage, mount: &str, is_replica: bool) -> Vec<String> {
         size(usage.current_bytes),
         size(usage.free_bytes)
     )];
+    lines
+        .extend(is_replica.then(|| "What an unfinished run has brought counts as current.".into()));
     lines.extend(space_advice(usage, mount).map(|advice| match is_replica {
-        true => "Space is low. Prune the source and replicate with --yes, or add a disk with `varvefs node add`.".into(),
+        true => "Space is low, and a run needs room for what is here and what is new together. Add a disk with `varvefs node add`. \
+ Pruning the source frees room here only after a run that has fitted.".into(),
         false => advice,
     }));
     lines

@@ -42,6 +42,12 @@ const FLEETING: i64 = 1_000_000_000;
 /// The search for a moment at which nothing was being written goes back over so many saves.
 const STEPS_BACK: usize = 20;
 
+/// Whether one of a file's versions is empty, and was replaced or `deleted` at once.
+pub fn is_fleeting(versions: &[VersionInfo], at: usize, deleted: Option<i64>) -> bool {
+    let end = versions.get(at + 1).map(|it| it.time).or(deleted);
+    at > 0 && versions[at].size == 0 && end.is_some_and(|end| end - versions[at].time < FLEETING)
+}
+
 impl Target {
     /// For commands about the whole store. Does not touch the mount.
     pub fn store(path: &Path) -> Result<Target> {
@@ -99,6 +105,20 @@ impl Target {
             note(format!(
                 "{} is a symbolic link, and the link itself is meant. End it with a slash for what it points to.",
                 shown(&self.typed)
+            ));
+        }
+        let mut above = self.typed.parent().into_iter().flat_map(Path::ancestors);
+        let is_in_store = |link: &Path| {
+            let directory = std::path::absolute(link)
+                .ok()
+                .and_then(|it| it.parent()?.canonicalize().ok());
+            directory.is_some_and(|it| it.starts_with(&self.location.mount.point))
+        };
+        if let Some(link) = above.find(|it| it.is_symlink() && is_in_store(it)) {
+            note(format!(
+                "{} is a symbolic link now, so {} is meant. For what was there before the link, name {0} itself.",
+                shown(link),
+                shown(&self.location.absolute)
             ));
         }
     }
@@ -206,20 +226,16 @@ impl Target {
         self.ask(request).map_err(explain)
     }
 
-    /// The save before the last, or the last of a file that is gone.
-    pub fn version_before(&self, versions: &[VersionInfo]) -> Result<u64> {
+    /// The save before the last, or the last of a file that was `deleted` at that time.
+    pub fn version_before(&self, versions: &[VersionInfo], deleted: Option<i64>) -> Result<u64> {
         let is_there = self.location.absolute.symlink_metadata().is_ok();
-        let is_fleeting = |at: &usize| {
-            let is_soon = |next: &VersionInfo| next.time - versions[*at].time < FLEETING;
-            *at > 0 && versions[*at].size == 0 && versions.get(at + 1).is_some_and(is_soon)
-        };
         // A folder that took another's place may have brought older saves.
         let mut order =
             Vec::from_iter(0..versions.len() - usize::from(is_there).min(versions.len()));
         order.sort_by_key(|&at| versions[at].time);
         let mut earlier = order.into_iter().rev();
         let found = earlier
-            .find(|at| !is_fleeting(at))
+            .find(|at| !is_fleeting(versions, *at, deleted))
             .map(|at| versions[at].version);
         found.ok_or_else(|| {
             Failure::new(format!(

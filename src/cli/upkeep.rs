@@ -6,10 +6,11 @@ use clap::Args;
 
 use super::status::{advice, protection};
 use super::target::Target;
-use super::terminal::print_lines;
+use super::terminal::{print_lines, warn};
 use super::units::{count, size};
 use crate::daemon::failure::{Exit, Failure, Result, shown};
 use crate::daemon::protocol::Request;
+use crate::daemon::settings;
 use crate::fs::{Compacted, Scrubbed};
 use crate::store::{Health, Status};
 
@@ -84,8 +85,20 @@ impl Repair {
                 &target,
             ));
         }
+        if status.has_known_damage() {
+            warn(damage_advice(&target));
+            return print_lines(["Every share is in its place.".into()]);
+        }
         print_lines([format!("The store is healthy: {}.", protection(&status))])
     }
+}
+
+pub fn damage_advice(target: &Target) -> String {
+    format!(
+        "some data was found damaged beyond its parity. `varvefs scrub {0}` says whether it still is. \
+         Until then, empty no disk that has left the store: `varvefs scrub --from OLD_NODE {0}` heals from one",
+        target.word()
+    )
 }
 
 /// Work that the daemon had to leave, with the reason as `status` gives it.
@@ -112,6 +125,7 @@ pub fn with_advice(message: String, status: &Status, target: &Target) -> Failure
 #[command(after_help = "\
 Examples:
   varvefs scrub /srv/files
+  varvefs scrub --from /mnt/old-disk /srv/files
 
 Exit status:
   0   all is whole, or was healed
@@ -119,6 +133,9 @@ Exit status:
   2   wrong usage
   4   some data is damaged beyond repair; its paths and versions are printed")]
 pub struct Scrub {
+    /// First heal what parity cannot from a disk that has left the store, or from a copy of one. It is only read
+    #[arg(long, value_name = "OLD_NODE", value_hint = clap::ValueHint::DirPath)]
+    from: Option<std::ffi::OsString>,
     #[command(flatten)]
     store: InStore,
 }
@@ -126,7 +143,10 @@ pub struct Scrub {
 impl Scrub {
     pub fn run(self) -> Result<()> {
         let target = self.store.target()?;
-        let found: Scrubbed = target.follow("Scrubbing", Request::Scrub)?;
+        let donor = self.from.as_deref().map(settings::place).transpose()?;
+        let healed = donor.map_or(Ok(0), |it| target.follow("Healing", Request::HealFrom(it)))?;
+        let mut found: Scrubbed = target.follow("Scrubbing", Request::Scrub)?;
+        found.healed += healed;
         let checked = size(found.checked_bytes);
         let root = target.root().unwrap_or_default();
         let damage = found.damaged.iter().map(|damage| {
@@ -145,8 +165,7 @@ impl Scrub {
         if found.damaged.is_empty() {
             return Ok(());
         }
-        let advice =
-            "bring back any absent node and scrub again, or `varvefs restore` another version";
+        let advice = "bring back any absent node and scrub again, name a replaced one with --from, or `varvefs restore` another version";
         let files = count(found.damaged.len(), "file");
         let message = format!("{files} could not be healed; {advice}");
         Err(Failure::with(Exit::Unavailable, message))

@@ -79,6 +79,7 @@ pub enum Request {
     Compact,
     Repair,
     Scrub,
+    HealFrom(Place),
     AddNode {
         place: Place,
         spare: bool,

@@ -171,6 +171,9 @@ pub fn carry_out(
             );
             answer(found)
         }),
+        Request::HealFrom(place) => jobs.run(Kind::Repair, progress, |watch| {
+            answer(fs.upkeep().heal_from(&place, watch)?)
+        }),
         Request::AddNode { .. } => {
             store.change_disks(&disk_change(fs, request)?)?;
             repair().map_err(|why| why.about("the node is added, but for now"))

@@ -29,7 +29,7 @@ pub use format::{LastScrub, Mark};
 pub use ids::{Address, NodeId, Position, SegmentId, StoreId, Stream};
 pub use io::ThreadPool;
 pub use repair::{
-    DiskChange, Findings, Forecast, Health, NodeState, NodeStatus, RepairStatus, Status,
+    DiskChange, Donor, Findings, Forecast, Health, NodeState, NodeStatus, RepairStatus, Status,
 };
 pub use segments::archives::{ArchiveWriter, Archives};
 pub use segments::{Capacity, Patience, SegmentInfo};
@@ -109,6 +109,10 @@ impl Store {
 
     pub fn archives(&self) -> Archives {
         Archives::new(self.segments.clone())
+    }
+
+    pub fn donor(&self, place: &Place) -> Result<Donor> {
+        Donor::at(self.segments.clone(), place)
     }
 
     /// The shape of new segments.
@@ -323,7 +327,12 @@ impl Store {
         id: SegmentId,
         progress: &mut dyn FnMut(u64) -> bool,
     ) -> Result<Findings> {
-        Ok(repair::scrub_segment(&self.segments, id, progress))
+        Ok(repair::scrub_segment(
+            &self.segments,
+            id,
+            &|_, _| {},
+            progress,
+        ))
     }
 
     /// Verifies every live node's label and journal, writes the bad ones again, and returns their number.

@@ -195,3 +195,14 @@ fn a_store_that_ransomware_has_filled_is_restored_without_erasing_anything() {
     rig.shell("varvefs forget --yes mnt/docs/junk; varvefs compact mnt; head -c 2M /dev/urandom > mnt/new")
         .exits(0);
 }
+
+#[test]
+fn a_restore_gives_up_no_file_that_reclaiming_would_take_at_once() {
+    let rig = on_small_disks(16);
+    let ran = rig.shell(
+        "varvefs policy --yes --reclaim mnt; varvefs snapshot mnt then; cat /dev/urandom > mnt/new || true
+         varvefs restore --at then mnt",
+    );
+    ran.fails(1, "--reclaim may leave no history");
+    assert!(rig.path("new").exists());
+}

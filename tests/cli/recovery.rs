@@ -381,3 +381,50 @@ fn a_mount_says_when_the_nodes_have_gone_back_behind_what_the_host_has_seen() {
     let said = rig.shell("varvefs mount d0 mnt").exits(0).stderr;
     assert!(!said.contains("earlier state"), "{said}");
 }
+
+#[test]
+fn a_rebuild_that_meets_rot_says_so_and_the_old_disk_heals_it() {
+    for flags in ["", "--encrypt --key-file key"] {
+        let rig = Rig::empty(3);
+        let key = flags.trim_start_matches("--encrypt");
+        rig.shell(&format!(
+            "echo a passphrase > key; chmod 600 key; varvefs init {flags} d?; varvefs mount {key} d0 mnt
+             head -c 3M /dev/urandom | tee original > mnt/file; varvefs unmount mnt
+             dd if=/dev/urandom of=$(ls -S d0/segment-* | head -1) bs=4K seek=9 count=1 conv=notrunc
+             mv d1 old; mkdir new empty; varvefs mount {key} d0 mnt; cksum old/* > sums"
+        ))
+        .ok();
+        rig.shell("varvefs node replace mnt d1 new")
+            .fails(4, "scrub --from");
+        assert!(
+            !rig.run(&["repair", "mnt"])
+                .fails(0, "scrub --from")
+                .stdout
+                .contains("healthy")
+        );
+        rig.shell("varvefs scrub --from empty mnt")
+            .fails(1, "has no shares");
+        rig.shell("varvefs scrub --from d2 mnt")
+            .fails(4, "could not be healed");
+        rig.shell(&format!(
+            "varvefs scrub --from old mnt; cksum old/* | cmp - sums; varvefs unmount mnt
+             mv d2 gone; varvefs mount {key} d0 mnt; cmp original mnt/file"
+        ))
+        .ok();
+    }
+}
+
+#[test]
+fn a_disk_that_returns_to_a_failed_store_keeps_its_older_copies_until_the_loss_is_accepted() {
+    let rig = Rig::mounted(3, 1);
+    rig.shell(
+        "for f in a b; do head -c 2M /dev/urandom > mnt/$f; done; varvefs unmount mnt; mv d1 away; varvefs mount d0 mnt
+         rm mnt/b; varvefs forget --yes mnt/b; varvefs compact mnt; varvefs unmount mnt; mv d2 dead; mv away d1; cksum d1/* > sums",
+    )
+    .ok();
+    rig.shell("varvefs mount d0 mnt")
+        .fails(0, "has older copies");
+    rig.shell("touch mnt/new").fails(1, "Read-only");
+    rig.shell("varvefs unmount mnt; cksum d1/* | cmp - sums; varvefs mount -o degraded d0 mnt; touch mnt/new")
+        .ok();
+}

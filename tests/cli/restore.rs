@@ -321,6 +321,8 @@ fn a_file_whose_past_is_gone_is_not_removed_as_if_it_were_new() {
     for (number, (steps, left)) in [
         ("varvefs snapshot ../.. then; then=then; echo 2 >> sub/f; varvefs forget --yes sub/f", "sub"),
         ("then=$(date +@%s.%N); mv sub moved; echo 2 >> moved/f; varvefs prune --yes --keep-last 1 .; varvefs compact .", "moved"),
+        ("then=$(date +@%s.%N); sed -i s/1/2/ sub/f; mv sub moved; varvefs prune --yes --keep-last 1 .; varvefs compact .", "moved"),
+        ("varvefs snapshot ../.. later; then=later; mv sub moved; varvefs forget --yes . 2>&1 | grep 'renamed or deleted in it'", "moved"),
     ]
     .into_iter()
     .enumerate()
@@ -331,4 +333,35 @@ fn a_file_whose_past_is_gone_is_not_removed_as_if_it_were_new() {
         ));
         assert_eq!(ran.fails(0, "f was left alone").stdout, format!("./{left}/f\n"));
     }
+}
+
+#[test]
+fn a_log_does_not_come_back_beside_a_database_that_was_restored_since() {
+    let rig = Rig::mounted(1, 0);
+    let ran = rig.shell(
+        "cd mnt; sqlite3 db 'pragma journal_mode=wal; create table t(x)' > /dev/null
+         for i in 1 2; do sqlite3 db 'insert into t values(randomblob(9000))'; done
+         sleep 0.1; varvefs restore db 1 >&2; varvefs restore --missing . >&2; ls",
+    );
+    assert_eq!(ran.fails(0, "db-wal was not brought back").stdout, "db\n");
+    rig.shell("cd mnt; varvefs restore db-wal; varvefs restore db 2")
+        .fails(0, "SQLite will apply");
+}
+
+#[test]
+fn a_file_that_was_emptied_and_deleted_at_once_comes_back_with_its_bytes() {
+    let rig = Rig::mounted(1, 0);
+    for (number, command) in ["d/f", "--missing d"].into_iter().enumerate() {
+        let ran = rig.shell(&format!(
+            "mkdir -p mnt/{number}/d; cd mnt/{number}; echo good > d/f; : > d/f; rm d/f; varvefs restore {command} >&2; cat d/f"
+        ));
+        assert_eq!(ran.ok(), "good\n", "{command}");
+    }
+}
+
+#[test]
+fn a_restore_says_when_its_path_leads_through_a_link_in_the_store() {
+    let rig = Rig::mounted(1, 0);
+    rig.shell("cd mnt; mkdir a b; echo 1 > a/f; echo 2 > b/f; varvefs snapshot . then; rm -r a; ln -s b a; varvefs restore --at then a/f")
+        .fails(0, "a is a symbolic link now");
 }

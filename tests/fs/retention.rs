@@ -280,3 +280,49 @@ fn a_folder_that_passes_the_place_of_a_deleted_one_takes_no_policy_that_keeps_le
         assert_eq!(found, if is_kept { policy } else { Policy::default() });
     }
 }
+
+#[test]
+fn files_that_have_had_one_name_in_a_trash_are_each_kept_as_deleted_files() {
+    for is_folder in [false, true] {
+        let rig = Rig::new();
+        rig.mkdir(".Trash");
+        for event in ["wedding", "holiday"] {
+            rig.mkdir(event);
+            rig.save(&format!("{event}/1.jpg"), event);
+            match is_folder {
+                true => rig.mv(event, ".Trash/DCIM"),
+                false => rig.mv(&format!("{event}/1.jpg"), ".Trash/1.jpg"),
+            }
+            rig.rm([".Trash/1.jpg", ".Trash/DCIM/1.jpg"][usize::from(is_folder)]);
+            _ = rig.remove(".Trash/DCIM");
+        }
+        rig.keep_last("", 1);
+        rig.wait(89 * DAY);
+        rig.compact();
+        assert_eq!(rig.versions("wedding/1.jpg"), ["wedding"]);
+        rig.wait(2 * DAY);
+        rig.compact();
+        assert_eq!(rig.versions("wedding/1.jpg"), [""; 0]);
+    }
+}
+
+#[test]
+fn a_trash_keeps_what_is_thrown_into_it_for_as_long_as_it_was_kept() {
+    let rig = Rig::new();
+    [".Trash", "docs", "docs/sub"]
+        .into_iter()
+        .for_each(|it| rig.mkdir(it));
+    rig.set_policy("", Policy::NONE);
+    rig.set_policy("docs", Policy::ALL);
+    rig.save_each("docs/f", &["1", "2"]);
+    rig.save_each("docs/sub/f", &["3", "4"]);
+    rig.mv("docs/f", ".Trash/f");
+    rig.mv("docs/sub", ".Trash/sub");
+    rig.compact();
+    rig.mv(".Trash/f", "docs/f");
+    rig.rm(".Trash/sub/f");
+    rig.rm(".Trash/sub");
+    rig.compact();
+    assert_eq!(rig.versions("docs/f"), ["1", "2"]);
+    assert_eq!(rig.versions("docs/sub/f"), ["3", "4"]);
+}

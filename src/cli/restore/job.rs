@@ -6,12 +6,14 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::entry::Entry;
-use super::restorer::{Origin, Restorer};
+use super::origin::Origin;
+use super::restorer::Restorer;
 use super::source::Source;
-use crate::cli::target::{Target, VERSIONS};
+use crate::cli::target::{Target, VERSIONS, is_fleeting};
 use crate::daemon::client::Client;
 use crate::daemon::failure::{At, Failure, Result, shown};
 use crate::daemon::protocol::Request;
+use crate::fs::{Log, Selection};
 
 /// What was a symbolic link then leads nowhere, whatever stands at its path now.
 fn open_in_history(target: &Target, path: &Path) -> Result<Option<Entry>> {
@@ -40,6 +42,24 @@ fn before_it_went(target: &Target, path: &Path) -> Option<PathBuf> {
         .metadata;
     let went = (history.mtime().checked_mul(1_000_000_000)?).checked_add(history.mtime_nsec())?;
     Some(target.tree_at_time(went - 1).ok()?.join(path))
+}
+
+/// The version that a deleted file had before a save that emptied it, if it was deleted right after that.
+fn before_emptying(target: &Target, past: &Entry, path: &Path) -> Option<Entry> {
+    (past.metadata.is_file() && past.metadata.len() == 0).then_some(())?;
+    let log = target.ask(Request::Log(path.into(), Selection::QUICK));
+    let Log::File { versions, deleted } = log.ok()? else {
+        return None;
+    };
+    let kept = (0..versions.len()).rfind(|at| !is_fleeting(&versions, *at, deleted));
+    let number = versions[kept.filter(|at| at + 1 < versions.len())?].version;
+    let version = target
+        .root()
+        .ok()?
+        .join(VERSIONS)
+        .join(path)
+        .join(number.to_string());
+    open_in_history(target, &version).ok()?
 }
 
 /// Puts all of the source at `top`, which is a path from the restorer's root.
@@ -83,6 +103,8 @@ pub fn bring_back(
         let tree = target.tree_at_time(*time)?;
         match open_in_history(target, &tree.join(target.former_path(path, *time)?))? {
             Some(past) => {
+                let fuller = source.undoes_deletions.then(|| before_emptying(target, &past, path));
+                let past = fuller.flatten().unwrap_or(past);
                 let outcome = bring(restorer, &past, (&tree, *time), path);
                 restorer.record(
                     &top.join(path.strip_prefix(relative).unwrap_or(path)),

@@ -2,15 +2,17 @@
 //!
 //! SQLite applies any journal that it finds beside a database, and git stops at any lock.
 
-use std::ffi::OsStr;
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::entry::Entry;
-use super::restorer::Origin;
+use super::origin::Origin;
 
+const SECOND: i64 = 1_000_000_000;
 pub const TEMPORARY: &str = ".varvefs-restore-";
 
 /// Whether it is a lock, or a temporary file of a restore.
@@ -20,6 +22,20 @@ pub fn is_lock(path: &Path) -> bool {
     (name.ends_with(b".lock") && is_gits())
         || (name.starts_with(b".~lock.") && name.ends_with(b"#"))
         || name.starts_with(TEMPORARY.as_bytes())
+}
+
+/// Whether it tells git that a merge or the like is under way.
+pub fn is_state_of_git(path: &Path) -> bool {
+    let states = [
+        "rebase-merge",
+        "rebase-apply",
+        "sequencer",
+        "MERGE_HEAD",
+        "CHERRY_PICK_HEAD",
+        "REVERT_HEAD",
+    ];
+    let mut inside = path.iter().skip_while(|it| *it != ".git");
+    inside.any(|name| states.iter().any(|it| name == *it))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,14 +72,27 @@ impl Journal {
     }
 }
 
-/// Whether `past` is a journal from before the last change of the database in this directory.
-pub fn is_stale_journal(past: &Entry, directory: &Entry, name: &OsStr, origin: Origin) -> bool {
+/// Whether `past` is a journal from before the last change of the database in this directory. A database
+/// that this restore has `made` counts as changed when it was last written.
+pub fn is_stale_journal(
+    past: &Entry,
+    (directory, name): (&Entry, &OsStr),
+    origin: Origin,
+    made: &HashSet<u64>,
+) -> bool {
     let Some((kind, database)) = Journal::named(name).filter(|it| it.0.is_in(past)) else {
         return false;
     };
-    let is_newer = |it: Entry| {
-        i128::from(it.metadata.mtime()) * 1_000_000_000 + i128::from(it.metadata.mtime_nsec())
-            > origin.time.into()
+    let is_newer = |Entry { metadata, .. }| {
+        let changed = match made.contains(&metadata.ino()) {
+            true => (metadata.mtime(), metadata.mtime_nsec()),
+            false => (metadata.ctime(), metadata.ctime_nsec()),
+        };
+        changed
+            > (
+                origin.time.div_euclid(SECOND),
+                origin.time.rem_euclid(SECOND),
+            )
     };
     (origin.is_deletion && kind == Journal::Rollback)
         || directory
@@ -71,4 +100,19 @@ pub fn is_stale_journal(past: &Entry, directory: &Entry, name: &OsStr, origin: O
             .ok()
             .flatten()
             .is_some_and(is_newer)
+}
+
+/// The name of a journal that lies beside this database, and that SQLite would apply to it.
+pub fn journal_beside(directory: &Entry, database: &OsStr) -> Option<OsString> {
+    let mut names = ["-journal", "-wal"]
+        .into_iter()
+        .map(|it| OsString::from_iter([database, it.as_ref()]));
+    names.find(|name| {
+        let found = directory
+            .child(name)
+            .ok()
+            .flatten()
+            .zip(Journal::named(name));
+        found.is_some_and(|(file, (kind, _))| kind.is_in(&file))
+    })
 }

@@ -8,6 +8,7 @@ mod deletions;
 mod entry;
 pub(super) mod job;
 mod leftovers;
+mod origin;
 pub(super) mod restorer;
 mod rules;
 pub(super) mod source;

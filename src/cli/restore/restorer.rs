@@ -15,7 +15,8 @@ use nix::unistd::{AccessFlags, getuid};
 
 use super::damage::{check_whole, has_known_damage, read_whole};
 use super::entry::Entry;
-use super::leftovers::{TEMPORARY, is_lock, is_stale_journal};
+use super::leftovers::{TEMPORARY, is_lock, is_stale_journal, is_state_of_git, journal_beside};
+use super::origin::Origin;
 use super::rules;
 use super::source::Doubts;
 use super::summary::{Action, Step, Summary};
@@ -41,16 +42,6 @@ pub struct Manner {
     pub is_thorough: bool,
 }
 
-/// Where in history the entries come from that are being put back.
-#[derive(Clone, Copy)]
-pub struct Origin {
-    pub time: i64,
-    /// Whether they go back to their own paths.
-    pub is_in_place: bool,
-    /// Whether the time was chosen for lying just before a deletion.
-    pub is_deletion: bool,
-}
-
 pub struct Restorer<'a> {
     target: &'a Target,
     root: PathBuf,
@@ -67,6 +58,8 @@ pub struct Restorer<'a> {
     origin: Option<Origin>,
     /// The live inodes that programs have open to write, and that have not been warned of.
     open: HashSet<u64>,
+    /// The inodes of the files that it has put back.
+    made: HashSet<u64>,
     /// Set in the first pass over a tree, with whether a quota has got in its way.
     met_quota: Option<bool>,
     /// Each is reported once, though a tree may be gone through twice.
@@ -119,6 +112,7 @@ impl<'a> Restorer<'a> {
             taken: HashSet::new(),
             undo: UndoGuard::default(),
             origin: None,
+            made: HashSet::new(),
             open: (target.ask(Request::OpenToWrite(target.relative()))).unwrap_or_default(),
             met_quota: None,
             failed: HashSet::new(),
@@ -172,8 +166,18 @@ impl<'a> Restorer<'a> {
             };
             self.record(path, outcome);
             if self.met_quota.take() != Some(true) {
-                return;
+                break;
             }
+        }
+        if past.metadata.is_file()
+            && !self.manner.only_missing
+            && path == self.target.location.relative
+            && let Some(journal) = journal_beside(directory, name)
+        {
+            self.warn(format!(
+                "SQLite will apply {} to this database, which damages it unless both are of one moment; restore that too, or move it away",
+                shown(self.root.join(path).with_file_name(journal))
+            ));
         }
     }
 
@@ -335,7 +339,7 @@ impl<'a> Restorer<'a> {
 
     /// Flags would stand in the way of the rest of the restore and of its undoing, so they are only reported.
     fn restore(&mut self, past: &Entry, to: Destination) -> Result<()> {
-        if !past.is_directory() && self.would_harm(past, to)? {
+        if self.would_harm(past, to)? {
             return Ok(());
         }
         let is_left_alone = self.manner.only_missing && self.live(to)?.is_some();
@@ -360,10 +364,10 @@ impl<'a> Restorer<'a> {
         let Some(origin) = self.origin.filter(|it| !is_named && mixes_moments(it)) else {
             return Ok(false);
         };
-        if is_lock(to.path) {
+        if is_lock(to.path) || (self.manner.only_missing && is_state_of_git(to.path)) {
             return Ok(true);
         }
-        let is_stale = is_stale_journal(past, to.directory, to.name, origin);
+        let is_stale = is_stale_journal(past, (to.directory, to.name), origin, &self.made);
         if is_stale && self.live(to)?.is_none() {
             self.warn(format!(
                 "{} was not brought back, since it is an earlier journal of the database beside it, and would damage that",
@@ -411,12 +415,14 @@ impl<'a> Restorer<'a> {
                 self.restore_attributes(&live, past, to, false)?
             }
             live => {
-                let mut owned = true;
+                let (mut owned, mut inode) = (true, None);
                 self.replace(past, live, to, |name| {
                     let made = to.directory.create_like(name, past)?;
+                    inode = Some(made.metadata.ino());
                     owned = made.set_attributes(&past.attributes()?)?;
                     Ok(())
                 })?;
+                self.made.extend(inode);
                 self.summary
                     .disowned
                     .extend((!owned).then(|| self.root.join(to.path)));
@@ -657,8 +663,16 @@ impl<'a> Restorer<'a> {
 
     /// Whether removing a file would take the only copy out of the tree, since its earlier one cannot come back.
     fn lacks_past(&self, live: &Entry, to: Destination) -> bool {
-        let ask = |time| self.target.ask(Request::LacksPast(to.path.into(), time));
-        live.metadata.is_file() && self.time().is_some_and(|time| ask(time).unwrap_or(false))
+        let Some(time) = self.time().filter(|_| live.metadata.is_file()) else {
+            return false;
+        };
+        // Many programs save by making a new file, so it may be known only by its name in a folder that has moved.
+        let was_in_doubt = || {
+            let directory = self.target.former_path(to.path.parent()?, time).ok()?;
+            self.doubts.get(&directory.join(to.name))
+        };
+        (self.target.ask(Request::LacksPast(to.path.into(), time))).unwrap_or(false)
+            || (!self.doubts.is_empty() && was_in_doubt().is_some())
     }
 
     /// Where no history is kept, whatever is replaced or removed is gone for good.

@@ -85,11 +85,11 @@ impl Source {
                 Failure::usage(format!("{} is a directory; {advice}", shown(&target.typed)))
             });
         }
-        let Log::File { versions, .. } = target.log(Selection::QUICK)? else {
+        let Log::File { versions, deleted } = target.log(Selection::QUICK)? else {
             return Err(Failure::new("it has just become a directory; try again")
                 .about(shown(&target.typed)));
         };
-        let number = number.map_or_else(|| target.version_before(&versions), Ok)?;
+        let number = number.map_or_else(|| target.version_before(&versions, deleted), Ok)?;
         let time = (versions.iter().find(|it| it.version == number)).map_or(0, |it| it.time);
         Ok(Source {
             path: target.version(&versions, number)?,

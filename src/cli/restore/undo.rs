@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+use nix::sys::statvfs::statvfs;
+
 use crate::cli::target::Target;
 use crate::cli::units::size;
 use crate::daemon::failure::{Failure, Result};
@@ -35,6 +37,9 @@ impl UndoGuard {
         if policy.deleted == 0 || (policy.all == 0 && policy.last < 2) {
             return refuse("the policy here keeps no history");
         }
+        if policy.reclaim && is_nearly_full(target) {
+            return refuse("the store is nearly full, and --reclaim may leave no history");
+        }
         if let Some(cap) = policy.max_history {
             let given_up = self.given_up.entry(cap).or_default();
             if *given_up + bytes > cap {
@@ -51,4 +56,12 @@ impl UndoGuard {
     pub fn smallest_cap(&self) -> Option<u64> {
         self.given_up.keys().copied().min()
     }
+}
+
+/// It errs on the safe side of the daemon's limit, a twentieth.
+fn is_nearly_full(target: &Target) -> bool {
+    let space = target.root().ok().and_then(|it| statvfs(&it).ok());
+    space.is_none_or(|it| {
+        it.blocks_available() < (it.blocks() / 10).max((4 << 20) / it.fragment_size().max(1))
+    })
 }

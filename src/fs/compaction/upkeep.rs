@@ -258,6 +258,30 @@ impl Upkeep {
         Ok(found)
     }
 
+    /// Heals what parity cannot with the shares at a place outside the store. Returns how many it rewrote.
+    pub fn heal_from(&self, place: &Place, watch: Watch) -> Result<u64> {
+        let store = self.committer.store();
+        if !store.is_writable() {
+            return Err(Error::ReadOnly);
+        }
+        let (donor, mut segments) = (store.donor(place)?, store.segments());
+        segments.retain(|it| donor.has_share_of(it.id));
+        let total = segments.iter().map(|it| it.length).sum();
+        let (mut done, mut healed, mut goes_on) = (0, 0, true);
+        for segment in segments {
+            let findings = donor.heal(segment.id, &mut |bytes| {
+                done += bytes;
+                goes_on = watch(done.min(total), total);
+                goes_on
+            });
+            healed += findings.healed;
+            if !goes_on {
+                return Err(Error::Interrupted);
+            }
+        }
+        Ok(healed)
+    }
+
     fn scrub_segments(&self, found: &mut Scrubbed, watch: Watch) -> Result<Losses> {
         let from = SegmentId(self.committer.namespace().counters().scrub_from);
         let mut segments = self.committer.store().segments();

@@ -2,7 +2,7 @@
 
 use nix::libc;
 
-use super::retention::Crossing;
+use super::retention::{Crossing, NOBODY};
 use super::state::Namespace;
 use crate::catalog::{Arrival, Body, ContentId, Flags, Holder, Ino, Inode, Path, Rename, Version};
 use crate::fs::error::{Error, Need, Result, refuse};
@@ -87,6 +87,10 @@ impl Namespace {
             self.provide_for_heirs(&from_key)?;
             self.provide_for_heirs(&to_key)?;
         }
+        // Throwing something away shortens the keeping of nobody's files, also not the mover's own.
+        let is_thrown_away =
+            self.has_policies && self.is_in_trash(&to_key)? && !self.is_in_trash(&from_key)?;
+        let mover = if is_thrown_away { NOBODY } else { mover };
         let (keys, crossing) = (
             (&from_key, &to_key),
             Crossing::between(self, mover, from.0, to.0)?,

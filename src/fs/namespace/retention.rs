@@ -9,6 +9,9 @@ use super::state::Namespace;
 use crate::catalog::{Access, HistoryId, Ino, PathHistory, Policy, PolicyTerms};
 use crate::fs::error::Result;
 
+/// A mover who owns no file, and so shortens the keeping of none.
+pub(super) const NOBODY: u32 = u32::MAX;
+
 /// The policies in force at one path, by the owner of the file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
@@ -134,7 +137,7 @@ impl Retention {
 
     /// Whether it keeps every owner's files for as long as `other` does.
     pub fn covers(&self, other: &Retention) -> bool {
-        other.shortened_by(self, u32::MAX).next().is_none()
+        other.shortened_by(self, NOBODY).next().is_none()
     }
 
     /// The policies of anyone but `mover` that `later` falls short of.

@@ -5,7 +5,7 @@
 //! its own if it is deleted there, and goes back to the path if it leaves.
 
 use super::inodes::root_history;
-use super::retention::Crossing;
+use super::retention::{Crossing, NOBODY};
 use super::state::Namespace;
 use crate::catalog::{Arrival, HistoryId, HistoryKey, Horizon, Inheritance, Name, PathHistory};
 use crate::fs::error::Result;
@@ -64,10 +64,9 @@ impl Namespace {
             && let Some(earlier) = self.take_back(directory)?
         {
             let at = since.map_or_else(|| self.timeline.stamp(), |it| it.since);
-            // Whoever it was, this shortens the keeping of nobody's files.
             let arrival = Arrival {
                 at,
-                mover: u32::MAX,
+                mover: NOBODY,
                 last_id: self.counters.last_id,
             };
             let crossing = Crossing::within(self, arrival.mover, key.0)?;

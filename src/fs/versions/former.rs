@@ -36,7 +36,7 @@ fn name_at(
     )
 }
 
-pub(super) fn path_at(ns: &Namespace, ino: Ino, stamp: LogicalTime) -> Result<Option<PathBuf>> {
+fn path_at(ns: &Namespace, ino: Ino, stamp: LogicalTime) -> Result<Option<PathBuf>> {
     let (mut names, mut at) = (Vec::new(), ino);
     while at != ROOT && names.len() < MAX_DEPTH {
         let Some((directory, name, _)) = name_at(ns, at, stamp)? else {
@@ -47,6 +47,17 @@ pub(super) fn path_at(ns: &Namespace, ino: Ino, stamp: LogicalTime) -> Result<Op
     }
     let path = PathBuf::from_iter(names.iter().rev().map(Name::as_os_str));
     Ok((inode_at(ns, &path, stamp)? == Some(ino)).then_some(path))
+}
+
+/// Whether a present inode existed at a stamp, and the tree of then lacks it or its bytes.
+pub(super) fn is_missing_at(ns: &Namespace, ino: Ino, stamp: LogicalTime) -> Result<bool> {
+    if ns.inode_at(ino, stamp)?.is_some() {
+        return Ok(path_at(ns, ino, stamp)?.is_none());
+    }
+    Ok(match name_at(ns, ino, stamp)? {
+        Some((directory, name, _)) => ns.entry_at(directory, &name, stamp)? == Some(ino),
+        None => false,
+    })
 }
 
 /// The path under which a version was saved. A temporary name that was a step of the save does not count.

@@ -60,6 +60,7 @@ pub(super) fn prunable_versions(
     let versions: Vec<((HistoryId, u64), Version)> = ns.catalog().all(&info.history.id)?;
     let mut prunable = Vec::new();
     let has_displaced = versions.len() > 1 && ns.catalog().any::<Displaced>(&())?;
+    let is_in_trash = versions.len() > 1 && ns.is_in_trash(&info.key)?;
     for (i, ((_, number), version)) in versions.iter().enumerate() {
         let mut next = versions.get(i + 1).map(|(_, next)| next.saved);
         if next.is_some() && has_displaced {
@@ -76,6 +77,10 @@ pub(super) fn prunable_versions(
             prunable.push(Prunable {
                 number: *number,
                 newer: (versions.len() - 1 - i) as u64,
+                is_discarded: is_in_trash
+                    && versions
+                        .get(i + 1)
+                        .is_some_and(|it| it.1.ino != version.ino),
                 until,
                 version: version.clone(),
             });
@@ -115,6 +120,7 @@ pub(super) fn keeps(
         ..
     } = *prunable;
     if let Some(keep) = keep {
+        let newer = if prunable.is_discarded { 0 } else { newer };
         return newer < keep.last.unwrap_or(0).into()
             || is_recent(ns, if newer == 0 { until } else { saved }, keep);
     }
@@ -122,7 +128,10 @@ pub(super) fn keeps(
     if has_expired(ns, info, None) {
         return false;
     }
-    if newer < policy.last.max(1).into() || ns.is_within(until, policy.all) {
+    if newer < policy.last.max(1).into()
+        || ns.is_within(until, policy.all)
+        || (prunable.is_discarded && ns.is_within(until, policy.deleted))
+    {
         return true;
     }
     let zone = TimeZone::system();
@@ -142,6 +151,8 @@ pub(super) struct Prunable {
     pub version: Version,
     /// How many versions are newer.
     pub newer: u64,
+    /// Whether it is the last of a file in a trash, whose name another has had since. It counts as a deleted file's.
+    is_discarded: bool,
     pub until: LogicalTime,
 }
 

@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use super::former::path_at;
+use super::former::is_missing_at;
 use super::paths::{descend, find};
 use super::walk::Versions;
 use crate::catalog::{Fate, Ino};
@@ -61,7 +61,7 @@ impl Versions {
         ) else {
             return Ok(false);
         };
-        Ok(ns.inode_at(ino, stamp)?.is_none() && path_at(ns, ino, stamp)?.is_some())
+        is_missing_at(ns, ino, stamp)
     }
 
     /// Returns whether there were any.

@@ -14,8 +14,8 @@ use super::probe::ProbeResult;
 use crate::node::{Place, Space};
 use crate::store::environment::{Environment, Event};
 use crate::store::error::{Error, Result, refuse};
-use crate::store::format::{Notes, Role, Roster};
-use crate::store::ids::NodeId;
+use crate::store::format::{Notes, Role, Roster, Segment};
+use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::{Connection, Counters, Nodes};
 
 /// A node with this many errors since the mount is `failing`.
@@ -48,6 +48,8 @@ pub struct Peer {
     pub left_alone: Option<Place>,
     /// Its unexplained shares, until a record lists them.
     pub unexplained: BTreeSet<String>,
+    /// The segments of which it had shares when it was found, until it is in an epoch.
+    pub found_segments: Vec<SegmentId>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,6 +92,11 @@ impl Peer {
         }
         (self.anchor, self.space) = (found.anchor.clone(), Some(found.space));
         self.unexplained.extend(found.unexplained.iter().cloned());
+        let shares = found
+            .files
+            .iter()
+            .filter_map(|it| Segment::parse_file(&it.0));
+        self.found_segments = shares.map(|it| it.0).collect();
     }
 }
 
@@ -324,7 +331,9 @@ impl Members {
     }
 
     pub fn forget_unexplained(&mut self, id: NodeId) {
-        self.update(id, |peer| peer.unexplained.clear());
+        self.update(id, |peer| {
+            (peer.unexplained, peer.found_segments) = Default::default()
+        });
     }
 
     pub fn spend(&mut self, id: NodeId, bytes: u64) {

@@ -8,13 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::sweep::Sweep;
+use crate::node::Place;
 use crate::store::cluster::{Files, Lineage, Members, ProbeResult, Promises};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Change, Journal, Ledger, Roster, Segment, Share, Span};
 use crate::store::ids::{NodeId, SegmentId};
 use crate::store::io::Nodes;
 use crate::store::io::ballast::require_room_for;
-use crate::store::segments::{OpenSegment, Segments};
+use crate::store::segments::{OpenSegment, Segments, tolerates};
 
 const JOURNAL_PIECE: usize = 4 << 20;
 
@@ -35,6 +36,8 @@ pub struct Epochs {
     recovered: Option<Recovered>,
     /// Whether the user has declared that the old majority is gone for good.
     forced: bool,
+    /// Whether the user has agreed to go on with what is left.
+    accepts_loss: bool,
 }
 
 /// An epoch that lacks only its first record.
@@ -46,12 +49,18 @@ pub struct NewEpoch {
 }
 
 impl Epochs {
-    pub fn new(segments: Arc<Segments>, promises: Promises, recovered: Recovered) -> Epochs {
+    pub fn new(
+        segments: Arc<Segments>,
+        promises: Promises,
+        recovered: Recovered,
+        accepts_loss: bool,
+    ) -> Epochs {
         Epochs {
             segments,
             promises,
             recovered: Some(recovered),
             forced: false,
+            accepts_loss,
         }
     }
 
@@ -135,6 +144,17 @@ impl Epochs {
             .filter_map(|id| table.ledger().segments.get(id));
         if segments.any(|it| it.holders().filter(|&id| members.is_live(id)).count() < it.needs()) {
             return Err(members.refuse_for_lack_of_nodes());
+        }
+        if !self.forced
+            && !self.accepts_loss
+            && members.require_writable().is_err()
+            && let Some(place) = last_resort(table.ledger(), &members)
+        {
+            return Err(members.refuse_writes(Error::ReadOnly(format!(
+                "some data cannot be read, and {place} has been away and has older copies, which writing would remove; \
+                 bring back the other nodes, or mount that disk alone with `-o salvage`, copy out what is whole, \
+                 and go on with `-o degraded`"
+            ))));
         }
         let quorum = members.check_quorum(proposed, self.forced)?;
         table.seal_all();
@@ -291,4 +311,16 @@ impl Epochs {
         epoch.sweep.run(&table, &mut members, &journal.file);
         members.complete_epoch(self.won(), &epoch.live);
     }
+}
+
+/// A node that has returned with segments which were dropped in its absence, while their successors may be among the unreadable.
+fn last_resort(ledger: &Ledger, members: &Members) -> Option<Place> {
+    let mut returned = (members.peers().iter())
+        .filter(|(id, _)| members.is_live(**id) && !ledger.live.contains(id));
+    let (id, _) = returned.find(|(_, peer)| {
+        (peer.found_segments.iter()).any(|it| !ledger.segments.contains_key(it))
+    })?;
+    (tolerates(ledger, members) < 0)
+        .then(|| members.live(*id))?
+        .map(|it| it.place.clone())
 }

@@ -92,7 +92,7 @@ pub fn open(
     recovery.start_members(&found, &claimed);
     recovery.require_enough()?;
     let (segments, fork) = (recovery.segments.clone(), recovery.fork());
-    let epochs = Epochs::new(segments.clone(), promises, recovered);
+    let epochs = Epochs::new(segments.clone(), promises, recovered, options.degraded);
     let committer = Committer::new(segments, recovery.journal, epochs);
     let cluster = committer.segments().cluster();
     if cluster.lock().require_running().is_ok() {

@@ -4,6 +4,7 @@
 
 mod balancer;
 mod disks;
+mod donor;
 mod forecast;
 mod monitor;
 mod reconcile;
@@ -13,6 +14,7 @@ mod scrub;
 mod status;
 
 pub use disks::{DiskChange, Disks};
+pub use donor::Donor;
 pub use forecast::Forecast;
 pub use monitor::NodeMonitor;
 pub use repairer::Repairer;

@@ -8,10 +8,10 @@ use std::ops::Range;
 use crate::store::cluster::JournalScan;
 use crate::store::commit::Writer;
 use crate::store::error::Result;
-use crate::store::format::{LABEL, Label, MAX_LABEL};
+use crate::store::format::{LABEL, Label, MAX_LABEL, Segment};
 use crate::store::ids::SegmentId;
 use crate::store::io::{NodeHandle, SLOW};
-use crate::store::segments::{SegmentView, Segments};
+use crate::store::segments::{SegmentView, Segments, StripeCheck};
 
 const READ_AHEAD: u64 = 2 << 20;
 
@@ -33,9 +33,11 @@ fn drop_cached_shares(view: &SegmentView) {
     (Vec::from_iter(drops).iter()).for_each(|it| _ = it.poll(SLOW));
 }
 
+/// `last_resort` may complete a stripe that does not decode.
 pub fn scrub_segment(
     segments: &Segments,
     id: SegmentId,
+    last_resort: &dyn Fn(&Segment, &mut StripeCheck),
     progress: &mut dyn FnMut(u64) -> bool,
 ) -> Findings {
     let (mut findings, mut touched, mut fetched) = (Findings::default(), BTreeSet::new(), 0);
@@ -54,7 +56,10 @@ pub fn scrub_segment(
             (0..view.nodes.len()).for_each(|share| view.prefetch_share(share, ahead.clone()));
             fetched = ahead.end;
         }
-        let check = segments.check_stripe(&view, stripe);
+        let mut check = segments.check_stripe(&view, stripe);
+        if !check.decodes() {
+            last_resort(&view.segment, &mut check);
+        }
         let healed = segments.heal(&view, &check);
         findings.healed += healed.len() as u64;
         touched.extend(healed);
