@@ -14,7 +14,7 @@ use super::target::Target;
 use super::terminal::print_lines;
 use super::units::size;
 use super::upkeep::{InStore, unfinished, with_advice};
-use crate::daemon::failure::{Failure, Result, tame};
+use crate::daemon::failure::{Exit, Failure, Result, tame};
 use crate::daemon::protocol::Request;
 use crate::daemon::settings;
 use crate::fs::{Cancelled, Rebalanced};
@@ -175,6 +175,13 @@ fn check_gone(place: &Place, status: &Status, target: &Target) -> Result<()> {
         None => return Ok(()),
         Some(node) if matches!(node.state, NodeState::Online | NodeState::Stale) => {
             format!("the move was called off, and {place} stays in use")
+        }
+        Some(node) if status.has_known_damage() && node.state != NodeState::Missing => {
+            let message = format!(
+                "{place} still holds shares that are damaged, and that the other disks cannot rebuild. \
+                 Check its cable, and run `varvefs scrub` and then this again. To go on without them, unplug it, keep it, and run this again"
+            );
+            return Err(Failure::with(Exit::Unavailable, message));
         }
         Some(_) => format!("{place} still holds data that could not be moved"),
     };

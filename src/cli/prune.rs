@@ -201,7 +201,7 @@ impl Erasure {
         print_lines([format!("{done} {}.", amount(&gone))])?;
         for path in &gone.elsewhere {
             warn(format!(
-                "{} has some of the same bytes in its history; forget that too",
+                "{} has some of the same bytes in its history; if they must be gone, forget that too",
                 shown(path)
             ));
         }

@@ -308,7 +308,7 @@ pub fn advice(status: &store::Status, mountpoint: Option<&str>) -> Vec<String> {
         ));
     } else if status.state == Health::Failed {
         lines.push(
-            "If they are gone for good, mount with `-o salvage` to copy out what is whole, also each disk that has been away by itself, \
+            "If they are gone for good, mount with `-o salvage` to copy out what is whole (and try alone each disk that has been away), \
              or mount once with `-o degraded` and run `varvefs node replace` for each. Then `varvefs scrub` names the files to give up."
                 .into(),
         );
@@ -390,11 +390,10 @@ fn space(usage: &Usage, mount: &str, is_replica: bool) -> Vec<String> {
         size(usage.current_bytes),
         size(usage.free_bytes)
     )];
-    lines
-        .extend(is_replica.then(|| "What an unfinished run has brought counts as current.".into()));
     lines.extend(space_advice(usage, mount).map(|advice| match is_replica {
-        true => "Space is low, and a run needs room for what is here and what is new together. Add a disk with `varvefs node add`. \
- Pruning the source frees room here only after a run that has fitted.".into(),
+        true => "Space is low, and a run needs room for what is here and what is new together; what an unfinished one \
+                 has brought counts as current. Add a disk with `varvefs node add`. \
+                 Pruning the source frees room here only after a run that has fitted.".into(),
         false => advice,
     }));
     lines

@@ -87,7 +87,7 @@ impl Repair {
         }
         if status.has_known_damage() {
             warn(damage_advice(&target));
-            return print_lines(["Every share is in its place.".into()]);
+            return print_lines(["Nothing more can be repaired.".into()]);
         }
         print_lines([format!("The store is healthy: {}.", protection(&status))])
     }
@@ -103,7 +103,16 @@ pub fn damage_advice(target: &Target) -> String {
 
 /// Work that the daemon had to leave, with the reason as `status` gives it.
 pub fn unfinished(what: &str, status: &Status, target: &Target) -> Failure {
-    with_advice(format!("{what}; {}", protection(status)), status, target)
+    let rest = if status.state != Health::Failed && status.has_known_damage() {
+        "some data is damaged; of the rest, "
+    } else {
+        ""
+    };
+    with_advice(
+        format!("{what}; {rest}{}", protection(status)),
+        status,
+        target,
+    )
 }
 
 /// A failure, with what `status` says to do next.

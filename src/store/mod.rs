@@ -289,6 +289,11 @@ impl Store {
         self.disks.call_off_removals()
     }
 
+    /// Has the next step of repair try again what it could not do.
+    pub fn retry_repair(&self) {
+        self.repairer.retry();
+    }
+
     /// Has the next steps of repair move shares for as long as that gains any room.
     pub fn ask_to_rebalance(&self) {
         self.repairer.ask_to_rebalance();

@@ -396,6 +396,8 @@ fn a_rebuild_that_meets_rot_says_so_and_the_old_disk_heals_it() {
         .ok();
         rig.shell("varvefs node replace mnt d1 new")
             .fails(4, "scrub --from");
+        rig.shell(&format!("varvefs unmount mnt; varvefs mount {key} d0 mnt"))
+            .ok();
         assert!(
             !rig.run(&["repair", "mnt"])
                 .fails(0, "scrub --from")
@@ -411,6 +413,38 @@ fn a_rebuild_that_meets_rot_says_so_and_the_old_disk_heals_it() {
              mv d2 gone; varvefs mount {key} d0 mnt; cmp original mnt/file"
         ))
         .ok();
+        let status = rig.status();
+        let nodes = status["nodes"].as_array().unwrap();
+        let new = nodes
+            .iter()
+            .find(|it| it["path"].as_str().unwrap().ends_with("new"));
+        assert!(
+            new.unwrap()["errors"] == 0 && status["met_damage"] == false,
+            "{status}"
+        );
+    }
+}
+
+#[test]
+fn a_connected_disk_keeps_the_shares_that_a_replacement_could_not_rebuild() {
+    for is_unplugged in [false, true] {
+        let (rig, check) = with_a_file(2, 1);
+        rig.shell(
+            "varvefs unmount mnt; cp -a d1 sound; mkdir new
+             for d in d0 d1; do dd if=/dev/urandom of=$(ls -S $d/segment-* | head -1) bs=4K seek=9 count=1 conv=notrunc; done
+             varvefs mount d0 mnt",
+        )
+        .ok();
+        rig.shell("varvefs node replace mnt d1 new")
+            .fails(4, "still holds shares that are damaged");
+        rig.shell(match is_unplugged {
+            false => "share=$(ls -S sound/segment-* | head -1); dd if=$share of=d1/${share#*/} conv=notrunc
+                      varvefs scrub mnt; varvefs node replace mnt d1 new",
+            true => "mv d1 old; varvefs node replace mnt d1 new; varvefs scrub --from sound mnt",
+        })
+        .ok();
+        assert_eq!(rig.status()["nodes"].as_array().unwrap().len(), 3);
+        check(&rig);
     }
 }
 

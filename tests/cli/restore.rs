@@ -365,3 +365,43 @@ fn a_restore_says_when_its_path_leads_through_a_link_in_the_store() {
     rig.shell("cd mnt; mkdir a b; echo 1 > a/f; echo 2 > b/f; varvefs snapshot . then; rm -r a; ln -s b a; varvefs restore --at then a/f")
         .fails(0, "a is a symbolic link now");
 }
+
+#[test]
+fn what_is_missing_is_found_where_folders_were_swapped_or_trashed() {
+    let rig = Rig::mounted(1, 0);
+    for (number, (steps, command)) in [
+        (
+            "mv d ../.Trash/one; mv new d; rm -r ../.Trash/one",
+            "--missing d",
+        ),
+        ("rm d/f; mv d ../.Trash/two", "--missing ."),
+        (
+            "echo mine > new/f; rm d/f new/f; mv d old; mv new d",
+            "--missing d",
+        ),
+        ("mv d 2020; mv new 2021; rm -r 202?", "2020 2021; mv 2020 d"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let ran = rig.shell(&format!(
+            "mkdir -p mnt/.Trash mnt/{number}/{{d,new}}; cd mnt/{number}; echo mine > d/f; {steps}
+             {{ varvefs restore {command}; }} > /dev/null; cat d/f"
+        ));
+        let ran = ran.exits(0);
+        assert!(
+            ran.stdout == "mine\n" && !ran.stderr.contains("warning"),
+            "{steps}: {ran:?}"
+        );
+    }
+}
+
+#[test]
+fn a_log_does_not_come_back_beside_the_database_of_another_folder() {
+    let rig = Rig::mounted(1, 0);
+    rig.shell(
+        "cd mnt; mkdir app backup; for d in backup app; do sqlite3 $d/db 'pragma journal_mode=wal; create table t(x)'; done
+         rm -r app; mv backup app; varvefs restore --missing app; test ! -e app/db-wal",
+    )
+    .fails(0, "db-wal was not brought back");
+}

@@ -181,7 +181,7 @@ impl Replicate {
             Verdict::Damaged => {
                 note(report::damage(&outcome, source));
                 let cause = format!(
-                    "{target} stays at its last run. Bring back the source's absent nodes, \
+                    "{target} stays at its last run. Bring back the source's absent nodes, heal it with `varvefs scrub --from` a replaced one, \
                      or delete and `varvefs forget` those files there, compact, and run this again; \
                      or add --allow-damaged to take all that can be read"
                 );

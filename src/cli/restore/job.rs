@@ -1,5 +1,6 @@
 //! The steps of one restore, for the command and for the page: from its source to a summary.
 
+use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
@@ -44,22 +45,32 @@ fn before_it_went(target: &Target, path: &Path) -> Option<PathBuf> {
     Some(target.tree_at_time(went - 1).ok()?.join(path))
 }
 
-/// The version that a deleted file had before a save that emptied it, if it was deleted right after that.
-fn before_emptying(target: &Target, past: &Entry, path: &Path) -> Option<Entry> {
-    (past.metadata.is_file() && past.metadata.len() == 0).then_some(())?;
+/// The last version of a deleted file, as `restore` of that file alone would choose it.
+fn last_version(target: &Target, path: &Path) -> Option<Entry> {
     let log = target.ask(Request::Log(path.into(), Selection::QUICK));
     let Log::File { versions, deleted } = log.ok()? else {
         return None;
     };
     let kept = (0..versions.len()).rfind(|at| !is_fleeting(&versions, *at, deleted));
-    let number = versions[kept.filter(|at| at + 1 < versions.len())?].version;
-    let version = target
-        .root()
-        .ok()?
-        .join(VERSIONS)
-        .join(path)
-        .join(number.to_string());
-    open_in_history(target, &version).ok()?
+    let history = target.root().ok()?.join(VERSIONS).join(path);
+    open_in_history(target, &history.join(versions[kept?].version.to_string())).ok()?
+}
+
+/// What had been deleted in a directory before it went itself, the newest first. The log above it lacks that if it went to a trash.
+fn deleted_in(target: &Target, directory: &Path) -> Vec<(PathBuf, i64)> {
+    let wanted = Selection {
+        only_deletions: true,
+        ..Selection::QUICK
+    };
+    match target.ask(Request::Log(directory.into(), wanted)) {
+        Ok(Log::Directory(changes)) => Vec::from_iter(
+            changes
+                .into_iter()
+                .rev()
+                .map(|it| (it.path.into(), it.time - 1)),
+        ),
+        _ => Vec::new(),
+    }
 }
 
 /// Puts all of the source at `top`, which is a path from the restorer's root.
@@ -99,23 +110,38 @@ pub fn bring_back(
         Ok::<_, Failure>(())
     };
     bring(restorer, past, (&source.tree, source.time), relative)?;
-    for (path, time) in &source.then {
-        let tree = target.tree_at_time(*time)?;
-        match open_in_history(target, &tree.join(target.former_path(path, *time)?))? {
-            Some(past) => {
-                let fuller = source.undoes_deletions.then(|| before_emptying(target, &past, path));
-                let past = fuller.flatten().unwrap_or(past);
-                let outcome = bring(restorer, &past, (&tree, *time), path);
-                restorer.record(
-                    &top.join(path.strip_prefix(relative).unwrap_or(path)),
-                    outcome,
-                );
-            }
-            None => restorer.pass_over(format!(
-                "{} was deleted, and was not brought back. Its history has expired, or is closed to you",
-                shown(target.as_typed(path))
-            )),
+    let mut seen = HashSet::<PathBuf>::from_iter(source.then.iter().map(|it| it.0.clone()));
+    let mut ahead = VecDeque::from(source.then.clone());
+    while let Some((path, time)) = ahead.pop_front() {
+        let tree = target.tree_at_time(time)?;
+        let mut past = open_in_history(target, &tree.join(target.former_path(&path, time)?))?;
+        let is_empty = |it: &Entry| it.metadata.is_file() && it.metadata.len() == 0;
+        if source.undoes_deletions && past.as_ref().is_none_or(is_empty) {
+            let is_better = |it: &Entry| past.is_none() || !is_empty(it);
+            past = last_version(target, &path).filter(is_better).or(past);
         }
+        let is_there = open_in_history(target, &target.root()?.join(&path))?.is_some();
+        let Some(past) = past else {
+            if !is_there {
+                restorer.pass_over(format!(
+                    "{} was deleted, and was not brought back, since the tree of that time lacks it; `varvefs log` shows what is kept of it",
+                    shown(target.as_typed(&path))
+                ));
+            }
+            continue;
+        };
+        if source.moment.is_none() && past.is_directory() && !is_there {
+            ahead.extend(
+                deleted_in(target, &path)
+                    .into_iter()
+                    .filter(|it| seen.insert(it.0.clone())),
+            );
+        }
+        let outcome = bring(restorer, &past, (&tree, time), &path);
+        restorer.record(
+            &top.join(path.strip_prefix(relative).unwrap_or(&path)),
+            outcome,
+        );
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 //!
 //! SQLite applies any journal that it finds beside a database, and git stops at any lock.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
@@ -13,6 +13,7 @@ use super::entry::Entry;
 use super::origin::Origin;
 
 const SECOND: i64 = 1_000_000_000;
+const TOGETHER: u64 = 5 * SECOND as u64;
 pub const TEMPORARY: &str = ".varvefs-restore-";
 
 /// Whether it is a lock, or a temporary file of a restore.
@@ -24,7 +25,7 @@ pub fn is_lock(path: &Path) -> bool {
         || name.starts_with(TEMPORARY.as_bytes())
 }
 
-/// Whether it tells git that a merge or the like is under way.
+/// Whether it tells git that a merge or the like is under way, or that commits are lacking.
 pub fn is_state_of_git(path: &Path) -> bool {
     let states = [
         "rebase-merge",
@@ -33,9 +34,11 @@ pub fn is_state_of_git(path: &Path) -> bool {
         "MERGE_HEAD",
         "CHERRY_PICK_HEAD",
         "REVERT_HEAD",
+        "shallow",
     ];
     let mut inside = path.iter().skip_while(|it| *it != ".git");
-    inside.any(|name| states.iter().any(|it| name == *it))
+    inside
+        .any(|name| name.as_bytes().starts_with(b"BISECT_") || states.iter().any(|it| name == *it))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,34 +75,32 @@ impl Journal {
     }
 }
 
-/// Whether `past` is a journal from before the last change of the database in this directory. A database
-/// that this restore has `made` counts as changed when it was last written.
+/// Whether `past` is a journal that may not belong to the database in this directory. It belongs only to one that
+/// went at about the same time. `made` has the inodes that this restore has put back, each with the time of its origin.
 pub fn is_stale_journal(
     past: &Entry,
     (directory, name): (&Entry, &OsStr),
     origin: Origin,
-    made: &HashSet<u64>,
+    made: &HashMap<u64, i64>,
 ) -> bool {
     let Some((kind, database)) = Journal::named(name).filter(|it| it.0.is_in(past)) else {
         return false;
     };
-    let is_newer = |Entry { metadata, .. }| {
-        let changed = match made.contains(&metadata.ino()) {
-            true => (metadata.mtime(), metadata.mtime_nsec()),
-            false => (metadata.ctime(), metadata.ctime_nsec()),
-        };
-        changed
+    let is_other = |Entry { metadata, .. }| {
+        let modified = (metadata.mtime(), metadata.mtime_nsec());
+        modified
             > (
                 origin.time.div_euclid(SECOND),
                 origin.time.rem_euclid(SECOND),
             )
+            || (made.get(&metadata.ino())).is_none_or(|time| time.abs_diff(origin.time) > TOGETHER)
     };
     (origin.is_deletion && kind == Journal::Rollback)
         || directory
             .child(database)
             .ok()
             .flatten()
-            .is_some_and(is_newer)
+            .is_some_and(is_other)
 }
 
 /// The name of a journal that lies beside this database, and that SQLite would apply to it.

@@ -30,7 +30,7 @@ use super::terminal::{Progress, complain, note, print_lines, warn};
 use super::units::{count, exact_time, now, size};
 use crate::daemon::failure::{At, Failure, Result, shown};
 use crate::daemon::process::raise_descriptor_limit;
-use crate::fs::Selection;
+use crate::fs::{Log, Selection};
 use crate::node::Place;
 
 const ROOM_ADVICE: &str = "even the room that is kept for restores is used up. Add a disk, or delete and `varvefs forget` \
@@ -125,9 +125,6 @@ impl Restore {
             (None, [_, second]) => (&self.paths[..1], second.as_os_str()),
             (None, all) => return Ok((all, Asked::Nothing)),
         };
-        if let Some(number) = second.to_str().and_then(|text| text.parse().ok()) {
-            return Ok((first, Asked::Version(number)));
-        }
         let nothing = Selection {
             since: i64::MAX,
             ..Selection::ALL
@@ -137,6 +134,14 @@ impl Restore {
                 .and_then(|it| it.log(nothing))
                 .is_ok()
         };
+        if let Some(number) = second.to_str().and_then(|text| text.parse().ok()) {
+            // A directory has no versions, so these may be two years.
+            let log = Target::path(&first[0]).and_then(|it| it.log(nothing));
+            return Ok(match matches!(log, Ok(Log::Directory(_))) && is_path() {
+                true => (&self.paths, Asked::Nothing),
+                false => (first, Asked::Version(number)),
+            });
+        }
         Ok(
             match Target::path(&first[0])?.moment(second).is_err() && is_path() {
                 true => (&self.paths, Asked::Nothing),

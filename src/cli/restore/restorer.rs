@@ -58,8 +58,8 @@ pub struct Restorer<'a> {
     origin: Option<Origin>,
     /// The live inodes that programs have open to write, and that have not been warned of.
     open: HashSet<u64>,
-    /// The inodes of the files that it has put back.
-    made: HashSet<u64>,
+    /// The inodes of the files that it has put back, each with the time of its origin.
+    made: HashMap<u64, i64>,
     /// Set in the first pass over a tree, with whether a quota has got in its way.
     met_quota: Option<bool>,
     /// Each is reported once, though a tree may be gone through twice.
@@ -112,7 +112,7 @@ impl<'a> Restorer<'a> {
             taken: HashSet::new(),
             undo: UndoGuard::default(),
             origin: None,
-            made: HashSet::new(),
+            made: HashMap::new(),
             open: (target.ask(Request::OpenToWrite(target.relative()))).unwrap_or_default(),
             met_quota: None,
             failed: HashSet::new(),
@@ -370,7 +370,7 @@ impl<'a> Restorer<'a> {
         let is_stale = is_stale_journal(past, (to.directory, to.name), origin, &self.made);
         if is_stale && self.live(to)?.is_none() {
             self.warn(format!(
-                "{} was not brought back, since it is an earlier journal of the database beside it, and would damage that",
+                "{} was not brought back, since a journal of another moment damages the database beside it; name it to get it all the same",
                 shown(self.root.join(to.path))
             ));
         }
@@ -422,7 +422,7 @@ impl<'a> Restorer<'a> {
                     owned = made.set_attributes(&past.attributes()?)?;
                     Ok(())
                 })?;
-                self.made.extend(inode);
+                self.made.extend(inode.zip(self.origin.map(|it| it.time)));
                 self.summary
                     .disowned
                     .extend((!owned).then(|| self.root.join(to.path)));

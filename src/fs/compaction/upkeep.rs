@@ -102,6 +102,7 @@ impl Upkeep {
         if !store.is_writable() {
             return Err(Error::ReadOnly);
         }
+        store.retry_repair();
         self.follow_repair(watch)?;
         if let Err(why) = self.erase_old_keys() {
             log::warn!("the journal keeps keys that were replaced: {why}");

@@ -92,21 +92,33 @@ fn holder(ns: &Namespace, info: &PathInfo) -> Result<Option<Ino>> {
 
 impl Versions {
     /// Where the tree of a time has what is now known by this path. That is the same path, unless it has moved since.
+    ///
+    /// Where folders have taken each other's places there are several. One that goes right after the time comes first.
     pub fn former_path(&self, who: &Caller, path: &Path, time: i64) -> Result<PathBuf> {
         let ns = &*self.committer.namespace();
         let Some(stamp) = ns.timeline().stamp_at(time) else {
             return Ok(path.into());
         };
+        let mut candidates = Vec::new();
         for info in descend(ns, who, path)?.0.iter().rev() {
             let above = holder(ns, info)?.map(|ino| path_at(ns, ino, stamp));
             if let Some(above) = above.transpose()?.flatten() {
                 let below = path.iter().skip(info.path.iter().count());
-                let former = PathBuf::from_iter(above.iter().chain(below));
-                if inode_at(ns, &former, stamp)?.is_some() && is_within_reach(ns, who, &former) {
-                    return Ok(former);
-                }
+                candidates.push(PathBuf::from_iter(above.iter().chain(below)));
             }
         }
-        Ok(path.into())
+        candidates.dedup();
+        let mut first = None;
+        for former in candidates {
+            if let Some(ino) = inode_at(ns, &former, stamp)?
+                && is_within_reach(ns, who, &former)
+            {
+                if inode_at(ns, &former, LogicalTime(stamp.0 + 1))? != Some(ino) {
+                    return Ok(former);
+                }
+                first.get_or_insert(former);
+            }
+        }
+        Ok(first.unwrap_or(path.into()))
     }
 }

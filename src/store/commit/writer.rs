@@ -214,7 +214,9 @@ impl Writer {
         for _ in 0..2 {
             let has_news = {
                 let (table, members) = self.segments.lock();
-                !table.open().is_empty() || !new_error_counts(table.ledger(), &members).is_empty()
+                !table.open().is_empty()
+                    || table.new_damage().next().is_some()
+                    || !new_error_counts(table.ledger(), &members).is_empty()
             };
             let is_needed = has_news || self.unconfirmed_since.is_some();
             if is_needed && self.segments.cluster().is_writable() {
@@ -323,6 +325,7 @@ impl Writer {
         changes.extend(
             notes
                 .chain(request.scrub.map(Note::Scrub))
+                .chain(table.new_damage().map(Note::Damage))
                 .map(Change::Note),
         );
         changes.extend(request.keyring.clone().map(Change::Keys));

@@ -2,12 +2,12 @@
 //!
 //! No decision about the data rests on a note, so one may be out of date.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use super::roster::Roster;
-use crate::store::ids::NodeId;
+use crate::store::ids::{NodeId, SegmentId};
 
 /// A node's disk when it was last noted. Nodes that share a disk each have an equal part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,13 +30,16 @@ pub struct LastScrub {
     pub damaged: u64,
 }
 
-/// Each replaces the last of its kind. The order of the variants is part of the format.
+/// Each replaces the last of its kind and subject. The order of the variants is part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Note {
     Size(NodeId, NodeSize),
     /// The count since the node joined the store.
     Errors(NodeId, u64),
+    /// It also takes back every note of damage.
     Scrub(LastScrub),
+    /// A read or a repair has met a stripe of this segment that did not decode.
+    Damage(SegmentId),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -44,6 +47,7 @@ pub struct Notes {
     sizes: BTreeMap<NodeId, NodeSize>,
     errors: BTreeMap<NodeId, u64>,
     scrub: Option<LastScrub>,
+    damaged: BTreeSet<SegmentId>,
 }
 
 impl Notes {
@@ -60,11 +64,16 @@ impl Notes {
         self.scrub
     }
 
+    pub fn damaged(&self) -> &BTreeSet<SegmentId> {
+        &self.damaged
+    }
+
     pub(super) fn take(&mut self, note: Note) {
         match note {
             Note::Size(id, size) => _ = self.sizes.insert(id, size),
             Note::Errors(id, count) => _ = self.errors.insert(id, count),
-            Note::Scrub(scrub) => self.scrub = Some(scrub),
+            Note::Scrub(scrub) => (self.scrub, self.damaged) = (Some(scrub), BTreeSet::new()),
+            Note::Damage(id) => _ = self.damaged.insert(id),
         }
     }
 
@@ -77,6 +86,10 @@ impl Notes {
     pub(super) fn restated(&self) -> impl Iterator<Item = Note> + '_ {
         let sizes = self.sizes.iter().map(|(&id, &it)| Note::Size(id, it));
         let errors = self.errors.iter().map(|(&id, &it)| Note::Errors(id, it));
-        sizes.chain(errors).chain(self.scrub.map(Note::Scrub))
+        let damage = self.damaged.iter().map(|&id| Note::Damage(id));
+        sizes
+            .chain(errors)
+            .chain(self.scrub.map(Note::Scrub))
+            .chain(damage)
     }
 }

@@ -91,6 +91,6 @@ impl Donor {
                 *state = ShareState::Wrong;
             }
         }
-        check.decoded = decoded;
+        (check.decoded, check.is_lent) = (decoded, true);
     }
 }

@@ -13,7 +13,6 @@ use super::balancer::Balancer;
 use super::schedule::{Planner, Task, needs_work};
 use super::status::{RepairStatus, Status};
 use crate::code::{Recipe, Symbol};
-use crate::store::cluster::Members;
 use crate::store::commit::{Committer, Request};
 use crate::store::environment::Event;
 use crate::store::error::Result;
@@ -155,6 +154,14 @@ impl Repairer {
             return self.plan(&mut work);
         }
         Ok(true)
+    }
+
+    /// Has the next step try again what could not be done, without the usual rest.
+    pub fn retry(&self) {
+        let mut work = self.work.lock();
+        if !work.stuck.is_empty() {
+            work.idle_until = work.idle_until.map(|_| Duration::ZERO);
+        }
     }
 
     pub fn ask_to_rebalance(&self) {
@@ -404,23 +411,35 @@ impl Repairer {
     }
 
     /// The share from whatever all nodes have. Blocks that are lost for good stay marked as lost, so
-    /// that the rest is protected again. `None` if a node that may yet answer could have them.
+    /// that the rest is protected again. `None` if a node that may yet answer could have them,
+    /// or if the share would be removed from a leaving disk that may read better tomorrow.
     fn salvage(&self, view: &SegmentView, index: usize, stripe: Stripe) -> Option<Vec<u8>> {
         let mut check = self.segments.check_stripe(view, stripe);
         self.segments.heal(view, &check);
         if !check.decodes() {
-            let is_final = |members: &Members| {
-                let is_gone = |id| !members.is_connected(id) && members.roster().is_leaving(id);
-                let mut shares = view.segment.nodes().zip(&check.states);
-                margin(members, &view.segment) >= 0
-                    && shares.all(|(id, state)| state.has_answered() || is_gone(id))
+            let (is_damaged, is_final) = {
+                let members = self.segments.cluster().lock();
+                let is_leaving = |id| members.roster().is_leaving(id);
+                let is_gone = |id| !members.is_connected(id) && is_leaving(id);
+                let (source, mut shares) = (
+                    view.segment.shares[index].node,
+                    view.segment.nodes().zip(&check.states),
+                );
+                let has_enough = margin(&members, &view.segment) >= 0;
+                let is_settled = shares.all(|(id, state)| state.has_answered() || is_gone(id));
+                (
+                    has_enough && (is_settled || check.is_conclusive(view)),
+                    has_enough && is_settled && (is_gone(source) || !is_leaving(source)),
+                )
             };
-            is_final(&self.segments.cluster().lock()).then_some(())?;
             let detail = format!(
                 "repair found segment {:x} damaged beyond its parity; `varvefs scrub` names the files",
                 view.segment.id.0
             );
-            self.segments.report_damage(view.segment.id, detail);
+            if is_damaged {
+                self.segments.report_damage(view.segment.id, detail);
+            }
+            is_final.then_some(())?;
         }
         Some(check.decoded.shares.swap_remove(index))
     }

@@ -26,6 +26,8 @@ pub struct StripeCheck {
     pub stripe: Stripe,
     pub decoded: Decoded,
     pub states: Vec<ShareState>,
+    /// Whether it decodes only with a share from outside the store.
+    pub is_lent: bool,
 }
 
 impl ShareState {
@@ -76,6 +78,7 @@ impl StripeCheck {
                 stripe,
                 decoded,
                 states,
+                is_lent: false,
             }
         };
         let mut nodes = view.nodes.iter().flatten();
@@ -86,6 +89,12 @@ impl StripeCheck {
 
     pub fn decodes(&self) -> bool {
         self.decoded.lost.is_empty()
+    }
+
+    /// Whether each node that is there has answered, if only with an error.
+    pub fn is_conclusive(&self, view: &SegmentView) -> bool {
+        let mut shares = view.nodes.iter().zip(&self.states);
+        shares.all(|(node, state)| node.is_none() || *state != ShareState::Absent)
     }
 
     /// The nodes that should have their share of the stripe, and have shown that they do not.

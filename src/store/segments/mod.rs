@@ -299,13 +299,14 @@ impl Segments {
         if view.nodes.iter().flatten().count() < view.segment.needs() {
             return Err(Error::Unavailable(unavailable.into()));
         }
-        let (mut all_answered, mut filled) = (true, 0);
+        let (mut all_answered, mut is_conclusive, mut filled) = (true, true, 0);
         for (stripe, piece) in view.segment.pieces(at.offset..at.offset + coded as u64) {
             let check = self.check_stripe(&view, stripe);
             let data = check.decoded.data.get(piece.clone()).unwrap_or_default();
             open::copy_overlap(filled, data, 0, &mut out[..coded]);
             filled += piece.len() as u64;
             all_answered &= check.states.iter().all(ShareState::has_answered);
+            is_conclusive &= check.is_conclusive(&view);
             self.heal(&view, &check);
         }
         if verify(out) {
@@ -323,15 +324,17 @@ impl Segments {
         if !now.segment.nodes().eq(view.segment.nodes()) {
             return self.read_whole_stripes(at, out, coded, verify);
         }
-        if !all_answered {
-            return Err(Error::Unavailable(unavailable.into()));
-        }
         let detail = format!(
             "segment {:x} is damaged beyond its parity at byte {}; `varvefs scrub` names the files",
             at.segment.0, at.offset
         );
-        self.report_damage(at.segment, detail.clone());
-        Err(Error::Damaged(detail))
+        if all_answered || (is_conclusive && margin(&self.cluster.lock(), &view.segment) >= 0) {
+            self.report_damage(at.segment, detail.clone());
+        }
+        match all_answered {
+            true => Err(Error::Damaged(detail)),
+            false => Err(Error::Unavailable(unavailable.into())),
+        }
     }
 
     /// Tells the operator, once for each segment.
@@ -379,7 +382,10 @@ impl Segments {
             if !is_expected || matches!(state, ShareState::Intact | ShareState::Absent) {
                 continue;
             }
-            members.count_error(share.node);
+            // In a stripe that parity cannot decode, a wrong share may be the gap that a rebuild left.
+            if *state == ShareState::Unreadable || (check.decodes() && !check.is_lent) {
+                members.count_error(share.node);
+            }
             // What could be neither read nor decoded may be readable tomorrow.
             let is_safe = *state == ShareState::Wrong || check.decodes();
             if let Some(node) = members.live(share.node)

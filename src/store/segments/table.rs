@@ -402,9 +402,15 @@ impl SegmentTable {
 
     /// Whether a read or a repair has met damage beyond parity since the last scrub, in a segment that is still there.
     pub fn has_met_damage(&self) -> bool {
-        self.damaged
-            .iter()
+        (self.damaged.iter().chain(self.ledger.notes.damaged()))
             .any(|id| self.ledger.segments.contains_key(id))
+    }
+
+    /// The segments whose damage the ledger has yet to note.
+    pub fn new_damage(&self) -> impl Iterator<Item = SegmentId> {
+        self.damaged
+            .difference(self.ledger.notes.damaged())
+            .copied()
     }
 
     pub fn forget_damage(&mut self) {

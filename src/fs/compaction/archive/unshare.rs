@@ -11,6 +11,8 @@ use crate::store::{self, NodeId};
 
 /// So much is copied for each change of the layout.
 const AT_ONCE: u64 = 256 * WINDOW;
+/// One part in so many of the store.
+const KEPT_FREE: u64 = 2;
 
 impl Pass<'_> {
     /// Those of these slots that a current file with another content has. It lets go of the lock between contents.
@@ -57,6 +59,12 @@ impl Pass<'_> {
                 || used < length / 2
                 || (used < length && left.contains(&slots.start))
         });
+        // Parting clones takes room for good, which must not be the last.
+        let doubled: u64 = own.iter().map(|it| foreign.count_within(it)).sum();
+        let kept_free = self.committer.store().capacity().total / KEPT_FREE;
+        if doubled >= WINDOW && !self.space().can_spare(doubled + kept_free) {
+            return Ok(false);
+        }
         left.extend(pieces.iter().map(|it| it.1.start));
         let copied = Ranges::from_iter(pieces.iter().map(|it| it.0.offset..it.0.end()));
         let mut start = 0;
