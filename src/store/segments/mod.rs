@@ -299,13 +299,14 @@ impl Segments {
         if view.nodes.iter().flatten().count() < view.segment.needs() {
             return Err(Error::Unavailable(unavailable.into()));
         }
-        let (mut all_answered, mut is_conclusive, mut filled) = (true, true, 0);
+        let (mut all_answered, mut is_conclusive, mut decodes, mut filled) = (true, true, true, 0);
         for (stripe, piece) in view.segment.pieces(at.offset..at.offset + coded as u64) {
             let check = self.check_stripe(&view, stripe);
             let data = check.decoded.data.get(piece.clone()).unwrap_or_default();
             open::copy_overlap(filled, data, 0, &mut out[..coded]);
             filled += piece.len() as u64;
             all_answered &= check.states.iter().all(ShareState::has_answered);
+            decodes &= check.decodes();
             is_conclusive &= check.is_conclusive(&view);
             self.heal(&view, &check);
         }
@@ -316,7 +317,9 @@ impl Segments {
         for (suspect, id) in view.segment.nodes().enumerate() {
             let without = view.gather(at.offset, &mut out[..coded], 1 << suspect, Some(SLOW));
             if without.is_ok() && verify(out) {
-                self.cluster.lock().count_error(id);
+                if decodes {
+                    self.cluster.lock().count_error(id);
+                }
                 return Ok(());
             }
         }
