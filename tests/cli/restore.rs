@@ -405,3 +405,13 @@ fn a_log_does_not_come_back_beside_the_database_of_another_folder() {
     )
     .fails(0, "db-wal was not brought back");
 }
+
+#[test]
+fn the_state_of_a_repository_comes_back_only_with_the_repository() {
+    let rig = Rig::mounted(1, 0);
+    let ran = rig.shell(
+        "cd mnt; git init -q a; git init -q b; for it in a b; do echo 1 > $it/.git/shallow; done
+         rm -r a/.git/shallow b; varvefs restore --missing . > /dev/null; ls ?/.git/shallow",
+    );
+    assert_eq!(ran.ok(), "b/.git/shallow\n");
+}

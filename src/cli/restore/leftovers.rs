@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
+use std::fs::Metadata;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -12,33 +13,40 @@ use std::path::Path;
 use super::entry::Entry;
 use super::origin::Origin;
 
-const SECOND: i64 = 1_000_000_000;
-const TOGETHER: u64 = 5 * SECOND as u64;
 pub const TEMPORARY: &str = ".varvefs-restore-";
+const SECOND: i64 = 1_000_000_000;
+/// Files that went within this time of each other went together.
+const TOGETHER: u64 = 5 * SECOND as u64;
+/// In a bare repository, these and what is below them get locks.
+const LOCKED_BY_GIT: [&str; 5] = [
+    "HEAD.lock",
+    "config.lock",
+    "packed-refs.lock",
+    "objects",
+    "refs",
+];
+/// These tell git that a merge or the like is under way, or that commits are lacking.
+const STATES_OF_GIT: [&str; 8] = [
+    "rebase-merge",
+    "rebase-apply",
+    "sequencer",
+    "MERGE_HEAD",
+    "CHERRY_PICK_HEAD",
+    "REVERT_HEAD",
+    "BISECT_",
+    "shallow",
+];
 
-/// Whether it is a lock, or a temporary file of a restore.
+/// Whether it is a lock of git or LibreOffice, or a temporary file of a restore.
 pub fn is_lock(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().as_bytes();
-    let is_gits = || path.iter().any(|it| it.as_bytes().ends_with(b".git"));
-    (name.ends_with(b".lock") && is_gits())
+    let is_gits = |(above, next): (&OsStr, &OsStr)| {
+        above == ".git"
+            || (above.as_bytes().ends_with(b".git") && LOCKED_BY_GIT.iter().any(|it| next == *it))
+    };
+    (name.ends_with(b".lock") && path.iter().zip(path.iter().skip(1)).any(is_gits))
         || (name.starts_with(b".~lock.") && name.ends_with(b"#"))
         || name.starts_with(TEMPORARY.as_bytes())
-}
-
-/// Whether it tells git that a merge or the like is under way, or that commits are lacking.
-pub fn is_state_of_git(path: &Path) -> bool {
-    let states = [
-        "rebase-merge",
-        "rebase-apply",
-        "sequencer",
-        "MERGE_HEAD",
-        "CHERRY_PICK_HEAD",
-        "REVERT_HEAD",
-        "shallow",
-    ];
-    let mut inside = path.iter().skip_while(|it| *it != ".git");
-    inside
-        .any(|name| name.as_bytes().starts_with(b"BISECT_") || states.iter().any(|it| name == *it))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,6 +71,16 @@ impl Journal {
         })
     }
 
+    /// The name of one that lies beside this database, and that SQLite would apply to it.
+    pub fn beside(directory: &Entry, database: &OsStr) -> Option<OsString> {
+        let suffixes = ["-journal", "-wal"].into_iter();
+        let mut names = suffixes.map(|it| OsString::from_iter([database, it.as_ref()]));
+        names.find(|name| {
+            let found = directory.child(name).ok().flatten();
+            (found.zip(Journal::named(name))).is_some_and(|(file, (kind, _))| kind.is_in(&file))
+        })
+    }
+
     /// By the first bytes that SQLite gives each kind. The index begins with a version number in the host's order.
     fn is_in(self, file: &Entry) -> bool {
         let (mut start, file) = ([0; 4], file.read().ok().flatten());
@@ -75,45 +93,88 @@ impl Journal {
     }
 }
 
-/// Whether `past` is a journal that may not belong to the database in this directory. It belongs only to one that
-/// went at about the same time. `made` has the inodes that this restore has put back, each with the time of its origin.
-pub fn is_stale_journal(
-    past: &Entry,
-    (directory, name): (&Entry, &OsStr),
-    origin: Origin,
-    made: &HashMap<u64, i64>,
-) -> bool {
-    let Some((kind, database)) = Journal::named(name).filter(|it| it.0.is_in(past)) else {
-        return false;
-    };
-    let is_other = |Entry { metadata, .. }| {
-        let modified = (metadata.mtime(), metadata.mtime_nsec());
-        modified
-            > (
-                origin.time.div_euclid(SECOND),
-                origin.time.rem_euclid(SECOND),
-            )
-            || (made.get(&metadata.ino())).is_none_or(|time| time.abs_diff(origin.time) > TOGETHER)
-    };
-    (origin.is_deletion && kind == Journal::Rollback)
-        || directory
-            .child(database)
-            .ok()
-            .flatten()
-            .is_some_and(is_other)
+/// Such a file belongs only beside what the same restore has brought back from about the same time.
+#[derive(Default)]
+pub struct Leftovers {
+    /// The inodes that have been put back, each with the time of its origin.
+    made: HashMap<u64, i64>,
 }
 
-/// The name of a journal that lies beside this database, and that SQLite would apply to it.
-pub fn journal_beside(directory: &Entry, database: &OsStr) -> Option<OsString> {
-    let mut names = ["-journal", "-wal"]
-        .into_iter()
-        .map(|it| OsString::from_iter([database, it.as_ref()]));
-    names.find(|name| {
-        let found = directory
-            .child(name)
-            .ok()
-            .flatten()
-            .zip(Journal::named(name));
-        found.is_some_and(|(file, (kind, _))| kind.is_in(&file))
-    })
+impl Leftovers {
+    pub fn note_made(&mut self, inode: u64, origin: Option<Origin>) {
+        self.made.extend(origin.map(|it| (inode, it.time)));
+    }
+
+    fn went_with(&self, other: &Metadata, origin: Origin) -> bool {
+        (self.made.get(&other.ino())).is_some_and(|time| time.abs_diff(origin.time) <= TOGETHER)
+    }
+
+    /// Whether the live path would tell git of a state that its repository has left.
+    pub fn is_stale_state(&self, path: &Path, origin: Origin) -> bool {
+        let is_state = |name: &OsStr| {
+            STATES_OF_GIT
+                .iter()
+                .any(|it| name.as_bytes().starts_with(it.as_bytes()))
+        };
+        let repository = path
+            .ancestors()
+            .find(|it| it.file_name().is_some_and(is_state))
+            .and_then(Path::parent);
+        let repository = repository.filter(|it| it.ends_with(".git"));
+        repository.is_some_and(|it| {
+            it.symlink_metadata()
+                .is_ok_and(|it| !self.went_with(&it, origin))
+        })
+    }
+
+    /// Whether `past` is a journal that may not belong to the database in this directory.
+    pub fn is_stale_journal(
+        &self,
+        past: &Entry,
+        directory: &Entry,
+        name: &OsStr,
+        origin: Origin,
+    ) -> bool {
+        let Some((kind, database)) = Journal::named(name).filter(|it| it.0.is_in(past)) else {
+            return false;
+        };
+        let is_other = |Entry { metadata, .. }| {
+            let then = (
+                origin.time.div_euclid(SECOND),
+                origin.time.rem_euclid(SECOND),
+            );
+            (metadata.mtime(), metadata.mtime_nsec()) > then || !self.went_with(&metadata, origin)
+        };
+        (origin.is_deletion && kind == Journal::Rollback)
+            || directory
+                .child(database)
+                .ok()
+                .flatten()
+                .is_some_and(is_other)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_programs_locks_count_as_locks() {
+        for path in [
+            "a/.git/index.lock",
+            "a.git/HEAD.lock",
+            "a.git/refs/heads/b.lock",
+            ".~lock.a.odt#",
+        ] {
+            assert!(is_lock(path.as_ref()), "{path}");
+        }
+        for path in [
+            "Cargo.lock",
+            "a.git/Cargo.lock",
+            "a.git/web/yarn.lock",
+            "a/.git/HEAD",
+        ] {
+            assert!(!is_lock(path.as_ref()), "{path}");
+        }
+    }
 }

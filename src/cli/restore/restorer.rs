@@ -15,7 +15,7 @@ use nix::unistd::{AccessFlags, getuid};
 
 use super::damage::{check_whole, has_known_damage, read_whole};
 use super::entry::Entry;
-use super::leftovers::{TEMPORARY, is_lock, is_stale_journal, is_state_of_git, journal_beside};
+use super::leftovers::{Journal, Leftovers, TEMPORARY, is_lock};
 use super::origin::Origin;
 use super::rules;
 use super::source::Doubts;
@@ -58,8 +58,7 @@ pub struct Restorer<'a> {
     origin: Option<Origin>,
     /// The live inodes that programs have open to write, and that have not been warned of.
     open: HashSet<u64>,
-    /// The inodes of the files that it has put back, each with the time of its origin.
-    made: HashMap<u64, i64>,
+    leftovers: Leftovers,
     /// Set in the first pass over a tree, with whether a quota has got in its way.
     met_quota: Option<bool>,
     /// Each is reported once, though a tree may be gone through twice.
@@ -112,7 +111,7 @@ impl<'a> Restorer<'a> {
             taken: HashSet::new(),
             undo: UndoGuard::default(),
             origin: None,
-            made: HashMap::new(),
+            leftovers: Leftovers::default(),
             open: (target.ask(Request::OpenToWrite(target.relative()))).unwrap_or_default(),
             met_quota: None,
             failed: HashSet::new(),
@@ -172,7 +171,7 @@ impl<'a> Restorer<'a> {
         if past.metadata.is_file()
             && !self.manner.only_missing
             && path == self.target.location.relative
-            && let Some(journal) = journal_beside(directory, name)
+            && let Some(journal) = Journal::beside(directory, name)
         {
             self.warn(format!(
                 "SQLite will apply {} to this database, which damages it unless both are of one moment; restore that too, or move it away",
@@ -364,10 +363,17 @@ impl<'a> Restorer<'a> {
         let Some(origin) = self.origin.filter(|it| !is_named && mixes_moments(it)) else {
             return Ok(false);
         };
-        if is_lock(to.path) || (self.manner.only_missing && is_state_of_git(to.path)) {
+        if is_lock(to.path)
+            || (self.manner.only_missing
+                && self
+                    .leftovers
+                    .is_stale_state(&self.root.join(to.path), origin))
+        {
             return Ok(true);
         }
-        let is_stale = is_stale_journal(past, (to.directory, to.name), origin, &self.made);
+        let is_stale = self
+            .leftovers
+            .is_stale_journal(past, to.directory, to.name, origin);
         if is_stale && self.live(to)?.is_none() {
             self.warn(format!(
                 "{} was not brought back, since a journal of another moment damages the database beside it; name it to get it all the same",
@@ -422,7 +428,9 @@ impl<'a> Restorer<'a> {
                     owned = made.set_attributes(&past.attributes()?)?;
                     Ok(())
                 })?;
-                self.made.extend(inode.zip(self.origin.map(|it| it.time)));
+                if let Some(inode) = inode {
+                    self.leftovers.note_made(inode, self.origin);
+                }
                 self.summary
                     .disowned
                     .extend((!owned).then(|| self.root.join(to.path)));
@@ -563,6 +571,7 @@ impl<'a> Restorer<'a> {
                 }
                 self.summary.restored += 1;
                 let made = to.directory.create_like(to.name, past)?;
+                self.leftovers.note_made(made.metadata.ino(), self.origin);
                 self.restore_rules(to.path);
                 made
             }
