@@ -231,3 +231,27 @@ fn moving_in_one_disk_at_a_time_works_as_the_manual_says() {
     )
     .ok();
 }
+
+#[test]
+fn a_failed_store_is_not_reshaped_to_less_room_than_its_whole_files_need() {
+    let rig = Rig::empty(0);
+    disks(&rig, "a b c d", 24);
+    rig.shell(
+        "varvefs init {a..d}/node; varvefs mount a/node mnt; varvefs policy --archive mnt
+         for it in {1..15}; do mkdir mnt/$it; head -c 3M /dev/urandom > mnt/$it/film; ((it % 3)) || varvefs compact mnt; done
+         varvefs unmount mnt; umount c d; varvefs mount -o degraded a/node mnt",
+    )
+    .ok();
+    rig.shell("varvefs reshape --data 1 --parity 1 mnt")
+        .fails(1, "choose less parity");
+    let said = rig
+        .shell("varvefs reshape --dry-run --data 2 --parity 0 mnt")
+        .ok();
+    let after = said
+        .split("After:")
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .next();
+    assert!(after.unwrap().parse::<f64>().unwrap() < 48.0, "{said}");
+}

@@ -124,7 +124,7 @@ pub(super) fn receive(site: &Site, link: &mut dyn Link, options: &RunOptions) ->
         Error::Store(store::Error::NoSpace) => Error::Refused(
             libc::ENOSPC,
             "the replica is full, and stays at its last run. It needs room for that and for what is new: \
-             add a disk with `varvefs node add`, or, on the source, delete and `forget` new files that you can do without. \
+             add a disk with `varvefs node add`, or, on the source, compact, and delete and `forget` new files that you can do without. \
              A file that was renamed or overwritten is not new: its history holds the original".into(),
         ),
         error => error,

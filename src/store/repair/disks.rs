@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::forecast::{Forecast, Proposal, Trial};
+use super::status::archived_on;
 use crate::code::{Code, Shape};
 use crate::node::Place;
 use crate::store::cluster::{Members, ProbeResult};
@@ -233,6 +234,21 @@ impl Disks {
         let forecast = trial.forecast.clone();
         // With fewer than K nodes nothing can be deleted, so no room can be made until the shape has changed.
         if !is_writable {
+            // The archived files on the disks that are left will not be given up, so at least they have to fit.
+            let (table, members) = self.segments.lock();
+            let live = members
+                .roster()
+                .data_nodes()
+                .filter(|&id| members.is_live(id));
+            let whole: u64 = live.map(|id| archived_on(table.ledger(), id)).sum();
+            if shape.parity > 0 && whole > forecast.size_after {
+                return refuse(format!(
+                    "the disks that are left have {} MiB of whole archived files, and as {shape} there is room for {} MiB; \
+                     choose less parity, or replace the lost disks",
+                    whole >> 20,
+                    forecast.size_after >> 20
+                ));
+            }
             return Ok(forecast);
         }
         if is_new && forecast.free_after == 0 {

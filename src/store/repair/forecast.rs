@@ -113,7 +113,7 @@ impl Trial {
         }
         let forecast = Forecast {
             size_before: before.total,
-            size_after: after.total,
+            size_after: after.total.saturating_sub(after.shortfall),
             free_before: before.free,
             free_after: after.free,
             moved_bytes,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::node::{printable, versioning_warning};
 use crate::store::cluster::{Cluster, Members};
-use crate::store::format::{LastScrub, Member, Role, Segment, Share};
+use crate::store::format::{LastScrub, Ledger, Member, Role, Segment, Share};
 use crate::store::ids::NodeId;
 use crate::store::segments::{
     Disk, SegmentTable, can_survive_rack_loss, margin, most_in_a_rack, room, tolerates,
@@ -195,12 +195,8 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
     let mut unexplained = BTreeSet::from_iter(listed.chain(&peer.unexplained));
     // One that is merely longer than its segment must not be offered for deletion.
     unexplained.retain(|name| table.segment_of(id, name).is_none());
-    let column = |(it, index, share): (&Segment, usize, Share)| {
-        let length = it.columns.as_ref()?.lengths.get(index).copied();
-        length.filter(|_| share.node == id)
-    };
     NodeStatus {
-        archived_bytes: ledger.shares().filter_map(column).sum(),
+        archived_bytes: archived_on(ledger, id),
         versioned: (members.connection(id)).is_some_and(|it| it.handle.node.is_versioned()),
         id: format!("{:08x}", id.0),
         path: place.0.to_string_lossy().into_owned(),
@@ -235,4 +231,13 @@ fn node_status(table: &SegmentTable, members: &Members, id: NodeId, member: &Mem
         }),
         unexplained: unexplained.into_iter().cloned().collect(),
     }
+}
+
+/// The bytes of files that lie whole on a node.
+pub(super) fn archived_on(ledger: &Ledger, id: NodeId) -> u64 {
+    let column = |(it, index, share): (&Segment, usize, Share)| {
+        let length = it.columns.as_ref()?.lengths.get(index).copied();
+        length.filter(|_| share.node == id)
+    };
+    ledger.shares().filter_map(column).sum()
 }

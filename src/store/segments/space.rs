@@ -49,6 +49,8 @@ pub struct Capacity {
     pub free: u64,
     /// How much of the reserve is in use.
     pub overdrawn: u64,
+    /// How much of `used` will find no room where it is to be moved or rewritten.
+    pub shortfall: u64,
     /// K, of the shape of new segments.
     pub data_shares: u8,
     pub headroom: Headroom,
@@ -156,7 +158,8 @@ impl Capacity {
             room.unwrap_or_else(|| presumed(id))
                 .saturating_add(backlog.held_by(id))
         });
-        let fits = data_that_fits(&code, rooms.collect()).saturating_sub(backlog.data());
+        let room = data_that_fits(&code, rooms.collect());
+        let fits = room.saturating_sub(backlog.data());
         let reserved = RESERVED.of(used + fits);
         let free = fits.saturating_sub(reserved);
         let total = used + free;
@@ -164,6 +167,7 @@ impl Capacity {
             total,
             used,
             free,
+            shortfall: backlog.data().saturating_sub(room),
             overdrawn: reserved.saturating_sub(fits),
             data_shares: code.shape().data,
             headroom: Headroom::default(),
