@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::target::Target;
-use super::units::{count, local_time, time_covering};
-use crate::daemon::failure::Result;
+use super::units::{count, local_time, quoted, time_covering};
+use crate::daemon::failure::{Result, shown};
 use crate::fs::{Change, ChangeKind, Log, Selection};
 
 const SECOND: i64 = 1_000_000_000;
@@ -209,6 +209,20 @@ pub fn summary(
             ),
             format!("  varvefs restore --at '{}' {path}", burst.moment_before()),
         ];
+        if let Some(former) = target
+            .moved_from(burst.began - 1)
+            .map(|it| quoted(&shown(it)))
+        {
+            let words = format!("varvefs restore --at '{}' {former}", burst.moment_before());
+            let then =
+                (target.tree_at_time(burst.began - 1)).map(|it| it.join(&target.location.relative));
+            match then.is_ok_and(|it| it.exists()) {
+                true => lines.push(format!(
+                    "  Another folder had this path then. For the one that has it now, use: {words}"
+                )),
+                false => lines[1] = format!("  {words}    # its path then"),
+            }
+        }
         lines.extend(burst.prelude.map(|(paths, moment)| {
             format!(
                 "  That leaves {} changed just before it. If that was damage too, use --at '{moment}'.",

@@ -185,6 +185,13 @@ impl Target {
         Ok(former.map_or(path.into(), Into::into))
     }
 
+    /// The other path at which this one's file or folder was at a time, if it has been moved since.
+    pub fn moved_from(&self, time: i64) -> Option<PathBuf> {
+        let former = self.former_path(&self.location.relative, time).ok()?;
+        let root = self.root().ok()?;
+        (former != self.location.relative).then(|| root.join(former))
+    }
+
     /// Has the daemon read from the nodes again what it has in memory, so that damage shows.
     pub fn drop_cached(&self) -> Result<()> {
         self.ask_if_known::<()>(Request::DropCached).map(drop)

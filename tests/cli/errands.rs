@@ -321,3 +321,23 @@ fn the_log_gives_the_time_before_the_damage_that_led_up_to_a_burst() {
     rig.run(&["restore", "--at", time, "mnt"]).ok();
     assert_eq!(rig.shell("sort -u mnt/*").ok(), "good\n");
 }
+
+#[test]
+fn the_command_that_undoes_a_burst_names_the_path_that_the_folder_had() {
+    let rig = mounted(
+        "mkdir -p old/trip; for i in {1..12}; do echo $i > old/trip/$i; done; rm old/trip/*; mv old new",
+    );
+    let said = rig.run(&["log", "mnt/new/trip"]).exits(0).stderr;
+    let command = said
+        .lines()
+        .find(|it| it.contains("varvefs restore"))
+        .unwrap();
+    assert_eq!(
+        rig.shell(&format!("{{ {command}\n}} >&2; ls mnt/old/trip | wc -l"))
+            .ok(),
+        "12\n"
+    );
+    let time = command.split('\'').nth(1).unwrap();
+    rig.run(&["restore", "--at", time, "mnt/new/trip"])
+        .fails(1, "mnt/old/trip then");
+}

@@ -326,3 +326,22 @@ fn a_trash_keeps_what_is_thrown_into_it_for_as_long_as_it_was_kept() {
     assert_eq!(rig.versions("docs/f"), ["1", "2"]);
     assert_eq!(rig.versions("docs/sub/f"), ["3", "4"]);
 }
+
+#[test]
+fn old_files_that_are_moved_onto_one_name_are_each_kept_as_deleted_files() {
+    let rig = Rig::new();
+    let names = ["1", "2", "3"];
+    names
+        .iter()
+        .for_each(|it| rig.save(&format!("{it}.jpg"), it));
+    rig.save("holiday", "0");
+    rig.wait(100);
+    names
+        .iter()
+        .for_each(|it| rig.mv(&format!("{it}.jpg"), "holiday"));
+    rig.wait(89 * DAY);
+    rig.compact();
+    names
+        .iter()
+        .for_each(|it| assert_eq!(rig.versions(&format!("{it}.jpg")), [*it]));
+}

@@ -50,7 +50,17 @@ impl Source {
     /// is there gets back all that was deleted in it.
     pub fn of(target: &Target, asked: Asked, only_missing: bool) -> Result<Source> {
         let number = match asked {
-            Asked::Moment(when) => return Ok(Source::at(target, target.moment(when)?)),
+            Asked::Moment(when) => {
+                let source = Source::at(target, target.moment(when)?);
+                let remark = target.moved_from(source.time).map(|former| {
+                    format!(
+                        "What is {} now was {} then. To get that back as it was, name that path, also with --to.",
+                        shown(&target.typed),
+                        shown(former)
+                    )
+                });
+                return Ok(Source { remark, ..source });
+            }
             Asked::Version(number) => Some(number),
             Asked::Nothing => None,
         };

@@ -12,6 +12,9 @@ use super::timeline::SECOND;
 use crate::catalog::{Arrival, Fate, HistoryId, HistoryKey, Ino, Inode, PathHistory, Version};
 use crate::fs::error::{Error, Result};
 
+/// A program that saves by renaming does so within this many seconds of writing.
+const SAVING: u64 = 60;
+
 impl Namespace {
     fn history_at(&self, key: &HistoryKey) -> Result<PathHistory> {
         self.catalog
@@ -43,7 +46,13 @@ impl Namespace {
         self.add_version(to, ino, inode)?;
         resident.map_or(Ok(()), |it| self.keep_age_of_deleted(&it))?;
         let (at, last) = (self.timeline.stamp(), inode.access.clone());
-        let has_gone_along = is_whole || source.own_saves + u64::from(inode.since.is_none()) <= 1;
+        // A file that has stood for a while is no step of a save, and would last only as an old version of the next to come.
+        let has_stood = replaced
+            && inode.since.is_some()
+            && newest_version(&self.catalog, &source)?
+                .is_some_and(|it| !self.is_within(it.1.saved, SAVING));
+        let has_one_save = source.own_saves + u64::from(inode.since.is_none()) <= 1;
+        let has_gone_along = is_whole || (has_one_save && !has_stood);
         if has_gone_along && !crossing.shortens(&source, &inode.access) {
             (source.fate, source.own_saves) = (Fate::Moved { at, last }, 0);
         } else {
