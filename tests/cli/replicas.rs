@@ -490,3 +490,27 @@ fn a_damaged_file_is_named_by_the_path_that_it_has_now() {
         .run(&["replicate", "mnt", "replica"])
         .fails(4, "  film, version 1");
 }
+
+#[test]
+fn a_refusal_and_a_dry_run_say_when_their_list_may_be_incomplete() {
+    let (source, _replica) = pair();
+    source
+        .shell(
+            "head -c 1M /dev/urandom > mnt/thesis; echo secret > mnt/key; varvefs replicate mnt replica
+             rm mnt/thesis mnt/key; varvefs forget --yes mnt/thesis mnt/key; head -c 1M /dev/urandom > mnt/other",
+        )
+        .ok();
+    source
+        .shell("varvefs replicate --dry-run mnt replica")
+        .fails(0, "may lose more");
+    source
+        .shell("varvefs replicate mnt replica")
+        .fails(1, "may lose more");
+    assert_eq!(
+        source
+            .shell("varvefs replicate --yes mnt replica")
+            .exits(0)
+            .stderr,
+        ""
+    );
+}

@@ -415,3 +415,11 @@ fn the_state_of_a_repository_comes_back_only_with_the_repository() {
     );
     assert_eq!(ran.ok(), "b/.git/shallow\n");
 }
+
+#[test]
+fn restoring_one_file_says_that_its_other_names_change_too() {
+    let rig = Rig::mounted(1, 0);
+    let ran =
+        rig.shell("cd mnt; echo 1 > f; echo 2 > f; ln f other; varvefs restore f >&2; cat other");
+    assert_eq!(ran.fails(0, "f has other hard links").stdout, "1\n");
+}

@@ -145,6 +145,12 @@ impl Replicate {
         if outcome.lacks_unsaved && !is_whole_but_for_that {
             warn(&unsaved);
         }
+        if outcome.may_lose_more && outcome.verdict != Verdict::Damaged {
+            warn(format!(
+                "{target} may lose more than is listed: versions that a new file of the same size may equal are judged only \
+                 once that has been sent. --yes gives those up unnamed; on a terminal, without --yes, you are asked about each list"
+            ));
+        }
         if self.json {
             print_json(&report::as_json(&outcome, sent, start.elapsed()))?;
         }

@@ -132,6 +132,7 @@ pub fn as_json(outcome: &Outcome, sent: u64, took: Duration) -> Value {
         "seconds": took.as_secs_f64(),
         "loss_count": outcome.losses.count,
         "losses": Vec::from_iter(outcome.losses.listed.iter().map(loss)),
+        "may_lose_more": outcome.may_lose_more,
         "damaged_count": outcome.damaged_versions,
         "damaged": Vec::from_iter(damaged),
         "lacks_unsaved": outcome.lacks_unsaved,

@@ -328,6 +328,12 @@ impl<'a> Restorer<'a> {
             return Ok(false);
         }
         self.check_undoable(&live, to)?;
+        if live.metadata.nlink() > 1 {
+            self.warn(format!(
+                "{} has other hard links, which get these bytes too; --to puts the version in a file of its own",
+                shown(self.root.join(to.path))
+            ));
+        }
         if self.proceed(Action::Replace, past, to) {
             check_whole(past)?;
             live.overwrite(past)?;

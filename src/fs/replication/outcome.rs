@@ -60,6 +60,8 @@ pub struct Outcome {
     /// The part of that which it could not take from versions that it had.
     pub new_bytes: u64,
     pub losses: Losses,
+    /// Whether more would go, unless new files of the same sizes turn out to have their bytes.
+    pub may_lose_more: bool,
     /// How many versions the source cannot read, and some of their paths and numbers.
     pub damaged_versions: u64,
     pub damaged: Vec<(OsString, Option<u64>)>,

@@ -177,6 +177,7 @@ impl Run<'_> {
             let missing = contents.count_missing(self.link)?;
             self.outcome.version_bytes = contents.progress().total;
             let mut judgement = self.judge(&state.0)?;
+            self.outcome.may_lose_more = judgement.is_provisional;
             if self.options.dry_run {
                 return Ok(Verdict::DryRun);
             }
@@ -206,6 +207,7 @@ impl Run<'_> {
                 site.committer.checkpointer().catch_up()?;
                 judgement = self.judge(&state.0)?;
                 require(!judgement.is_provisional, "two sizes for one version")?;
+                self.outcome.may_lose_more = false;
                 if !self.is_accepted() {
                     return Ok(Verdict::Refused);
                 }
